@@ -1,0 +1,1 @@
+"""Linear-scaling TDHF and TDDFT excitation energies."""

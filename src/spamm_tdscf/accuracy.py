@@ -1,0 +1,89 @@
+"""Every threshold and convergence limit of a calculation."""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+
+from spamm_tdscf.errors import InputError
+
+WELL_CONDITIONED = 3e-4  # presets tighten once the overlap's smallest eigenvalue is below this
+
+
+@dataclass(frozen=True, init=False)
+class Accuracy:
+    """Thresholds and convergence limits. Those left out follow from those given.
+
+    tau_mtx: matrix leaves with a smaller Frobenius norm are dropped.
+    tau_2e: exchange quartets are skipped when Schwarz factors times density are smaller.
+    tau_coulomb: the same for the Coulomb sums, and the bound on each multipole error.
+    tau_pair: primitive pairs with a smaller Schwarz factor are never formed.
+    scf_tolerance: the ground state has converged when no element of [F, P] is larger.
+    epsilon: the relative error to which each excitation energy is converged.
+    gamma: the largest gradient element at which the paper's solvers may stop.
+    grid_level: PySCF's level of the exchange-correlation grid, 0 to 9.
+    """
+
+    tau_mtx: float
+    tau_2e: float
+    tau_coulomb: float
+    tau_pair: float
+    scf_tolerance: float
+    epsilon: float
+    gamma: float
+    grid_level: int
+
+    def __init__(
+        self,
+        tau_mtx: float | None = None,
+        tau_2e: float | None = None,
+        *,
+        tau_coulomb: float | None = None,
+        tau_pair: float | None = None,
+        scf_tolerance: float | None = None,
+        epsilon: float | None = None,
+        gamma: float | None = None,
+        grid_level: int | None = None,
+    ) -> None:
+        given = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma)
+        for field, value in zip(fields(self), given):
+            if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
+                raise InputError(f"{field.name} must be a positive number, not {value!r}")
+        if grid_level is not None and not (isinstance(grid_level, Integral) and 0 <= grid_level <= 9):
+            raise InputError(f"grid_level must be a whole number from 0 to 9, not {grid_level!r}")
+        tau_mtx = tau_mtx or (10 * tau_2e if tau_2e else (epsilon or 1e-4) / 10)
+        tau_2e = tau_2e or tau_mtx / 10
+        tau_coulomb = tau_coulomb or tau_2e / 10
+        tau_pair = tau_pair or min(tau_2e, tau_coulomb) / 10
+        noise = max(tau_mtx, 10 * tau_2e)
+        scf_tolerance = scf_tolerance or 2 * noise
+        epsilon = epsilon or min(10 * noise, 1e-3)
+        gamma = gamma or math.sqrt(epsilon) / 10
+        if grid_level is None:
+            grid_level = 2 if epsilon > 3e-4 else 3 if epsilon > 3e-6 else 5
+        values = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma)
+        for field, value in zip(fields(self), values):
+            object.__setattr__(self, field.name, float(value))
+        object.__setattr__(self, "grid_level", int(grid_level))
+
+
+# tau_mtx, tau_2e, scf_tolerance, and the promised relative error of each excitation energy
+PRESETS = {
+    "loose": (1e-4, 1e-6, 1e-4, 1e-3),
+    "normal": (1e-5, 1e-7, 1e-5, 1e-4),
+    "tight": (1e-7, 1e-9, 1e-7, 1e-6),
+}
+
+
+def resolve_accuracy(accuracy: "Accuracy | str", smallest_overlap: float = 1.0) -> Accuracy:
+    """The thresholds for a preset's name; an `Accuracy` is used as given.
+
+    S^-1/2 magnifies errors made in the atomic basis, so a preset's integral thresholds tighten with
+    `smallest_overlap`, the smallest eigenvalue of S.
+    """
+    if isinstance(accuracy, Accuracy):
+        return accuracy
+    if not isinstance(accuracy, str) or accuracy.lower() not in PRESETS:
+        raise InputError(f"accuracy must be an Accuracy or one of {', '.join(PRESETS)}, not {accuracy!r}")
+    tau_mtx, tau_2e, scf_tolerance, epsilon = PRESETS[accuracy.lower()]
+    tau_2e *= min(1.0, smallest_overlap / WELL_CONDITIONED)
+    return Accuracy(tau_mtx, tau_2e, scf_tolerance=scf_tolerance, epsilon=epsilon)

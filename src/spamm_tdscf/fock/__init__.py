@@ -1,0 +1,1 @@
+"""G[v]: exchange, Coulomb and exchange-correlation."""

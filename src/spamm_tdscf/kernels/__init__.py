@@ -1,0 +1,1 @@
+"""All compiled code. Plain arrays in and out."""

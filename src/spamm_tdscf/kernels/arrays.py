@@ -1,0 +1,18 @@
+"""Array helpers shared by the kernels."""
+
+from typing import Any
+
+import numpy as np
+
+from spamm_tdscf.kernels.cache import kernel
+
+LEAF = 32  # rows and columns of a matrix leaf
+CACHE_LINE = 64
+
+
+@kernel
+def aligned_empty(count: int, dtype: Any) -> np.ndarray:
+    """A flat array that starts on a cache line: a vector load that straddles two costs double."""
+    raw = np.empty(count + CACHE_LINE, dtype)
+    skip = np.int64((CACHE_LINE - raw.ctypes.data % CACHE_LINE) % CACHE_LINE) // raw.itemsize
+    return raw[skip : skip + count]

@@ -1,0 +1,1 @@
+"""Excitations: the operator L, its solvers, guesses and properties."""

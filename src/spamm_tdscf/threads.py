@@ -1,0 +1,94 @@
+"""The threads that run kernels. Kernels release the GIL, so plain threads use every core."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+from spamm_tdscf.errors import InputError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_limit: int | None = None
+
+
+def thread_count() -> int:
+    """What `limit_threads` set, else OMP_NUM_THREADS, else the cores that this process may use."""
+    if _limit:
+        return _limit
+    if setting := os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip():
+        if not setting.isdigit() or int(setting) < 1:
+            raise InputError(f"OMP_NUM_THREADS must be a positive whole number, not {setting!r}")
+        return int(setting)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def limit_threads(count: int) -> None:
+    """Bound our kernels, BLAS and PySCF's OpenMP together."""
+    from threadpoolctl import threadpool_limits
+
+    global _limit
+    if count < 1:
+        raise InputError(f"the number of threads must be at least 1, not {count}")
+    _limit = count
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = str(count)  # for later imports
+    threadpool_limits(count)
+
+
+@cache
+def _pool(count: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(count, thread_name_prefix="spamm-tdscf")
+
+
+def in_order(work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+    """`map` on all threads. Results come in order, so sums over them do not depend on the thread count.
+
+    Only a few tasks run ahead of the consumer, which bounds memory. `work` must not call this again.
+    """
+    threads, tasks = thread_count(), list(tasks)
+    if threads == 1 or len(tasks) < 2:
+        yield from map(work, tasks)
+        return
+    pending: deque[Future[Result]] = deque()
+    try:
+        for task in tasks:
+            pending.append(_pool(threads, os.getpid()).submit(work, task))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def for_each(work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
+    """All results of `work`, in order, with no limit on running ahead. The caller works too."""
+    queue = deque(enumerate(tasks))
+    results: dict[int, Result] = {}
+
+    def drain() -> None:
+        try:
+            while item := _take(queue):
+                results[item[0]] = work(item[1])
+        finally:
+            queue.clear()  # after an error or Ctrl-C the other threads stop early
+
+    threads = thread_count()
+    others = [_pool(threads, os.getpid()).submit(drain) for _ in range(min(threads, len(queue)) - 1)]
+    drain()
+    for other in others:
+        if not other.cancel():
+            other.result()
+    return [results[index] for index in range(len(results))]
+
+
+def _take(queue: deque[tuple[int, Task]]) -> tuple[int, Task] | None:
+    try:
+        return queue.popleft()
+    except IndexError:  # testing for emptiness first would race with the other threads
+        return None
