@@ -1,0 +1,1 @@
+"""Files in and out: geometries, reports, checkpoints, plots and cubes."""
