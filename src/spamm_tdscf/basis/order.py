@@ -1,0 +1,42 @@
+"""The spatial order of atoms, and which atoms are neighbours."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from spamm_tdscf.kernels.arrays import LEAF
+from spamm_tdscf.kernels.ordering import project_on_long_axes
+
+
+class Bisection(NamedTuple):
+    order: np.ndarray  # the original index of each point
+    levels: list[np.ndarray]  # for each depth, where its runs start in that order, and the end
+
+
+def bisect(points: np.ndarray, functions: np.ndarray) -> Bisection:
+    """Halve the points along their long axis, again and again, a whole level at a time.
+
+    Cuts fall near multiples of the leaf size in the count of `functions`, so that leaves are compact.
+    """
+    order, starts = np.arange(len(points)), np.array([0, len(points)])
+    axes, levels = np.array([[1.0, 0.0, 0.0]]), [starts]
+    while (sizes := np.diff(starts)).max() > 1:
+        along = project_on_long_axes(points[order], starts, axes)
+        order = order[np.lexsort((along, np.repeat(np.arange(len(sizes)), sizes)))]
+        before = np.concatenate([[0], np.cumsum(functions[order])])
+        low, high = before[starts[:-1]], before[starts[1:]]
+        middle = (low + high) / 2
+        middle = np.where(high - low > 1.5 * LEAF, np.round(middle / LEAF) * LEAF, middle)
+        cuts = np.searchsorted((before[:-1] + before[1:]) / 2, middle)
+        cuts = np.clip(cuts, starts[:-1] + 1, starts[1:] - 1)[sizes > 1]
+        axes, starts = np.repeat(axes, 1 + (sizes > 1), axis=0), np.sort(np.concatenate([starts, cuts]))
+        levels.append(starts)
+    return Bisection(order, levels)
+
+
+def neighbours(points: np.ndarray, reach: float) -> np.ndarray:
+    """All pairs (i, j) with i <= j that lie within `reach`, sorted."""
+    own = np.repeat(np.arange(len(points)), 2).reshape(-1, 2)
+    pairs = np.concatenate([own, KDTree(points).query_pairs(reach, output_type="ndarray")])
+    return pairs[np.lexsort(pairs.T[::-1])]

@@ -1,0 +1,91 @@
+"""The shell pairs that overlap, as Hermite Gaussians."""
+
+from functools import cache, partial
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from spamm_tdscf.basis.order import neighbours
+from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.kernels.pair_records import fill_records, overlapping_shells
+from spamm_tdscf.kernels.shapes import HEADER, Shape, expansion, hermites
+from spamm_tdscf.ledger import count
+from spamm_tdscf.threads import for_each
+
+CHUNK = 2048  # pairs in one task
+
+
+class PairClass(NamedTuple):
+    """All pairs (a, b) of two shapes, each once, with the smaller shape first.
+
+    A record is one primitive pair: its Schwarz factor, its exponent p, its centre relative to shell a's,
+    and the coefficients E of `expansion(*shapes).terms`. E is halved where a is b, and scaled so that
+    (ab|cd) = sum of E_t E_s (-1)^|s| R_(t+s)(P - Q) / sqrt(p + q).
+    """
+
+    shapes: tuple[Shape, Shape]
+    shells: np.ndarray  # (pair, 2)
+    start: np.ndarray  # pair k has records[start[k]:start[k + 1]], by falling Schwarz factor
+    records: np.ndarray
+
+    @property
+    def bound(self) -> np.ndarray:
+        return self.records[self.start[:-1], 0]
+
+
+def near_shells(basis: Basis, cutoff: float) -> np.ndarray:
+    """Rows (a, b, primitive pairs) for all shell pairs whose product may exceed `cutoff`, each once."""
+    decay = np.array([[_decay(a, b, cutoff) for b in basis.shapes] for a in basis.shapes])
+    atom_pairs = neighbours(basis.coordinates, np.sqrt(2 * decay.max() / basis.shells.exponents.min()))
+    first_shell = np.searchsorted(basis.shells.atom, np.arange(len(basis.coordinates) + 1))
+    search = partial(overlapping_shells, basis.shells, first_shell, atom_pairs, decay)
+    found = np.empty((search(np.empty((0, 3), np.int64)), 3), np.int64)
+    search(found)
+    return found
+
+
+def shell_pairs(basis: Basis, cutoff: float) -> list[PairClass]:
+    """The primitive pairs with a Schwarz factor above `cutoff`, in classes of rising size."""
+    near = near_shells(basis, cutoff)
+    shapes, classes = basis.shells.shape[near[:, :2]], []
+    for i, j in combinations_with_replacement(range(len(basis.shapes)), 2):
+        members = near[(shapes[:, 0] == i) & (shapes[:, 1] == j)]
+        if len(members):
+            classes.append(_pair_class(basis, (basis.shapes[i], basis.shapes[j]), members, cutoff))
+    count("shell_pairs", sum(len(c.shells) for c in classes))
+    return sorted((c for c in classes if len(c.shells)), key=lambda c: c.shapes[0].size * c.shapes[1].size)
+
+
+def _decay(a: Shape, b: Shape, cutoff: float) -> float:
+    """A product with a Gaussian prefactor below exp(-decay) is negligible, polynomial factors included."""
+    return max(-np.log(cutoff), 0.0) + 2 + 1.5 * (a.top + b.top)
+
+
+def _pair_class(basis: Basis, shapes: tuple[Shape, Shape], members: np.ndarray, cutoff: float) -> PairClass:
+    recipe, decay = expansion(*shapes), _decay(*shapes, cutoff)
+    repulsion, orders = _self_repulsion(recipe.order)
+
+    def expand(first: int) -> tuple[np.ndarray, np.ndarray]:
+        pairs = members[first : first + CHUNK]
+        table = np.zeros((3, shapes[0].top + 1, shapes[1].top + 1, recipe.order + 1))
+        records = np.empty((pairs[:, 2].sum() + 1, HEADER + len(recipe.terms)))
+        counts = np.empty(len(pairs), np.int64)
+        used = fill_records(
+            basis.shells, pairs, recipe, table, repulsion, orders, decay, cutoff, records, counts
+        )
+        return records[:used], counts
+
+    records, counts = map(np.concatenate, zip(*for_each(expand, range(0, len(members), CHUNK))))
+    start = np.concatenate([[0], np.cumsum(counts[counts > 0])])
+    return PairClass(shapes, np.ascontiguousarray(members[counts > 0, :2]), start, records)
+
+
+@cache
+def _self_repulsion(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """(t|s) of two Hermite Gaussians of unit exponent on one centre, and the total order of each."""
+    t = np.array(hermites(order))
+    both = t[:, None] + t
+    odd = np.array([np.prod(np.arange(k - 1, 0, -2.0)) * (k % 2 == 0) for k in range(2 * order + 1)])
+    n = both.sum(-1) // 2
+    return odd[both].prod(-1) * (-1.0) ** (n + t.sum(-1)) / (2 * n + 1), t.sum(-1)
