@@ -1,0 +1,172 @@
+"""A density functional from libxc, under PySCF's names: what it is made of, and its derivatives."""
+
+import ctypes
+import math
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyscf import lib
+
+from spamm_tdscf.errors import InputError, InputWarning
+from spamm_tdscf.fock.exact_exchange import ExactExchange
+
+SUPPORTED = "LDA, GGA, and their global and range-separated hybrids are supported"
+NO_DISPERSION = "has a dispersion correction, which is not supported and would not change excitation energies"
+DOUBLE_HYBRID = re.compile(r"B2(GP|K|T)?[-_]?PLYP|MPW2[-_]?PLYP|DSD|XYG|PWPB95|MP2|[-_0I]DH\b|PBE0[-_]2\b")
+DISPERSION_SUFFIX = re.compile(r"-D([234]|\b)|[-_]3C\b")
+NAMED_IN_LIBXC = re.compile(r"B97-D|WB97X-D3?|(HYB_)?GGA_\w+")  # refitted, so not their stem plus a term
+FITTED_WITH_DISPERSION = re.compile(r"_(D\d?|3C)$")
+
+# Values from libxc's header
+LDA_AND_GGA_FAMILIES, KINETIC_KIND = {1, 2, 32, 128}, 3
+HAS_ENERGY, HAS_SECOND_DERIVATIVES, THREE_DIMENSIONAL = 1 << 0, 1 << 2, 1 << 7
+NON_LOCAL, YUKAWA = 1 << 10, 1 << 9 | 1 << 12
+
+
+class Component(NamedTuple):
+    """One of libxc's functionals."""
+
+    name: str
+    family: int
+    kind: int
+    flags: int
+
+
+class Functional:
+    """`exchange` is the share of exact exchange; `semilocal` says whether anything is left to integrate."""
+
+    def __init__(self, name: str) -> None:
+        if not isinstance(name, str) or not name.strip(" ,"):
+            raise InputError(f"the functional must be a name such as 'b3lyp', not {name!r}")
+        self.name = name.strip()
+        self._code = self.name.upper()
+        self.exchange, self.semilocal = ExactExchange(), False
+        if self._code == "HF":  # spares Hartree-Fock the import of libxc
+            return
+        if DOUBLE_HYBRID.search(self._code):
+            raise self._refusal(f"is a double hybrid; {SUPPORTED}")
+        if DISPERSION_SUFFIX.search(self._code) and not NAMED_IN_LIBXC.fullmatch(self._code):
+            raise self._refusal(NO_DISPERSION)
+        self._code, terms = self._parse()
+        for number, _ in terms:
+            self._check(number)
+        self.exchange, self.semilocal = self._exact_exchange(), bool(terms)
+        if not all(map(math.isfinite, (*self.exchange, *(factor for _, factor in terms)))):
+            raise self._refusal("has a coefficient that is not a finite number")
+
+    def __repr__(self) -> str:
+        return f"Functional({self.name!r})"
+
+    def potential(self, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The energy per volume, and its derivatives by the rows of `density`: rho and its gradient."""
+        per_electron, first, _ = self._derivatives(density, spin=0, order=1)
+        field = np.zeros_like(density)
+        field[0] = first[0]
+        if len(first) > 1:
+            field[1:] = 2 * first[1] * density[1:]
+        return per_electron * density[0], field
+
+    def kernel(self, density: np.ndarray, singlet: bool) -> np.ndarray:
+        """Rows (a, b, c, d) of f_aa + f_ab for singlets, or of f_aa - f_ab for triplets.
+
+        With u the direction of the gradient of `density`, a change n of one spin's density, with
+        gradient g, changes that spin's `potential` by a n + b u.g and (b n + c u.g) u + d g.
+        """
+        rows, slope = np.zeros_like(density), np.sqrt((density[1:] ** 2).sum(0))
+        if singlet:
+            _, first, second = self._derivatives(density, spin=0, order=2)
+            rows[0] = 2 * second[0]
+            if len(first) > 1:
+                rows[1:] = 4 * slope * second[1], 8 * slope**2 * second[2], 4 * first[1]
+            return rows
+        _, first, second = self._derivatives(np.array([density / 2] * 2), spin=1, order=2)
+        rows[0] = second[0][:, 0] - second[0][:, 1]
+        if len(first) > 1:
+            rows[1] = slope * (second[1][:, 0] - second[1][:, 2])
+            rows[2] = slope**2 * (second[2][:, 0] - second[2][:, 2])
+            rows[3] = 2 * first[1][:, 0] - first[1][:, 1]
+        return rows
+
+    def _derivatives(self, density: np.ndarray, spin: int, order: int) -> tuple[np.ndarray, list, Any]:
+        """libxc's energy per electron and its derivatives by rho and, if it has any, by |grad rho|^2."""
+        from pyscf.dft import libxc
+
+        variables = density[..., 0, :] if libxc.is_lda(self._code) else density
+        with lib.with_omp_threads(1):  # holds for this thread alone; our own threads fill the cores
+            energy, first, second, _ = libxc.eval_xc(self._code, variables, spin, deriv=order)
+        return energy, [derivative for derivative in first if derivative is not None], second
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(f"the functional {self.name!r} {reason}")
+
+    def _parse(self) -> tuple[str, tuple[tuple[int, float], ...]]:
+        """The spelling that PySCF understands, and libxc's number and the factor of each term."""
+        from pyscf.dft import libxc
+
+        # PySCF reads most hyphens as minus signs: PBE0-13 would be PBE0 less libxc's functional 13.
+        one_word = re.fullmatch(r"[\w-]+", self._code)
+        for spelling in [self._code.replace("-", "_")] * bool(one_word) + [self._code]:
+            try:
+                return spelling, libxc.parse_xc(spelling)[1]
+            except (KeyError, ValueError, IndexError, NotImplementedError) as error:
+                cause = error
+        raise self._refusal(f"is not one that PySCF knows ({str(cause).strip(chr(34))})") from cause
+
+    def _check(self, number: int) -> None:
+        if (part := _component(number)) is None:
+            raise self._refusal(f"names number {number}, which libxc does not have")
+        faults = {
+            "a meta-GGA": part.family not in LDA_AND_GGA_FAMILIES,
+            "non-local correlation": part.flags & NON_LOCAL,
+            "Yukawa range separation": part.flags & YUKAWA,
+            "a kinetic energy functional": part.kind == KINETIC_KIND,
+            "a functional for fewer than three dimensions": not part.flags & THREE_DIMENSIONAL,
+            "a potential without an energy": not part.flags & HAS_ENERGY,
+            "a functional without second derivatives": not part.flags & HAS_SECOND_DERIVATIVES,
+        }
+        for fault, found in faults.items():
+            if found:
+                raise self._refusal(f"needs {fault} ({part.name}); {SUPPORTED}")
+        if FITTED_WITH_DISPERSION.search(part.name):
+            if part.name not in self._code:
+                raise self._refusal(f"{NO_DISPERSION}; {part.name!r} is the functional without it")
+            warnings.warn(
+                f"total energies lack the dispersion term of {part.name}", InputWarning, stacklevel=3
+            )
+
+    def _exact_exchange(self) -> ExactExchange:
+        """PySCF's operator is (alpha + beta erfc(omega r)) / r."""
+        from pyscf.dft import libxc
+
+        try:
+            omega, alpha, beta = map(float, libxc.rsh_coeff(self._code))
+        except (AssertionError, AttributeError, KeyError, ValueError) as error:
+            raise self._refusal("needs exactly one range parameter omega, for an error function") from error
+        if omega < 0:
+            raise self._refusal("has a negative range parameter omega")
+        if omega == 0:
+            return ExactExchange(float(libxc.hybrid_coeff(self._code)))
+        return ExactExchange(alpha + beta, -beta, omega) if beta else ExactExchange(alpha)
+
+
+def _component(number: int) -> Component | None:
+    """From libxc's own interface, since PySCF passes on only some of the flags."""
+    library = lib.load_library("libxc_itrf")
+
+    def ask(function: str, result: Any, *arguments: Any) -> Any:
+        return ctypes.CFUNCTYPE(result, *map(type, arguments))((f"xc_{function}", library))(*arguments)
+
+    handle = ctypes.c_void_p(ask("func_alloc", ctypes.c_void_p))
+    try:
+        if number >= 2**31 or ask("func_init", ctypes.c_int, handle, ctypes.c_int(number), ctypes.c_int(1)):
+            return None
+        info = ctypes.c_void_p(ask("func_get_info", ctypes.c_void_p, handle))
+        facts = [ask(f"func_info_get_{fact}", ctypes.c_int, info) for fact in Component._fields[1:]]
+        ask("func_end", None, handle)
+        return Component(
+            ask("functional_get_name", ctypes.c_char_p, ctypes.c_int(number)).decode().upper(), *facts
+        )
+    finally:
+        ask("func_free", None, handle)
