@@ -1,0 +1,168 @@
+"""Work on whole leaves: sums, norms, dots, transposes.
+
+Leaves are known by tagged address, the lowest bit set for float32. So operands of either precision, from
+any number of matrices, go through one compiled kernel without being copied.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from spamm_tdscf.kernels.arrays import LEAF, aligned_empty
+from spamm_tdscf.kernels.cache import fast_kernel, kernel
+from spamm_tdscf.kernels.native import call
+
+AREA = LEAF * LEAF
+
+
+def _pointer_to(scalar: Any) -> Any:
+    kind = numba.types.CPointer(scalar)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        untagged = builder.and_(values[0], values[0].type(-2))
+        return builder.inttoptr(untagged, context.get_value_type(kind))
+
+    return kind(numba.int64), emit
+
+
+@intrinsic
+def singles(context: Any, address: Any) -> Any:
+    return _pointer_to(numba.float32)
+
+
+@intrinsic
+def doubles(context: Any, address: Any) -> Any:
+    return _pointer_to(numba.float64)
+
+
+@kernel
+def leaf_at(pool: int, place: int) -> int:
+    return pool + place * (4 * AREA if pool & 1 else 8 * AREA)
+
+
+@fast_kernel
+def leaf_dot(x: int, y: int) -> float:
+    total = 0.0
+    if x & 1 and y & 1:
+        for n in range(AREA):
+            total += np.float64(singles(x)[n]) * np.float64(singles(y)[n])
+    elif x & 1 or y & 1:
+        narrow, wide = (x, y) if x & 1 else (y, x)
+        for n in range(AREA):
+            total += singles(narrow)[n] * doubles(wide)[n]
+    else:
+        for n in range(AREA):
+            total += doubles(x)[n] * doubles(y)[n]
+    return total
+
+
+@kernel
+def survives(norm: float, tau: float) -> bool:
+    """Zero leaves never do; NaN always does, so that it cannot vanish unseen."""
+    return not (norm < tau or norm == 0)
+
+
+@fast_kernel
+def leaf_norms(pool: int, norms: np.ndarray) -> None:
+    for n in range(len(norms)):
+        norms[n] = np.sqrt(leaf_dot(leaf_at(pool, n), leaf_at(pool, n)))
+
+
+@kernel
+def group_leaves(keys: np.ndarray, bounds: np.ndarray, tau: float) -> np.ndarray:
+    """The (first, end) of each run of equal keys whose bounds add up to tau or more."""
+    runs = np.empty((len(keys), 2), np.int64)
+    count, first, total = 0, 0, 0.0
+    for n in range(len(keys)):
+        total += bounds[n]
+        if n + 1 == len(keys) or keys[n + 1] != keys[n]:
+            if survives(total, tau):
+                runs[count, 0], runs[count, 1] = first, n + 1
+                count += 1
+            first, total = n + 1, 0.0
+    return runs[:count]
+
+
+@fast_kernel
+def sum_leaves(
+    pool: int,
+    keys: np.ndarray,
+    norms: np.ndarray,
+    runs: np.ndarray,
+    terms: tuple[np.ndarray, np.ndarray, np.ndarray],
+    tau: float,
+) -> int:
+    """Add up each run of `terms` (keys, addresses, weights) in float64; returns how many leaves it kept."""
+    term_keys, addresses, weights = terms
+    scratch = aligned_empty(AREA, np.float64)
+    kept = 0
+    for run in range(len(runs)):
+        out = leaf_at(pool, kept)
+        for n in range(AREA):
+            scratch[n] = 0.0
+        for term in range(runs[run, 0], runs[run, 1]):
+            x, weight = addresses[term], weights[term]
+            if x & 1:
+                for n in range(AREA):
+                    scratch[n] += weight * singles(x)[n]
+            else:
+                for n in range(AREA):
+                    scratch[n] += weight * doubles(x)[n]
+        square = 0.0
+        if pool & 1:
+            for n in range(AREA):
+                rounded = np.float32(scratch[n])
+                singles(out)[n] = rounded
+                square += np.float64(rounded) * np.float64(rounded)
+        else:
+            for n in range(AREA):
+                doubles(out)[n] = scratch[n]
+                square += scratch[n] * scratch[n]
+        if survives(np.sqrt(square), tau):
+            keys[kept], norms[kept] = term_keys[runs[run, 0]], np.sqrt(square)
+            kept += 1
+    return kept
+
+
+@kernel
+def dot_leaves(
+    dots: np.ndarray, runs: np.ndarray, addresses: np.ndarray, owners: np.ndarray, one_set: bool
+) -> None:
+    """Add the dots within each run. Owners count the rows of `dots` and then, unless `one_set`, its columns."""
+    skip = 0 if one_set else len(dots)
+    for run in range(len(runs)):
+        for x in range(runs[run, 0], runs[run, 1]):
+            if owners[x] < len(dots):
+                for y in range(x, runs[run, 1]):
+                    if owners[y] >= skip:
+                        dots[owners[x], owners[y] - skip] += leaf_dot(addresses[x], addresses[y])
+
+
+@kernel
+def move_leaves(pool: int, sources: np.ndarray, targets: np.ndarray) -> None:
+    for move in range(len(sources)):
+        source, target = singles(leaf_at(pool, sources[move])), singles(leaf_at(pool, targets[move]))
+        for n in range(AREA if pool & 1 else 2 * AREA):
+            target[n] = source[n]
+
+
+@kernel
+def multiply_vector(
+    routine: int, out: np.ndarray, pool: int, rows: tuple[np.ndarray, ...], vector: np.ndarray
+) -> None:
+    """`out` += some leaf rows (start, cols, places) times `vector`; both are padded to whole leaves."""
+    start, cols, places = rows
+    for row in range(len(start) - 1):
+        for entry in range(start[row], start[row + 1]):
+            part = np.int64(vector.ctypes.data) + 8 * LEAF * cols[entry]
+            call(
+                routine, (np.int64(out.ctypes.data) + 8 * LEAF * row, leaf_at(pool, places[entry]) & -2, part)
+            )
+
+
+@kernel
+def transpose_leaves(routine: int, out: int, pool: int, count: int) -> None:
+    for n in range(count):
+        call(routine, (leaf_at(out, n) & -2, leaf_at(pool, n) & -2))

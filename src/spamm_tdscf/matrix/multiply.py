@@ -1,0 +1,102 @@
+"""The sparse approximate multiply: walk the trees, then run the surviving leaf products on all threads."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from spamm_tdscf import ledger
+from spamm_tdscf.kernels.leaf_simd import sum_of_products, transpose_leaf
+from spamm_tdscf.kernels.quadtree import COLUMN, LEVELS, build_tree, descend, morton_codes, multiply_leaves
+from spamm_tdscf.matrix.pool import MOST_TASKS, Pool, Stored, address
+from spamm_tdscf.threads import for_each
+
+PRODUCTS_PER_TASK = 240  # fewer would not pay for waking a thread
+SERIAL_PAIRS = 4096  # the walk is shared out once it has this many pairs of nodes
+
+
+class Quadtree(NamedTuple):
+    """Each node's four children and Frobenius norm, over a pool of leaves; see `build_tree`."""
+
+    children: np.ndarray
+    norms: np.ndarray
+    leaves: np.ndarray
+
+    @classmethod
+    def over(cls, stored: Stored) -> "Quadtree":
+        codes = morton_codes(stored.keys)
+        return cls(*build_tree(codes, codes.argsort(), stored.norms), stored.leaves)
+
+
+class Culling(NamedTuple):
+    tau: float
+    drop: float
+    symmetric: bool
+
+
+Front = tuple[np.ndarray, np.ndarray, np.ndarray]  # result keys, where their pairs start, the pairs
+
+
+def _pairs(front: Front) -> int:
+    return int(front[1][-1] - front[1][0])
+
+
+def _split(front: Front, parts: int) -> list[Front]:
+    """Stretches of about equal cost. Result nodes are in Morton order, so each is compact in space."""
+    keys, start, pairs = front
+    if parts < 2:
+        return [front]
+    cuts = start.searchsorted(start[0] + np.arange(parts + 1) * _pairs(front) // parts).tolist()
+    return [(keys[a:b], start[a : b + 1], pairs) for a, b in pairwise(cuts) if a < b]
+
+
+def _walk(top: Front, level: int, forest: tuple, culling: Culling) -> tuple[list[Front], float]:
+    """The pairs of leaves to multiply, and a bound on the norm of all that was culled."""
+    skipped, rules = np.zeros(LEVELS), tuple(culling)
+    top, level = descend(top, level, forest, rules, SERIAL_PAIRS, skipped)
+
+    def finish(front: Front) -> tuple[Front, np.ndarray]:
+        lost = np.zeros(LEVELS)
+        return descend(front, level, forest, rules, np.iinfo(np.int64).max, lost)[0], lost
+
+    fronts = [top]
+    if level:
+        results = for_each(finish, _split(top, min(4**level, MOST_TASKS)))
+        fronts, skipped = [front for front, _ in results], sum((lost for _, lost in results), skipped)
+    return fronts, float(np.sqrt(skipped).sum())
+
+
+def multiply(
+    weights: Sequence[float], trees: Sequence[Quadtree], depth: int, culling: Culling
+) -> tuple[Stored, float]:
+    """The weighted sum of trees[0] trees[1], trees[2] trees[3], ..., and a bound on the norm of its error.
+
+    The trees are of one precision, none is empty, and none is more than 2 ** depth leaves across.
+    """
+    children, norms = np.concatenate([t.children for t in trees]), np.concatenate([t.norms for t in trees])
+    factors, pools = np.array(weights, np.float64), np.array([address(t.leaves) for t in trees])
+    level = depth + 1  # from above the roots, so that they too are tested
+    roots = [end - 1 - LEVELS + level for end in accumulate(len(t.norms) for t in trees)]
+    pairs = np.array([(*roots[2 * n : 2 * n + 2], n) for n in range(len(weights))], np.int32)
+    top = np.zeros(1, np.int64), np.array([0, len(pairs)]), pairs
+    fronts, culled = _walk(top, level, (children, norms, factors), culling)
+
+    total = sum(map(_pairs, fronts))
+    ledger.count("leaf_products", total)
+    share = max(PRODUCTS_PER_TASK, total // MOST_TASKS)
+    tasks = [part for front in fronts for part in _split(front, _pairs(front) // share)]
+    sizes = [len(keys) for keys, _, _ in tasks]
+    if culling.symmetric:
+        sizes = [len(k) + int(np.count_nonzero(k >> 32 != k & COLUMN)) for k, _, _ in tasks]
+    firsts = [0, *accumulate(sizes)]
+    pool, bits = Pool(firsts[-1], trees[0].leaves.dtype), 8 * trees[0].leaves.itemsize
+    operands, routines = (children, pools, factors), (sum_of_products(bits), transpose_leaf(bits))
+
+    def run(n: int) -> tuple[int, float]:
+        out = pool.stretch(firsts[n])
+        return multiply_leaves(out, tasks[n], operands, routines, culling.drop, culling.symmetric)
+
+    counts, dropped = zip(*for_each(run, range(len(tasks))))
+    return pool.close(firsts, counts), culled + math.sqrt(sum(dropped))

@@ -1,0 +1,62 @@
+"""Weighted sums and dots of leaves that share a key, in one pass over the operands."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from spamm_tdscf.kernels.leafwise import AREA, dot_leaves, group_leaves, sum_leaves
+from spamm_tdscf.matrix.pool import Pool, Stored, address, spans
+from spamm_tdscf.threads import for_each
+
+
+class _Merged(NamedTuple):
+    """The leaves of several operands, sorted by key and then by operand."""
+
+    keys: np.ndarray
+    addresses: np.ndarray
+    norms: np.ndarray
+    owners: np.ndarray
+
+
+def _merged(operands: Sequence[Stored]) -> _Merged:
+    keys = np.concatenate([x.keys for x in operands])
+    order = keys.argsort(kind="stable")
+    addresses = []
+    for x in operands:
+        first, step = address(x.leaves), AREA * x.leaves.itemsize
+        addresses.append(np.arange(first, first + len(x.keys) * step, step))
+    norms = np.concatenate([x.norms for x in operands])
+    owners = np.arange(len(operands)).repeat([len(x.keys) for x in operands])
+    return _Merged(keys[order], np.concatenate(addresses)[order], norms[order], owners[order])
+
+
+def weighted_sum(
+    weights: Sequence[float], operands: Sequence[Stored], tau: float, dtype: DTypeLike
+) -> Stored:
+    """Leaves whose norms cannot add up to tau are never read."""
+    merged = _merged(operands)
+    factors = np.array(weights, np.float64)[merged.owners]
+    runs = group_leaves(merged.keys, np.abs(factors) * merged.norms, float(tau))
+    pool, tasks = Pool(len(runs), dtype), spans(len(runs), len(factors))
+    terms = merged.keys, merged.addresses, factors
+    counts = for_each(
+        lambda span: sum_leaves(*pool.stretch(span.start), runs[span], terms, float(tau)), tasks
+    )
+    return pool.close([span.start for span in tasks], counts)
+
+
+def dots(xs: Sequence[Stored], ys: Sequence[Stored] | None) -> np.ndarray:
+    """The Frobenius product of each x with each y, or, without `ys`, with each x."""
+    merged = _merged([*xs, *(ys or ())])
+    runs = group_leaves(merged.keys, merged.norms, 0.0)
+
+    def share(span: slice) -> np.ndarray:
+        partial = np.zeros((len(xs), len(ys or xs)))
+        dot_leaves(partial, runs[span], merged.addresses, merged.owners, ys is None)
+        return partial
+
+    first, *others = for_each(share, spans(len(runs), len(merged.keys)))
+    total = sum(others, first)
+    return total + np.triu(total, 1).T if ys is None and len(xs) > 1 else total
