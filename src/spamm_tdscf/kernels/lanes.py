@@ -82,6 +82,12 @@ class Lanes:
             return self.builder.gep(pointer, [self.builder.mul(index(count), index(stride))])
         return self.builder.gep(pointer, [index(count * stride)]) if count else pointer
 
+    def skip(self, pointer: ir.Value, count: Index, stride: Index = 1) -> ir.Value:
+        """`advance` in whole vectors."""
+        if isinstance(stride, ir.Value):
+            return self.advance(pointer, count, self.builder.mul(stride, index(self.pitch)))
+        return self.advance(pointer, count, stride * self.pitch)
+
     def read(self, pointer: ir.Value, at: Index = 0) -> ir.Value:
         return self.builder.load(self.advance(pointer, at))
 

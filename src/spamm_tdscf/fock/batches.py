@@ -1,0 +1,114 @@
+"""Shell pairs arranged for ONX: batches of similar kets, spatial tasks, and each shell's partners."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from spamm_tdscf.basis.pairs import PairClass
+from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.kernels.arrays import LEAF
+from spamm_tdscf.kernels.onx import BATCH, Pairs
+import os
+
+REGION_ATOMS = int(os.environ.get("RA", 28))
+FEWEST_TASKS = 16  # small molecules split their regions, so that all threads have work
+MODE = int(os.environ.get("MODE", 0))
+BIN = float(os.environ.get("BIN", 1))
+
+
+class Task(NamedTuple):
+    """Batches from one region."""
+
+    batches: list[np.ndarray]  # by class
+    shells: np.ndarray
+    leaves: np.ndarray  # the leaf rows of those shells
+    bound: float
+
+
+class Batches:
+    def __init__(self, basis: Basis, classes: list[PairClass]) -> None:
+        starts, regions = basis.shells.start, basis.regions(REGION_ATOMS)
+        region_of_shell = np.searchsorted(regions, basis.shells.atom, side="right") - 1
+        arranged = [_arrange(basis, pairs, region_of_shell) for pairs in classes]
+        shells, records, bound = map(np.concatenate, zip(*arranged))
+        batch_class = np.repeat(np.arange(len(classes)), [len(part[2]) // BATCH for part in arranged])
+        shell_bound = np.zeros(len(starts) - 1, np.float32)
+        np.maximum.at(shell_bound, shells, bound[:, None])
+        partners = _partners(shells, bound, batch_class.repeat(BATCH), starts)
+        self.pairs = Pairs(shells, records, bound, batch_class, *partners, shell_bound, starts)
+        self.shell_leaves = np.column_stack([starts[:-1], starts[1:] - 1]) // LEAF
+        self.leaf_graph = self._leaf_graph()
+        self.tasks = self._tasks(region_of_shell[shells[::BATCH, 0]], len(classes))
+
+    def _leaf_graph(self) -> sparse.csr_array:
+        """Joins the leaves that share a shell or a pair, weighted by the largest Schwarz factor."""
+        ends, size = self.shell_leaves[self.pairs.shells].reshape(-1, 4), self.shell_leaves[-1, 1] + 1
+        keys, which = np.unique((ends[:, :, None] * size + ends[:, None]).ravel(), return_inverse=True)
+        weights = np.zeros(len(keys))
+        np.maximum.at(weights, which, self.pairs.bound.repeat(16).astype(float))
+        return sparse.csr_array((weights, np.divmod(keys, size)), shape=(size, size))
+
+    def _tasks(self, batch_region: np.ndarray, classes: int) -> list[Task]:
+        order = np.argsort(batch_region, kind="stable")
+        regions = np.split(order, np.flatnonzero(np.diff(batch_region[order])) + 1)
+        tasks, pairs = [], self.pairs
+        for region in regions:
+            parts = max(1, min(FEWEST_TASKS // len(regions), len(region) // 8))
+            for batches in (region[part::parts] for part in range(parts)):
+                shells = np.unique(pairs.shells.reshape(-1, 2 * BATCH)[batches])
+                by_class = np.split(
+                    batches, np.searchsorted(pairs.batch_class[batches], np.arange(1, classes))
+                )
+                bound = float(pairs.bound.reshape(-1, BATCH)[batches].max())
+                tasks.append(
+                    Task([b.copy() for b in by_class], shells, np.unique(self.shell_leaves[shells]), bound)
+                )
+        return tasks
+
+
+def _arrange(basis: Basis, pairs: PairClass, region_of_shell: np.ndarray) -> tuple[np.ndarray, ...]:
+    """One class's shells, records and bounds, sorted and padded to whole batches in each region.
+
+    Screening keeps a whole batch for the sake of one lane, so lanes must share a neighbourhood, a magnitude
+    and the kinds of their shells, which set both the density's range and the number of primitives.
+    """
+    region, kinds = region_of_shell[pairs.shells[:, 0]], basis.shells.kind[pairs.shells]
+    kind = kinds.max(1) * len(basis.kinds) + kinds.min(1)
+    if MODE == 0:
+        direction = (
+            np.unique(kind, return_inverse=True)[1] % 2 * 2 - 1
+        )  # up, then down: no jumps in magnitude
+        order = np.lexsort((direction * pairs.bound, kind, region))
+    elif MODE == 1:
+        order = np.lexsort((pairs.bound, kind, np.log10(pairs.bound) // BIN, region))
+    elif MODE == 2:
+        order = np.lexsort(
+            (basis.shells.atom[pairs.shells].sum(1), kind, np.log10(pairs.bound) // BIN, region)
+        )
+    elif MODE == 3:
+        order = np.lexsort((pairs.bound, np.diff(pairs.start), np.log10(pairs.bound) // BIN, region))
+    elif MODE == 4:
+        order = np.lexsort(
+            (basis.shells.atom[pairs.shells].sum(1), np.log10(pairs.bound) // BIN, kind, region)
+        )
+    counts = np.bincount(region)
+    padded = -(-counts // BATCH) * BATCH
+    within = np.arange(padded.sum()) - np.repeat(np.cumsum(padded) - padded, padded)
+    real = within < counts.repeat(padded)
+    chosen = order[np.cumsum(real) - 1]
+    records = np.column_stack([pairs.start[chosen], pairs.start[chosen + real]])
+    return pairs.shells[chosen], records, (pairs.bound[chosen] * real).astype(np.float32)
+
+
+def _partners(
+    shells: np.ndarray, bound: np.ndarray, pair_class: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The `partner_` arrays of `Pairs`: each pair under both its shells."""
+    pair, side = np.nonzero(np.column_stack([bound > 0, (bound > 0) & (shells[:, 0] != shells[:, 1])]))
+    key = pair_class[pair] * len(starts) + shells[pair, side]
+    order = np.lexsort((-bound[pair], key))
+    pair, side = pair[order], side[order]
+    first = np.searchsorted(key[order], np.arange((pair_class[-1] + 1) * len(starts)))
+    other = starts[shells[pair, 1 - side]]
+    return first.reshape(-1, len(starts)), pair.astype(np.int32), other.astype(np.int32), bound[pair]

@@ -1,0 +1,211 @@
+"""The exchange matrix of sparse densities, in ONX's manner."""
+
+import threading
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from spamm_tdscf import ledger
+from spamm_tdscf.basis.pairs import PairClass
+from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.fock.batches import Batches, Task
+from spamm_tdscf.fock.exact_exchange import ExactExchange
+from spamm_tdscf.kernels import columns, onx, quartets
+from spamm_tdscf.kernels.arrays import LEAF, aligned_empty
+from spamm_tdscf.matrix import SpammMatrix, combine
+from spamm_tdscf.threads import in_order
+import os
+
+# Quartets up to this multiple of the threshold go in float32: their rounding errors stay below it.
+SINGLE_RANGE = float(os.environ.get("SR", 1e6))
+WORK = ("pairs_tested", "elements_gathered", "quartets")
+
+
+class Window(NamedTuple):
+    """The quartets whose Schwarz factors times density lie in (low, high], and their precision."""
+
+    low: float
+    high: float
+    dtype: type
+
+
+class Leaves(NamedTuple):
+    rows: np.ndarray
+    cols: np.ndarray
+    values: np.ndarray
+
+
+class Exchange:
+    """K[D]_ac = (ab|cd) D_bd.
+
+    Each quartet is computed once, and gives the half of K whose row belongs to its ket. The same pass over
+    the transposed density gives the transpose of the other half; so a density is one side or two.
+    """
+
+    def __init__(self, basis: Basis, pairs: list[PairClass], share: ExactExchange = ExactExchange()) -> None:
+        self.basis, self.classes, self.share = basis, pairs, share
+        self._batches = cache(lambda: Batches(basis, pairs))
+        self._records = cache(lambda dtype: [c.records.astype(dtype, copy=False) for c in pairs])
+        self._routines = cache(self._load_routines)
+
+    @ledger.activity("exchange")
+    def __call__(
+        self, densities: Sequence[SpammMatrix], tau: float, symmetric: bool = False
+    ) -> list[SpammMatrix]:
+        """K of each density, without the quartets whose Schwarz factors times density are below `tau`."""
+        if not (self.share.largest and self.classes and densities):
+            return [SpammMatrix.zeros(density.shape) for density in densities]
+        sides = list(densities) if symmetric else [side for d in densities for side in (d, d.T)]
+        halves = self._halves(sides, tau / self.share.largest)
+        weight = 1.0 if self.share.long_range else self.share.full  # attenuated routines apply the shares
+        results = []
+        for density in densities:
+            half = halves.pop(0)
+            other = half if symmetric else halves.pop(0)
+            results.append(combine([weight, weight], [half, other.T], tau, density.dtype))
+        return results
+
+    def _halves(self, sides: list[SpammMatrix], tau: float) -> list[SpammMatrix]:
+        batches, split = self._batches(), tau * SINGLE_RANGE
+        largest = max(side.max_abs() for side in sides) * float(batches.pairs.bound.max()) ** 2
+        windows = [Window(tau, np.inf, np.float32)]
+        if largest > split:
+            windows = [Window(tau, split, np.float32), Window(split, np.inf, np.float64)]
+        jobs = {window: _Pass(self, sides, tau, window) for window in windows}
+        sums = [_LeafSum(side.shape, windows[-1].dtype) for side in sides]
+        work = [(task, window) for window in windows for task in batches.tasks]
+        for parts, counts in in_order(lambda job: jobs[job[1]].run(job[0]), work):
+            for total, part in zip(sums, parts):
+                total.add(part)
+            for kind, amount in zip(WORK, counts):
+                ledger.count(kind, amount)
+        return [total.close() for total in sums]
+
+    def _load_routines(self, dtype: type) -> onx.Routines:
+        bits, share, shapes = np.dtype(dtype).itemsize * 8, self.share, [c.shapes for c in self.classes]
+        plans = np.zeros((len(shapes), len(shapes), quartets.PLAN), np.int64)
+        for bra, ket in zip(*np.tril_indices(len(shapes))):
+            plans[bra, ket] = quartets.plan(shapes[bra], shapes[ket], bits, bool(share.long_range))
+        rounded = self.basis.shells.centre.astype(dtype)
+        return onx.Routines(
+            plans,
+            np.array([records.ctypes.data for records in self._records(dtype)], np.int64),
+            np.hstack([rounded, self.basis.shells.centre - rounded]).astype(dtype),
+            np.array([share.full, share.long_range, share.omega**2], dtype),
+            np.empty(0, np.int64),
+            columns.scatter(bits),
+        )
+
+
+class _Pass:
+    """One window of quartets for one set of densities."""
+
+    def __init__(self, exchange: Exchange, sides: list[SpammMatrix], tau: float, window: Window) -> None:
+        self.sides, self.tau, self.window, self.dtype = sides, tau, window, window.dtype
+        self.batches, self.classes = exchange._batches(), exchange.classes
+        self.records, self.width = exchange._records(self.dtype), 64 // np.dtype(self.dtype).itemsize
+        gather = [columns.gather(512 // self.width, 8 * side.dtype.itemsize) for side in sides]
+        self.routines = exchange._routines(self.dtype)._replace(gather=np.array(gather, np.int64))
+        self.patterns = [(*side.by_rows(), side.norms[side.by_rows()[2]]) for side in sides]
+        self.zero_leaf, self.buffers = np.zeros((LEAF, LEAF)), threading.local()
+        self.partners = np.diff(self.batches.pairs.partner_start).sum(0)
+        self.ket_vectors = max(np.diff(c.start).max() * c.records.shape[1] for c in self.classes)
+
+    def run(self, task: Task) -> tuple[list[Leaves], np.ndarray]:
+        counts, pairs = np.zeros(len(WORK), np.int64), self.batches.pairs
+        reached = self._reach(task)
+        if not len(reached):
+            return [], counts
+        shape = (len(self.sides), len(reached), len(task.leaves))
+        results = self._buffer("results", np.prod(shape) * LEAF * LEAF).reshape(*shape, LEAF, LEAF)
+        results[:] = 0
+        panel = self._panel(task, reached, results)
+        scratch = self._scratch(panel)
+        for batches, records in zip(task.batches, self.records):
+            counts += onx.run_batches(
+                pairs, batches, records, self.routines, panel, scratch, self.tau, *self.window[:2]
+            )
+        parts = []
+        for side in results:
+            column, row = np.nonzero(np.einsum("crij,crij->cr", side, side) > (self.tau / 4) ** 2)
+            parts.append(Leaves(task.leaves[row], reached[column], side[column, row]))
+        return parts, counts
+
+    def _reach(self, task: Task) -> np.ndarray:
+        """The leaf columns that the densities connect to the task's rows, and their partners."""
+        graph = self.batches.leaf_graph
+        connected, reached = np.zeros((2, graph.shape[0]), bool)
+        floor = 0.99 * self.window.low / (task.bound * float(self.batches.pairs.shell_bound.max()))
+        for start, cols, _, norms in self.patterns:
+            onx.mark_columns(start, cols, norms, task.leaves, floor, connected)
+        start, cols = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
+        onx.mark_columns(start, cols, graph.data, np.flatnonzero(connected), -1.0, reached)
+        return np.flatnonzero(reached)
+
+    def _panel(self, task: Task, reached: np.ndarray, results: np.ndarray) -> onx.Panel:
+        column_leaf = np.full(self.batches.leaf_graph.shape[0], -1)
+        column_leaf[reached] = np.arange(len(reached))
+        places = np.arange(np.prod(results.shape[:3])).reshape(results.shape[:3])
+        panel = onx.Panel(
+            task.shells,
+            task.leaves,
+            np.flatnonzero((column_leaf[self.batches.shell_leaves] >= 0).all(1)),
+            column_leaf,
+            np.zeros((len(task.shells), len(reached) * LEAF), np.float32),
+            np.full(places.shape, self.zero_leaf.ctypes.data, np.int64),
+            results.ctypes.data + places * results.strides[2],
+        )
+        for side, (density, pattern) in enumerate(zip(self.sides, self.patterns)):
+            onx.load_density(*pattern[:3], density.leaves, self.batches.pairs.shell_start, side, panel)
+        return panel
+
+    def _scratch(self, panel: onx.Panel) -> onx.Scratch:
+        slots, bras = panel.largest.shape[1], self.partners[panel.column_shells].sum() + onx.BATCH + 1
+        block = max(a.size + b.size for a, b in (c.shapes for c in self.classes))
+        lanes = slots * len(self.sides) * block * self.width
+        top = max(shape.top for c in self.classes for shape in c.shapes)
+        work = quartets.work_vectors(quartets.layout_for(top))
+        return onx.Scratch(
+            np.empty(slots, np.float32),
+            np.empty(len(panel.column_shells), np.int64),
+            np.empty(slots // LEAF, bool),
+            np.empty(bras, np.int32),
+            np.zeros(len(self.classes) + 1, np.int64),
+            np.empty((bras, quartets.BRA_ENTRY), np.int64),
+            np.empty((bras, 2), self.dtype),
+            np.empty(2 * block * self.width, np.int64),
+            self._buffer("kets", (quartets.CENTRE + self.ket_vectors) * self.width).reshape(-1, self.width),
+            self._buffer("columns", lanes),
+            self._buffer("sums", lanes),  # each scatter leaves them zero again
+            self._buffer("work", work * self.width),
+        )
+
+    def _buffer(self, name: str, size: int) -> np.ndarray:
+        """This thread's aligned array of that name, zero when new. Fresh pages cost more than small tasks."""
+        if len(getattr(self.buffers, name, ())) < size:
+            setattr(self.buffers, name, fresh := aligned_empty(int(size * 1.25), self.dtype))
+            fresh[:] = 0
+        return getattr(self.buffers, name)[:size]
+
+
+class _LeafSum:
+    """Adds up the tasks' overlapping leaves in order, holding no more of them than the sum has."""
+
+    SMALLEST_MERGE = 2048  # leaves
+
+    def __init__(self, shape: tuple[int, int], dtype: type) -> None:
+        self.total, self.waiting = SpammMatrix.zeros(shape, dtype), list[Leaves]()
+
+    def add(self, part: Leaves) -> None:
+        self.waiting.append(part)
+        if sum(len(part.rows) for part in self.waiting) > max(self.SMALLEST_MERGE, len(self.total.norms) / 2):
+            self.close()
+
+    def close(self) -> SpammMatrix:
+        if self.waiting:
+            rows, cols, values = map(np.concatenate, zip(*self.waiting))
+            self.waiting = []
+            self.total += SpammMatrix.from_leaves(rows, cols, values, self.total.shape)
+        return self.total
