@@ -1,5 +1,6 @@
 """Exchange and correlation from a density functional."""
 
 from spamm_tdscf.fock.xc.functional import Functional
+from spamm_tdscf.fock.xc.quadrature import Quadrature
 
-__all__ = ["Functional"]
+__all__ = ["Functional", "Quadrature"]

@@ -1,0 +1,86 @@
+"""PySCF's atomic grids cut into compact boxes, and each atom's share of its points."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from pyscf import gto
+from pyscf.data import elements, radii
+from scipy.spatial import KDTree
+
+from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.kernels.arrays import CACHE_LINE
+from spamm_tdscf.kernels.box_simd import BOX
+from spamm_tdscf.kernels.partition import FADE_END, GROUP, Surroundings, own_shares
+
+
+class AtomicGrid(NamedTuple):
+    """Shared by all atoms of an element, so that no coordinates are stored for the molecule's points."""
+
+    points: dict[int, np.ndarray]  # for 32 and 64 bits, (box, axis, point) relative to the nucleus
+    groups: np.ndarray  # the same points as (group, axis, point)
+    volumes: np.ndarray  # (box, point)
+    radius: float
+
+
+@cache
+def atomic_grid(protons: int, level: int) -> AtomicGrid:
+    """Treutler's radial grid times Lebedev's spheres, pruned as in NWChem: PySCF's default."""
+    from pyscf.dft import gen_grid, radi
+
+    atom = gto.M(atom=[(protons, (0, 0, 0))], basis=[[0, [1.0, 1.0]]], spin=None, verbose=0)
+    ((points, volumes),) = gen_grid.gen_atomic_grids(
+        atom, {}, radi.treutler, level, gen_grid.nwchem_prune
+    ).values()
+    padding = -len(points) % BOX
+    points, volumes = np.pad(points, ((0, padding), (0, 0)), "edge"), np.pad(volumes, (0, padding))
+    order = _compact_order(points)
+    boxes, groups = (points[order].reshape(-1, size, 3).swapaxes(1, 2) for size in (BOX, GROUP))
+    by_bits = {32: aligned(boxes, np.float32), 64: aligned(boxes, np.float64)}
+    radius = float(np.linalg.norm(points, axis=1).max())
+    return AtomicGrid(by_bits, aligned(groups, np.float64), volumes[order].reshape(-1, BOX), radius)
+
+
+def aligned(values: np.ndarray, dtype: type) -> np.ndarray:
+    """A copy that starts on a cache line."""
+    memory = np.empty(values.size + CACHE_LINE, dtype)
+    copy = memory[-memory.ctypes.data % CACHE_LINE // memory.itemsize :][: values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
+
+
+def _compact_order(points: np.ndarray) -> np.ndarray:
+    """Halve the points by x, y, z or radius, whichever spreads most, into boxes and on into groups."""
+    features = np.column_stack([points, np.linalg.norm(points, axis=1)])
+    order, starts = np.arange(len(points)), np.array([0, len(points)])
+    while (sizes := np.diff(starts)).max() > GROUP:
+        run, ordered = np.repeat(np.arange(len(sizes)), sizes), features[order]
+        mean, square = (np.add.reduceat(x, starts[:-1]) / sizes[:, None] for x in (ordered, ordered**2))
+        widest = (square - mean**2).round(9).argmax(1)
+        order = order[np.lexsort((ordered[np.arange(len(run)), widest[run]], run))]
+        unit = np.where(sizes > BOX, BOX, GROUP)
+        starts = np.union1d(starts, starts[:-1] + sizes // unit // 2 * unit)
+    return order
+
+
+class MolecularGrid:
+    """The atoms' grids, in our order of atoms. Shares below `negligible` count as zero."""
+
+    def __init__(self, basis: Basis, level: int, negligible: float) -> None:
+        # A ghost or an atom with an ECP has the grid of its element.
+        symbols = [basis.mol.atom_pure_symbol(atom) for atom in basis.atom_order]
+        protons = [elements.charge(elements._std_symbol_without_ghost(symbol)) for symbol in symbols]
+        self.atomic = [atomic_grid(z or 1, level) for z in protons]
+        self.tree, self._negligible = KDTree(basis.coordinates), negligible
+        self._sizes = np.sqrt(radii.BRAGG[protons])
+
+    def weights(self, atom: int) -> tuple[np.ndarray, int]:
+        """The atom's weights as (box, point), and the number of Becke's steps that they took."""
+        grid, centre = self.atomic[atom], self.tree.data[atom]
+        near = np.array(self.tree.query_ball_point(centre, 2 * grid.radius + FADE_END, return_sorted=True))
+        distances = np.linalg.norm(self.tree.data[near] - centre, axis=1)
+        order = np.lexsort((near != atom, distances))
+        atoms = Surroundings(self.tree.data[near[order]] - centre, distances[order], self._sizes[near[order]])
+        shares = np.empty((len(grid.groups), GROUP))
+        steps = own_shares(grid.groups, atoms, self._negligible, shares)
+        return grid.volumes * shares.reshape(-1, BOX), steps
