@@ -64,7 +64,7 @@ def check_positions(positions: np.ndarray, name: AtomName) -> None:
 
 def has_core_functions(mol: gto.Mole, atom: int) -> bool:
     """Whether the atom's s functions can hold the 1s electron of its bare nucleus."""
-    shells = [s for s in np.flatnonzero(mol._bas[:, gto.ATOM_OF] == atom) if mol.bas_angular(s) == 0]
+    shells = [shell for shell in mol.atom_shell_ids(atom) if mol.bas_angular(shell) == 0]
     charge = gto.charge(mol.atom_pure_symbol(atom))
     needed = 0.8 if charge <= 54 else 0.45  # relativistic contractions miss more of a heavy atom's 1s
     return bool(shells) and _share_of_1s(mol, shells, charge) > needed

@@ -44,7 +44,8 @@ def atomic_number(label: str) -> int:
 def atomic_numbers(geometry: Geometry, angstrom: np.ndarray) -> np.ndarray:
     """The element of each atom, given its position in angstrom."""
     known = {label: _readings(label) for label in set(geometry.labels)}
-    symbol, name = np.array([known[label] for label in geometry.labels]).T
+    table = np.array([known[label] for label in geometry.labels])
+    symbol, name = table[:, 0], table[:, 1]
     if len(unknown := np.flatnonzero(symbol + name == 0)):
         label = geometry.labels[unknown[0]][:20]
         ghost = label.lower().startswith(("bq", "gh", "@")) or label.upper() == "X"
@@ -54,6 +55,9 @@ def atomic_numbers(geometry: Geometry, angstrom: np.ndarray) -> np.ndarray:
         return symbol
     has_names = geometry.atom_names or bool((symbol == 0).any())
     as_symbol, as_name = _possible_readings(symbol, name, angstrom, has_names)
+    if not has_names and ((name > 0) & as_name & ~as_symbol).any():  # one name makes others likely
+        has_names = True
+        as_symbol, as_name = _possible_readings(symbol, name, angstrom, has_names)
     named = (name > 0) & as_name & ~as_symbol
     if len(unclear := np.flatnonzero((name > 0) & (as_symbol == as_name) & has_names)):
         atom = unclear[0]

@@ -22,6 +22,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16
 # Word processors' minus signs and blanks, invisible characters, and the end-of-file mark of DOS.
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\xa0\u202f\u2009", "--   ", "\ufeff\u200b\x1a")
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:(?:[ed]|\*\^)[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_COLOUR_CODE = re.compile("\x1b\\[[0-9;]*m")
 _NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)", re.IGNORECASE)
 _INTEGER = re.compile(r"[+-]?\d{1,18}", re.ASCII)
 
@@ -87,8 +88,9 @@ def read_lines(path: Path) -> list[Line]:
     if not text.isascii() or "\x1a" in text:
         text = text.translate(_TYPOGRAPHY)
     text = text.rstrip("\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if "\0" in text:
-        raise InputError(f"{path}: this is a binary file, not a geometry in text")
+    if "\0" * 4 in text:  # a stray one is padding, but a run stands where data was lost
+        raise InputError(f"{path}: this is a binary or damaged file, not a geometry in text")
+    text = _COLOUR_CODE.sub("", text.replace("\0", " "))
     if text.count("\n") > MAX_LINES:
         raise InputError(f"{path}: the file has more than the limit of {MAX_LINES:,} lines")
     source = str(path)

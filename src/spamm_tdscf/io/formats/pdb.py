@@ -10,6 +10,7 @@ from spamm_tdscf.io.labels import atomic_number
 from spamm_tdscf.io.text import Line, number
 
 _ATOM_RECORD = re.compile(r"\s*(?:ATOM|HETATM)\s*[\d*]|\s*(?:ATOM  |HETATM)[A-Z]\w{4} ", re.IGNORECASE)
+_OTHER_RECORD = re.compile(r"\s*(?:REMARK|SIGATM|CRYST1|USER|TITLE|COMPND|HEADER|#)", re.IGNORECASE)
 _FIXED_POSITION = re.compile(r"(?:[ \d-]{4}\.\d{3}){3}", re.ASCII)
 _LOOSE_POSITION = re.compile(r"(?<![^\s])" + r"(-?\d+[.,]\d+)(?:\s+|(?=-)|$)" * 3, re.ASCII)
 _ELEMENT_AND_CHARGE = re.compile(r"([a-z]{1,2})?\s*(?:([1-9])([+-])|([+-])([1-9])|0)?", re.IGNORECASE)
@@ -41,6 +42,10 @@ def read_pdb(lines: list[Line]) -> Geometry:
             ended = bool(records)
         elif keyword == ["CRYST1"] and not records and _is_real_cell(line):
             warn(line.place, "the periodic cell is ignored, and the atoms are taken as one finite molecule")
+        elif not ended and _FIXED_POSITION.search(line.text) and not _OTHER_RECORD.match(line.text):
+            raise line.error(
+                f"this looks like an atom, but starts with neither ATOM nor HETATM: {line.quoted()}"
+            )
     check_atom_count(len(records), source)
     atoms = _first_conformers([_read_atom(line) for line in records], source)
     charges = [atom.charge for atom in atoms]
@@ -62,7 +67,10 @@ def _read_atom(line: Line) -> Atom:
     if _FIXED_POSITION.fullmatch(text, 30, 54):
         name, position = text[12:16].strip(), line.position(columns)
         residue, conformer = text[21:27], text[16].strip()
-        tail = text[76:80] if len(text) > 76 else text[54:]
+        element, charge = _element_and_charge(text[76:80])
+        element = element or _element_and_charge(text[76:78])[0]
+        if not element and not charge:
+            element, charge = _moved_element_and_charge(text[54:], name)
     elif match := _LOOSE_POSITION.search(text[:200]):
         head = text[: match.start()].split()
         names = head[1:] if head[0][-1].isdigit() else head[2:]  # HETATM10000 has no blank
@@ -70,24 +78,32 @@ def _read_atom(line: Line) -> Atom:
         # A conformer's letter is then the first of four in the residue's name, as in ASER.
         partial = 0 < (number("".join(text[match.end() :].split()[:1])) or 0) < 1
         conformer = names[1][0] if partial and len(names) > 2 and len(names[1]) == 4 else ""
-        residue, tail = " ".join(names[2:]), text[match.end() :]
+        residue = " ".join(names[2:])
+        element, charge = _moved_element_and_charge(text[match.end() :], name)
     else:
         line.position(columns)
         raise line.error("columns 31 to 54 must hold three coordinates with three decimals each")
-    element, charge = _element_and_charge(tail)
     if not (element or name):
         raise line.error("the atom has neither an element nor a name")
     return Atom(line.number, element or name, position, charge, residue, conformer)
 
 
-def _element_and_charge(tail: str) -> tuple[str, int]:
-    """From the end of a record. Old files have a line number there, and some have nothing."""
+def _element_and_charge(text: str) -> tuple[str, int]:
+    """From columns 77 to 80, where old files have a line number and some have nothing."""
+    match = _ELEMENT_AND_CHARGE.fullmatch(text.strip())
+    if match is None or (match[1] and not atomic_number(match[1])):
+        return "", 0
+    size, sign = match[2] or match[5] or "0", match[3] or match[4] or "+"
+    return (match[1] or "").capitalize(), int(sign + size)
+
+
+def _moved_element_and_charge(tail: str, name: str) -> tuple[str, int]:
+    """Out of its columns an element must fit the atom's name, since a segment may be called P or W."""
     words = tail.split()
     for ending in (" ".join(words[-2:]), "".join(words[-1:])):
-        match = _ELEMENT_AND_CHARGE.fullmatch(ending)
-        if match and (not match[1] or atomic_number(match[1])):
-            size, sign = match[2] or match[5] or "0", match[3] or match[4] or "+"
-            return (match[1] or "").capitalize(), int(sign + size)
+        element, charge = _element_and_charge(ending)
+        if element and name.lstrip("0123456789").upper().startswith(element.upper()):
+            return element, charge
     return "", 0
 
 

@@ -14,7 +14,7 @@ _CELL_VECTOR = re.compile(r"\s*(?:tv|vec[123])\b", re.IGNORECASE)
 
 
 class Frame(NamedTuple):
-    count: Line | None
+    head: Line | None
     comment: Line | None
     atoms: list[Line]
     rest: list[Line]
@@ -39,9 +39,9 @@ def read_xyz(lines: list[Line]) -> Geometry:
     columns = read_columns(frame.comment) or _plain_columns(rows)
     positions = [line.position(row[columns.position :]) for line, row in zip(frame.atoms, rows)]
     for line, row in zip(frame.atoms, rows):
-        if len(row) < columns.count:
-            raise line.error(f"expected {columns.count} columns, but found {line.quoted()}")
-    stated = read_statements(frame.count, frame.comment)
+        if len(row) < columns.total:
+            raise line.error(f"expected {columns.total} columns, but found {line.quoted()}")
+    stated = read_statements(frame.head, frame.comment)
     tinker = columns.label == 1 and columns.position == 2 and _is_numbered(rows[0])
     if tinker and frame.comment and _is_box(frame.comment):
         raise frame.comment.error("this box makes a periodic cell, and only finite molecules are supported")
@@ -90,7 +90,7 @@ def _is_comment(body: list[Line], head: Line, count: int) -> bool:
         return adjacent or enough_without or len(first) < 3
     if not adjacent or _is_numbered(first):
         return False
-    if enough_without and atomic_number(first[0]):
+    if enough_without and first[0].isalpha() and atomic_number(first[0]):
         warn(body[0].place, "this line looks like an atom, but is in the comment's place and is skipped")
     # Numbers such as "1 0.5 -76.2 0.1" above named atoms are a comment even when an atom is missing.
     return enough_without or (len(body) > 1 and first[0][0].isdigit() != body[1].fields()[0][0].isdigit())
@@ -98,13 +98,17 @@ def _is_comment(body: list[Line], head: Line, count: int) -> bool:
 
 def _plain_columns(rows: list[list[str]]) -> Columns:
     if _is_numbered(rows[0]):
-        return Columns(label=1, position=2, count=5)
+        return Columns(label=1, position=2, total=5)
+    # An index and an atomic number, as in programs' output; Gaussian's has a column of zeros next.
+    if len(rows) > 1 and all(len(r) > 4 and r[0] == str(n) and r[1].isdigit() for n, r in enumerate(rows, 1)):
+        position = 3 if all(len(row) == 6 and row[2] == "0" for row in rows) else 2
+        return Columns(label=1, position=position, total=5)
     # GAMESS and the programs that follow it put the nuclear charge between symbol and position.
     if all(
         _starts_with_position(row[2:]) and number(row[1]) == (atomic_number(row[0]) or -1) for row in rows
     ):
-        return Columns(label=0, position=2, count=5)
-    return Columns(label=0, position=1, count=4)
+        return Columns(label=0, position=2, total=5)
+    return Columns(label=0, position=1, total=4)
 
 
 def _mention_rest(frame: Frame) -> None:

@@ -21,7 +21,7 @@ class Statements(NamedTuple):
 class Columns(NamedTuple):
     label: int
     position: int
-    count: int
+    total: int
     charge: int | None = None
 
 

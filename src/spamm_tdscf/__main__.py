@@ -1,0 +1,5 @@
+import sys
+
+from spamm_tdscf.cli import main
+
+sys.exit(main())

@@ -1,0 +1,135 @@
+"""The job behind `spamm-tdscf run`: check, ground state, response, results."""
+
+import logging
+import time
+from typing import TYPE_CHECKING, Any
+
+from pyscf import gto
+
+from spamm_tdscf import ledger
+from spamm_tdscf.errors import ConvergenceError, InputError
+from spamm_tdscf.io import memory, report
+from spamm_tdscf.io.console import Console
+from spamm_tdscf.io.molecule import read_molecule
+from spamm_tdscf.io.output import atomic_file, make_folder
+from spamm_tdscf.io.request import CUBE_KINDS, SOLVERS, STANDARD_OUTPUT, Request
+from spamm_tdscf.response import TDA, TDDFT, TDHF
+from spamm_tdscf.scf import RHF, RKS
+from spamm_tdscf.threads import thread_count
+
+if TYPE_CHECKING:
+    from spamm_tdscf.io.checkpoint import Checkpoint
+
+_log = logging.getLogger("spamm_tdscf")
+
+
+def run(request: Request, console: Console, started: float) -> None:
+    """Unconverged roots are reported and written like any others, and then raise ConvergenceError."""
+    mol = read_molecule(
+        request.file, request.basis, request.charge, unit=request.unit, cart=request.cart, ecp=request.ecp
+    )
+    _check_states(mol, request.nstates)
+    request.check_outputs(request.nstates)
+    estimate = memory.check_fit(mol, request)
+    mf, td = _calculation(mol, request)
+    checkpoint = _open_checkpoint(mol, request)
+    message = "%s: %d atoms, %d basis functions, about %.1f GB"
+    title = report.title(request, mol.elements)
+    _log.info(message, title, mol.natm, mol.nao, estimate / 1e9, extra={"phase": "input"})
+
+    with ledger.recording() as record:
+        _ground_state(mf, checkpoint)
+        _response(td, checkpoint)
+        states = report.states_of(td)
+    timings = {**record.seconds, "total": time.perf_counter() - started}
+    costs = report.Costs(timings, round(memory.peak() / 1e6, 1), round(estimate / 1e6, 1), thread_count())
+
+    document = report.as_json(request, mf, td, states, costs, console.warnings)
+    console.result(document if request.json == STANDARD_OUTPUT else report.table(request, mf, states))
+    _write_files(request, mol, td, states, document)
+    _require_convergence(request, states)
+
+
+def _check_states(mol: gto.Mole, wanted: int) -> None:
+    occupied = mol.nelectron // 2
+    virtual = int(mol.nao) - occupied
+    if wanted > occupied * virtual:
+        raise InputError(
+            f"--nstates {wanted} asks for more roots than exist: {occupied} occupied and {virtual} virtual "
+            f"orbitals make {occupied * virtual} states"
+        )
+
+
+def _calculation(mol: gto.Mole, request: Request) -> tuple[RHF, TDHF]:
+    """Both are made before either runs, so that they refuse their options before any long work."""
+    options: dict[str, Any] = {"accuracy": request.thresholds()}
+    if request.max_scf_cycle:
+        options["max_cycle"] = request.max_scf_cycle
+    mf = RHF(mol, **options) if request.functional == "hf" else RKS(mol, request.xc, **options)
+    options = {"solver": request.solver, "guess": request.guess, "seed": request.seed}
+    if request.max_cycle:
+        options["max_cycle"] = request.max_cycle
+    method = {"TDA": TDA, "TDDFT": TDDFT, "TDHF": TDHF}[request.method]
+    return mf, method(mf, nstates=request.nstates, singlet=not request.triplet, **options)
+
+
+def _open_checkpoint(mol: gto.Mole, request: Request) -> "Checkpoint | None":
+    if request.checkpoint is None:
+        return None
+    from spamm_tdscf.io.checkpoint import Checkpoint
+
+    return Checkpoint(request.checkpoint, mol, request)
+
+
+def _ground_state(mf: RHF, checkpoint: "Checkpoint | None") -> None:
+    if checkpoint:
+        mf.restart, mf.callback = checkpoint.ground_state(), checkpoint.after_scf_step
+    mf.run()
+    mf.restart = None  # frees its matrices
+    if checkpoint:
+        checkpoint.after_scf(mf, mf.converged)
+    if not mf.converged:
+        raise ConvergenceError("the ground state did not converge")
+
+
+def _response(td: TDHF, checkpoint: "Checkpoint | None") -> None:
+    if checkpoint:
+        td.restart, td.callback = checkpoint.response(), checkpoint.after_response_step
+    td.run()
+    td.restart = None
+    if checkpoint:
+        checkpoint.after_response(td)
+
+
+def _write_files(
+    request: Request, mol: gto.Mole, td: TDHF, states: list[report.State], document: str
+) -> None:
+    """The most valuable first, in case the disk fills."""
+    if request.json and request.json != STANDARD_OUTPUT:
+        with atomic_file(request.json) as file:
+            file.write(document.encode() + b"\n")
+    if request.plot:
+        from spamm_tdscf.io.plot import write_plot
+
+        _log.info("drawing %s", request.plot, extra={"phase": "output"})
+        write_plot(request.plot, mol, report.title(request, mol.elements), states, td.populations)
+    if request.cube:
+        from spamm_tdscf.io.cube import Grid, write_cubes
+
+        grid = Grid.around(mol, request.cube_spacing)
+        make_folder(request.cube)
+        for state in range(len(states)):
+            _log.info("writing the cubes of state %d", state + 1, extra={"phase": "output"})
+            densities = (getattr(td, f"{kind}_density")(state) for kind in CUBE_KINDS)
+            write_cubes(mol, grid, dict(zip(request.cube_files(state), densities)))
+
+
+def _require_convergence(request: Request, states: list[report.State]) -> None:
+    failed = [f"state {n} (residual {s.residual:.1e})" for n, s in enumerate(states, 1) if not s.converged]
+    if not failed:
+        return
+    remedies = ["a larger --max-cycle"]
+    if request.solver != SOLVERS[0]:
+        remedies.append(f"--solver {SOLVERS[0]}")
+    remedies.append("a smaller --tau-mtx and --tau-2e if the residuals have stopped falling")
+    raise ConvergenceError(f"not converged: {', '.join(failed)}; try {', or '.join(remedies)}")
