@@ -54,3 +54,17 @@ def put_block(
                 for j in range(max(col, left * LEAF), min(col + width, (left + 1) * LEAF)):
                     leaves[here, i - top * LEAF, j - left * LEAF] = block[i - row, j - col]
                     leaves[mirror, j - left * LEAF, i - top * LEAF] = block[i - row, j - col]
+
+
+@kernel
+def get_block(
+    leaves: np.ndarray, pattern: Any, row: int, height: int, col: int, width: int, block: np.ndarray
+) -> None:
+    """The reverse of `put_block`: read the block at (row, col) plus the transpose of that at (col, row)."""
+    for top in range(row // LEAF, (row + height - 1) // LEAF + 1):
+        for left in range(col // LEAF, (col + width - 1) // LEAF + 1):
+            here, mirror = find_leaf(pattern, top, left), find_leaf(pattern, left, top)
+            for i in range(max(row, top * LEAF), min(row + height, (top + 1) * LEAF)):
+                for j in range(max(col, left * LEAF), min(col + width, (left + 1) * LEAF)):
+                    down, across = i - top * LEAF, j - left * LEAF
+                    block[i - row, j - col] = leaves[here, down, across] + leaves[mirror, across, down]

@@ -1,0 +1,157 @@
+"""Coulomb matrices, nuclear attraction and nuclear repulsion by a tree code.
+
+The density is contracted into Hermite Gaussians, the tree gives the potential at each of them, and that is
+expanded over the shell pairs again.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from spamm_tdscf import ledger
+from spamm_tdscf.basis.pairs import CHUNK, PairClass
+from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.errors import InputError
+from spamm_tdscf.fock.charge_tree import ChargeTree, Sites
+from spamm_tdscf.kernels.arrays import LEAF
+from spamm_tdscf.kernels.near_field import MAX_DENSITIES
+from spamm_tdscf.kernels.shapes import expansion
+from spamm_tdscf.kernels.shell_blocks import leaf_pattern
+from spamm_tdscf.kernels.sites import Products, add_charges, put_potentials, raise_strengths
+from spamm_tdscf.matrix import SpammMatrix
+from spamm_tdscf.threads import for_each
+
+POINT = 1e-24  # the width of a nucleus: a point to rounding, even for the tightest basis functions
+SAME_PLACE = 2.0**-42  # in bohr; primitive pairs that are closer, with one exponent, share a site
+
+
+class Coulomb:
+    """J[D]_ab = (ab|cd) D_cd over the shell `pairs`. No element is in error by more than about 10 tau."""
+
+    @ledger.activity("coulomb")
+    def __init__(self, basis: Basis, pairs: Sequence[PairClass]) -> None:
+        self.basis, self._pairs = basis, pairs
+        self._pattern = leaf_pattern(basis.shells.start, np.concatenate([c.shells for c in pairs]))
+        self._trees: dict[float, tuple[ChargeTree, list[Products], np.ndarray]] = {}
+        self._tree(0.0)
+
+    @ledger.activity("coulomb")
+    def __call__(
+        self, densities: Sequence[SpammMatrix], tau: float, nuclei: bool = False, omega: float | None = None
+    ) -> list[SpammMatrix]:
+        """J of each density, of which only the symmetric part counts, plus the attraction of the `nuclei`.
+
+        As in PySCF, a positive `omega` makes the electrons' operator erf(omega r) / r, and a negative one
+        erfc(-omega r) / r.
+        """
+        if not tau >= 0:
+            raise InputError(f"the Coulomb threshold must be zero or positive, not {tau!r}")
+        for density in densities:
+            if density.shape != (self.basis.size,) * 2:
+                raise InputError(f"a density has the shape {density.shape}, for {self.basis.size} functions")
+        if omega and omega < 0:
+            return [
+                j - far for j, far in zip(self(densities, tau, nuclei), self(densities, tau, omega=-omega))
+            ]
+        if omega and nuclei:
+            attraction = self.nuclear_attraction(tau)
+            return [j + attraction for j in self(densities, tau, omega=omega)]
+        tree, products, nuclear_places = self._tree(omega or 0.0)
+        results = []
+        for first in range(0, len(densities), MAX_DENSITIES):
+            group = densities[first : first + MAX_DENSITIES]
+            charges = tree.zeros(len(group))
+            for_each(partial(self._contract, products), zip(group, charges))
+            if nuclei:
+                np.subtract.at(charges, (slice(None), nuclear_places), self.basis.charges)
+            results += [self._matrix(products, potentials) for potentials in tree.potentials(charges, tau)]
+        return results
+
+    def nuclear_attraction(self, tau: float) -> SpammMatrix:
+        return self([SpammMatrix.zeros((self.basis.size,) * 2)], tau, nuclei=True)[0]
+
+    @ledger.activity("coulomb")
+    def nuclear_repulsion(self) -> float:
+        """To about 1e-10 hartree per atom."""
+        real = self.basis.charges != 0
+        centres, z = self.basis.coordinates[real], self.basis.charges[real]
+        if len(z) < 2:
+            return 0.0
+        closest = KDTree(centres).query(centres, 2)[0][:, 1].min()
+        if closest < 1e-5:
+            raise InputError("two nuclei are in the same place")
+        width = closest**2 / 80  # such Gaussians repel as points do, and each repels itself by a known amount
+        tree = ChargeTree(Sites(centres, np.full(len(z), width), np.zeros(len(z), np.int64), abs(z)[:, None]))
+        charges = tree.zeros(1)
+        charges[0, tree.place] = z
+        potentials = tree.potentials(charges, 1e-10)[0, tree.place]
+        return float(z @ (potentials - z * np.sqrt(2 / (np.pi * width))) / 2)
+
+    def _tree(self, omega: float) -> tuple[ChargeTree, list[Products], np.ndarray]:
+        """The tree for an operator, and the places of the primitive pairs and of the nuclei in it."""
+        if omega not in self._trees:
+            sites, members = _sites(self.basis, self._pairs)
+            if omega:  # attenuating the operator is the same as blurring the charges
+                sites = sites._replace(widths=sites.widths + 0.5 / omega**2)
+            tree = ChargeTree(sites)
+            products = [
+                Products(c.shells, c.start, c.records, expansion(*c.shapes).terms, tree.place[own])
+                for c, own in zip(self._pairs, members)
+            ]
+            self._trees[omega] = tree, products, tree.place[members[-1]]
+        return self._trees[omega]
+
+    def _contract(self, products: list[Products], task: tuple[SpammMatrix, np.ndarray]) -> None:
+        (density, charges), pattern = task, self._pattern
+        keys, given = pattern.rows << 32 | pattern.cols, density.rows << 32 | density.cols
+        places = np.minimum(np.searchsorted(keys, given), len(keys) - 1)
+        used, leaves = keys[places] == given, np.zeros((len(keys), LEAF, LEAF))
+        leaves[places[used]] = density.leaves[used]
+        for group in products:
+            add_charges(group, self.basis.shells.start, pattern, leaves, charges)
+
+    def _matrix(self, products: list[Products], potentials: np.ndarray) -> SpammMatrix:
+        pattern = self._pattern
+        leaves = np.zeros((len(pattern.rows), LEAF, LEAF))
+        tasks = [
+            group._replace(shells=group.shells[first : first + CHUNK], start=group.start[first:])
+            for group in products
+            for first in range(0, len(group.shells), CHUNK)
+        ]
+        for_each(
+            lambda task: put_potentials(task, self.basis.shells.start, pattern, leaves, potentials), tasks
+        )
+        return SpammMatrix.from_leaves(pattern.rows, pattern.cols, leaves, (self.basis.size,) * 2)
+
+
+def _sites(basis: Basis, pairs: Sequence[PairClass]) -> tuple[Sites, list[np.ndarray]]:
+    """The sites, and the site of each record of each class, and last of each nucleus."""
+    firsts = [basis.shells.centre[np.repeat(c.shells[:, 0], np.diff(c.start))] for c in pairs]
+    centres = np.concatenate(
+        [*(first + c.records[:, 2:5] for first, c in zip(firsts, pairs)), basis.coordinates]
+    )
+    widths = np.concatenate([*(1 / c.records[:, 1] for c in pairs), np.full(len(basis.charges), POINT)])
+    site, distinct = _merge(centres, widths)
+    members = np.split(site, np.cumsum([len(c.records) for c in pairs]))
+    recipes = [expansion(*c.shapes) for c in pairs]
+    orders = np.zeros(len(distinct), np.int64)
+    strengths = np.zeros((len(distinct), max(recipe.order for recipe in recipes) + 1))
+    for c, recipe, own in zip(pairs, recipes, members):
+        orders[own] = np.maximum(orders[own], recipe.order)
+        raise_strengths(c.records, recipe.terms, own, strengths)
+    return Sites(centres[distinct], widths[distinct], orders, strengths), members
+
+
+def _merge(centres: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct Gaussians, and give one of each. General contractions repeat them many times."""
+    keys = [*np.rint(centres / SAME_PLACE).astype(np.int64).T, widths.view(np.int64)]
+    mixed = np.zeros(len(widths), np.int64)
+    for key in keys:
+        mixed = (mixed ^ mixed >> 29 ^ key) * 0x2545F4914F6CDD1D
+    order = np.argsort(mixed, kind="stable")
+    new = np.concatenate([[True], np.any([np.diff(key[order]) for key in keys], axis=0)])
+    site = np.empty_like(order)
+    site[order] = np.cumsum(new) - 1
+    return site, order[new]
