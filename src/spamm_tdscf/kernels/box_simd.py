@@ -7,8 +7,9 @@ meets only the first `limits[t]` tiles, and `places` gives each function's row i
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, reduce
 from itertools import product
+from operator import mul
 
 import numpy as np
 from llvmlite import ir
@@ -44,14 +45,13 @@ def _exponential_series(degree: int) -> list[float]:
     return list(fit.convert(kind=np.polynomial.Polynomial).coef)
 
 
-def _polynomial(lanes: Lanes, r: Sequence[Vec], terms: list[tuple[float, np.ndarray]]) -> Vec | None:
-    """The sum of weight * x^i y^j z^k; None if every weight is zero."""
+def _polynomial(lanes: Lanes, r: Sequence[Vec], terms: list[tuple[float, np.ndarray]]) -> Vec:
+    """The sum of weight * x^i y^j z^k."""
     parts = []
     for weight, powers in terms:
-        if weight:
-            factors = [r[axis] for axis in range(3) for _ in range(powers[axis])]
-            parts.append(math.prod(factors, start=lanes.constant(weight)))
-    return total(parts) if parts else None
+        factors = [r[axis] for axis in range(3) for _ in range(powers[axis])]
+        parts.append(reduce(mul, factors, lanes.constant(weight)))
+    return total(parts)
 
 
 @routine("pidddppiipii")
@@ -100,8 +100,9 @@ def shell_values(builder: ir.IRBuilder, arguments: Sequence[ir.Value], shape: Sh
                 lanes.store(size * value, out, v)
                 outward = slope * value
                 for axis, step in enumerate(np.eye(3, dtype=int)):
-                    turning = _polynomial(lanes, r, [(w * p[axis], p - step) for w, p in angular])
-                    gradient = outward * r[axis] + size * turning if turning else outward * r[axis]
+                    gradient = outward * r[axis]
+                    if turning := [(w * p[axis], p - step) for w, p in angular if p[axis]]:
+                        gradient += size * _polynomial(lanes, r, turning)
                     lanes.store(gradient, lanes.advance(out, axis + 1, stride), v)
 
 

@@ -43,7 +43,7 @@ def atomic_grid(protons: int, level: int) -> AtomicGrid:
 
 def aligned(values: np.ndarray, dtype: type) -> np.ndarray:
     """A copy that starts on a cache line."""
-    memory = np.empty(values.size + CACHE_LINE, dtype)
+    memory: np.ndarray = np.empty(values.size + CACHE_LINE, dtype)
     copy = memory[-memory.ctypes.data % CACHE_LINE // memory.itemsize :][: values.size].reshape(values.shape)
     copy[...] = values
     return copy

@@ -115,7 +115,7 @@ class Quadrature:
 
 def _density(patch: Patch, pool: np.ndarray, screening: Screening) -> tuple[np.ndarray, np.ndarray, int]:
     """The density and its gradient at the points that matter, which those are, and the products done."""
-    values = np.empty((len(patch.weights), COMPONENTS, BOX), screening.dtype)
+    values: np.ndarray = np.empty((len(patch.weights), COMPONENTS, BOX), screening.dtype)
     points, (matrix,) = patch.grid.points[screening.bits], patch.matrices([pool])
     products = density_on_boxes(screening.code, points, patch.boxes, matrix, screening.cutoff, values)
     # Below this a density is mostly screening's noise, on which a functional's derivatives run wild.
