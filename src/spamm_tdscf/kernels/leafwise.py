@@ -130,7 +130,7 @@ def sum_leaves(
 def dot_leaves(
     dots: np.ndarray, runs: np.ndarray, addresses: np.ndarray, owners: np.ndarray, one_set: bool
 ) -> None:
-    """Add the dots within each run. Owners count the rows of `dots` and then, unless `one_set`, its columns."""
+    """Add the dots within each run. Owners count the rows of `dots`, then its columns unless `one_set`."""
     skip = 0 if one_set else len(dots)
     for run in range(len(runs)):
         for x in range(runs[run, 0], runs[run, 1]):

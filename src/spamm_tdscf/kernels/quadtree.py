@@ -136,7 +136,7 @@ def multiply_leaves(
     drop: float,
     symmetric: bool,
 ) -> tuple[int, float]:
-    """Fill `out` (pool, keys, norms) from a front at level 0: (leaves kept, squared norm of those dropped)."""
+    """Fill `out` (pool, keys, norms) from a front at level 0: (leaves kept, squared norm of the rest)."""
     pool, out_keys, out_norms = out
     keys, start, pairs = front
     children, pools, weights = operands

@@ -27,7 +27,8 @@ class Quadtree(NamedTuple):
     @classmethod
     def over(cls, stored: Stored) -> "Quadtree":
         codes = morton_codes(stored.keys)
-        return cls(*build_tree(codes, codes.argsort(), stored.norms), stored.leaves)
+        children, norms = build_tree(codes, codes.argsort(), stored.norms)
+        return cls(children, norms, stored.leaves)
 
 
 class Culling(NamedTuple):

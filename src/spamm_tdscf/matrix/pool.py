@@ -40,7 +40,7 @@ def spans(count: int, work: int | None = None) -> list[slice]:
 
 
 class Pool:
-    """Room for `capacity` leaves. Each task fills a stretch of its own from the front, and `close` packs them."""
+    """Room for `capacity` leaves. Each task fills its own stretch from the front; `close` packs them."""
 
     def __init__(self, capacity: int, dtype: DTypeLike) -> None:
         self._memory = np.empty(capacity * AREA + CACHE_LINE, dtype)

@@ -21,6 +21,7 @@ from spamm_tdscf.matrix.sums import dots, weighted_sum
 from spamm_tdscf.threads import for_each
 
 Shape = tuple[int, int]
+CULLING = 0.1  # matrix functions skip sub-products at this share of their threshold for leaves
 
 
 class SpammMatrix:

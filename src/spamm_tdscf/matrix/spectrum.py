@@ -1,6 +1,16 @@
 """The ends of a symmetric matrix's spectrum, and the edges of its gap."""
 
+import math
 from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from spamm_tdscf import ledger
+from spamm_tdscf.errors import ConvergenceError
+from spamm_tdscf.matrix.spamm import SpammMatrix
+
+MARGIN = 0.02  # of the spectrum's width; Lanczos approaches both ends from inside
 
 
 class Spectrum(NamedTuple):
@@ -10,3 +20,44 @@ class Spectrum(NamedTuple):
     homo: float
     lumo: float
     highest: float
+
+    @property
+    def gap(self) -> float:
+        return self.lumo - self.homo
+
+
+def probe(size: int) -> np.ndarray:
+    """A vector with a share of every eigenvector, the same in every run."""
+    return np.random.default_rng(size).normal(size=size)
+
+
+def inner(x: np.ndarray, y: np.ndarray) -> float:
+    """Not through BLAS, whose sums depend on its thread count."""
+    return float(np.einsum("i,i", x, y))
+
+
+@ledger.activity("algebra")
+def extreme_eigenvalues(matrix: SpammMatrix, steps: int = 24) -> tuple[float, float]:
+    """Lanczos estimates of the lowest and the highest eigenvalue, which lie inside the spectrum."""
+    vector, previous = probe(matrix.shape[0]), np.zeros(matrix.shape[0])
+    diagonal, beside, length = [], [], math.sqrt(inner(vector, vector))
+    for _ in range(min(steps, 2 * len(vector))):
+        vector = vector / length
+        image = matrix.apply(vector) - length * previous
+        diagonal.append(inner(vector, image))
+        previous, vector = vector, image - diagonal[-1] * vector
+        length = math.sqrt(inner(vector, vector))
+        if not math.isfinite(length):
+            raise ConvergenceError("a matrix has come to hold NaN or infinity")
+        beside.append(length)
+        if length <= 1e-12 * abs(diagonal[-1]):
+            break
+    values = eigvalsh_tridiagonal(diagonal, beside[:-1])
+    return float(values[0]), float(values[-1])
+
+
+def spectral_bounds(matrix: SpammMatrix) -> tuple[float, float]:
+    """An interval of non-zero width that holds every eigenvalue."""
+    lowest, highest = extreme_eigenvalues(matrix)
+    margin = MARGIN * max(highest - lowest, 1e-3 * abs(highest)) or 1.0
+    return lowest - margin, highest + margin

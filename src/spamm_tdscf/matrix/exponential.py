@@ -1,0 +1,28 @@
+"""The exponential of a symmetric matrix without positive eigenvalues."""
+
+import math
+
+from spamm_tdscf import ledger
+from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
+from spamm_tdscf.matrix.spectrum import spectral_bounds
+
+
+@ledger.activity("algebra")
+def exponential(exponent: SpammMatrix, tau: float, lowest: float | None = None) -> SpammMatrix:
+    """By scaling and squaring, with errors of the order of tau. `lowest` bounds the eigenvalues from below."""
+    radius = max(-(spectral_bounds(exponent)[0] if lowest is None else lowest), 1e-3)
+    squarings = max(0, math.ceil(math.log2(radius)))
+    drop, centre = tau / 2**squarings, radius / 2 ** (squarings + 1)  # each squaring doubles the error
+    one = SpammMatrix.identity(exponent.shape[0], exponent.dtype)
+    x = combine([0.5**squarings, centre], [exponent, one], drop)
+    degree = 1
+    while centre ** (degree + 1) / math.factorial(degree + 1) > max(drop, 1e-17):
+        degree += 1
+    taylor = [math.exp(-centre) / math.factorial(n) for n in range(degree + 1)]
+    result = combine(taylor[-2:], [one, x])
+    for coefficient in reversed(taylor[:-2]):
+        result = products([(coefficient, one, one), (1.0, x, result)], drop * CULLING, drop, symmetric=True)
+    for _ in range(squarings):
+        drop *= 2
+        result = products([(1.0, result, result)], drop * CULLING, drop, symmetric=True)
+    return result

@@ -1,0 +1,75 @@
+"""S^-1/2 by scaled Newton-Schulz iteration."""
+
+import math
+from typing import NamedTuple
+
+from spamm_tdscf import ledger
+from spamm_tdscf.errors import InputError
+from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
+from spamm_tdscf.matrix.spectrum import extreme_eigenvalues, inner, probe, spectral_bounds
+
+DEPENDENT = 1e-10  # below this eigenvalue, rounding in float64 reaches the answers
+STRONGEST_SCALING = 2.7  # at 3 the top of the spectrum would fold onto zero
+
+
+class InverseRoot(NamedTuple):
+    matrix: SpammMatrix
+    smallest: float  # the smallest eigenvalue of S
+
+
+@ledger.activity("algebra")
+def inverse_root(overlap: SpammMatrix, tau: float) -> InverseRoot:
+    """The symmetric Z for which the leaves of Z S Z - 1 are of the order of tau.
+
+    The thresholds depend on the smallest eigenvalue, which Lanczos finds well only from Z. So the iteration
+    starts from an estimate, and is repeated if that was far too large.
+    """
+    highest = spectral_bounds(overlap)[1]
+    assumed = max(extreme_eigenvalues(overlap, steps=100)[0] / 2, DEPENDENT)
+    while True:
+        root, converged = _newton_schulz(overlap, assumed, highest, tau)
+        smallest = extreme_eigenvalues(root)[1] ** -2
+        if converged and smallest > max(assumed / 8, DEPENDENT):
+            return InverseRoot(root, smallest)
+        if assumed <= DEPENDENT:
+            raise InputError(
+                "the basis is linearly dependent: the overlap matrix has an eigenvalue of "
+                f"{_weakest(overlap, root):.1e}, and sparse algebra needs more than {DEPENDENT:.0e}; "
+                "remove repeated functions or the most diffuse ones, or take a smaller basis"
+            )
+        assumed = max(min(smallest, assumed) / (2 if converged else 30), DEPENDENT)
+
+
+def _newton_schulz(
+    overlap: SpammMatrix, lowest: float, highest: float, tau: float
+) -> tuple[SpammMatrix, bool]:
+    """X = Z S Z goes to 1 under X <- T X T and Z <- T Z, and its lowest eigenvalue is at least `low`."""
+    one, low = SpammMatrix.identity(overlap.shape[0]), lowest / highest
+    spread = math.sqrt(low)  # an error that couples a weak mode to a strong one grows by 1 / spread
+    x, z = combine([1 / highest], [overlap], tau * low * CULLING), one / math.sqrt(highest)
+    spare = 10  # unscaled steps, for eigenvalues below the assumed one
+    while spare:
+        error = (x - one).norm()
+        if not error < 2 * math.sqrt(overlap.shape[0]):
+            break
+        scale = min(3 / (1 + math.sqrt(low) + low), STRONGEST_SCALING) if error > 0.01 else 1.0
+        t = combine([1.5 * scale**0.5, -0.5 * scale**1.5], [one, x])
+        drop = tau * math.sqrt(low) * CULLING
+        z = products([(1.0, t, z)], drop * CULLING, drop)
+        if scale == 1 and error**2 < tau * CULLING**2:
+            return combine([0.5, 0.5], [z, z.T], tau), True
+        spare -= low > 0.99 and error > 0.01
+        low = min(y * (3 - y) ** 2 / 4 for y in (scale * low, scale))
+        drop = tau * min(low, 10 * spread, CULLING)
+        square = products([(1.0, t, t)], drop * CULLING, drop, symmetric=True)
+        x = products([(1.0, x, square)], drop * CULLING, drop, symmetric=True)
+    return z, False
+
+
+def _weakest(overlap: SpammMatrix, root: SpammMatrix) -> float:
+    """The smallest eigenvalue of S, from the direction that an unfinished Z magnifies most."""
+    vector = probe(overlap.shape[0])
+    for _ in range(20):
+        vector = root.apply(vector)
+        vector /= math.sqrt(inner(vector, vector))
+    return inner(vector, overlap.apply(vector))

@@ -1,0 +1,159 @@
+"""The projector on a matrix's lowest eigenvectors by trace-correcting purification (SP2), and its response."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spamm_tdscf import ledger
+from spamm_tdscf.errors import ConvergenceError, InputError
+from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
+from spamm_tdscf.matrix.spectrum import Spectrum, inner, probe, spectral_bounds
+
+SMALLEST_GAP = 1e-5
+USUAL_GAP = 0.1  # sets the early thresholds when nothing is known
+SETTLED = 0.1  # of trace(X - X^2): below it, alternating the two polynomials converges quadratically
+
+
+class NoGapError(ConvergenceError):
+    """The highest occupied and the lowest empty eigenvalue cannot be told apart."""
+
+
+class Projection(NamedTuple):
+    density: SpammMatrix
+    spectrum: Spectrum
+    response: SpammMatrix | None = None
+
+
+class _Step(NamedTuple):
+    """x <- (x - root)^2 / (1 - root)^2, or that polynomial of the holes 1 - x. A root above 0 folds."""
+
+    lowering: bool
+    root: float
+
+    def coefficients(self) -> tuple[float, float, float]:
+        scale = (1 - self.root) ** -2
+        if self.lowering:
+            return scale, -2 * self.root * scale, self.root**2 * scale
+        return -scale, 2 * (1 - self.root) * scale, 0.0
+
+    def __call__(self, x: float) -> float:
+        square, linear, constant = self.coefficients()
+        return (square * x + linear) * x + constant
+
+
+@ledger.activity("algebra")
+def purify(
+    fock: SpammMatrix,
+    occupied: int,
+    tau: float,
+    near: Spectrum | None = None,
+    perturbation: SpammMatrix | None = None,
+) -> Projection:
+    """The projector on the `occupied` lowest eigenvectors, in the precision of `fock`.
+
+    `near`, the spectrum of a similar matrix, about halves the steps; a wrong one only costs time. With all
+    or none of the states occupied, the missing edge of the gap is put beyond the spectrum's end.
+    """
+    size = fock.shape[0]
+    if not 0 <= occupied <= size:
+        raise InputError(f"cannot occupy {occupied} of {size} states")
+    lowest, highest = spectral_bounds(fock)
+    if occupied in (0, size):
+        zero = SpammMatrix.zeros(fock.shape, fock.dtype)
+        if occupied:
+            full = Spectrum(lowest, highest, highest + 1, highest + 1)
+            return Projection(SpammMatrix.identity(size, fock.dtype), full, zero)
+        return Projection(zero, Spectrum(lowest - 1, lowest - 1, lowest, highest), zero)
+    attempts = [Spectrum(lowest, lowest, highest, highest)]
+    if near is not None:
+        room = near.gap / 4 + 0.02
+        attempts.insert(
+            0, Spectrum(lowest, max(near.homo - room, lowest), min(near.lumo + room, highest), highest)
+        )
+    for outer in attempts:
+        found = _expand(fock, occupied, tau, outer, perturbation)
+        if found and found.spectrum.gap > SMALLEST_GAP:
+            return found
+    raise NoGapError(
+        f"there is no gap between the {occupied} occupied orbitals and the empty ones (it is below "
+        f"{SMALLEST_GAP:.0e} hartree, or below the noise of the thresholds)"
+    )
+
+
+def density_response(
+    fock: SpammMatrix, perturbation: SpammMatrix, occupied: int, tau: float, near: Spectrum | None = None
+) -> SpammMatrix:
+    """The first-order change of the projector when the symmetric `perturbation` is added to `fock`."""
+    response = purify(fock, occupied, tau, near, perturbation).response
+    assert response is not None
+    return response
+
+
+def _expand(
+    fock: SpammMatrix, occupied: int, tau: float, outer: Spectrum, perturbation: SpammMatrix | None
+) -> Projection | None:
+    """None if the gap does not open, or not between the edges that `outer` assumes.
+
+    Folding scrambles the order of the eigenvalues below `empty` and of those above `full`, and keeps it in
+    between. So if these two end near 0 and 1, the right states are occupied.
+    """
+    width, one = outer.highest - outer.lowest, SpammMatrix.identity(fock.shape[0], fock.dtype)
+    empty, full = (outer.highest - outer.lumo) / width, (outer.highest - outer.homo) / width
+    gap = min((outer.gap / 2 if outer.gap < width else USUAL_GAP) / width, 1.0)
+    x = combine([outer.highest / width, -1 / width], [one, fock], tau * gap)
+    change = perturbation and perturbation * (-1 / width)
+    start = probe(fock.shape[0])
+    frontier: list[np.ndarray] = []
+    settled: list[float] = []
+    step = _Step(True, 0.0)
+    for _ in range(20 + int(5 * math.log(max(width / SMALLEST_GAP, 1)))):
+        trace = x.trace()
+        impurity = trace - x.norm() ** 2
+        if not impurity > -1 or empty > 0.9 or full < 0.1:
+            return None
+        if impurity < 3 * SETTLED and (impurity > 1e-3 or not frontier):
+            frontier = [*frontier[-3:], (half := x.apply(start)) - x.apply(half)]
+        if settled or (abs(impurity) < SETTLED and abs(trace - occupied) < 0.5):
+            settled.append(impurity)
+            at_noise_floor = len(settled) > 2 and impurity > 4.5 * settled[-3] ** 2
+            if at_noise_floor or impurity < tau * CULLING:
+                if not empty < 0.5 < full:
+                    return None
+                density, edges = x.filter(tau), _edges(fock, x, start, frontier)
+                change = change and _occupied_virtual(change, density, tau)
+                return Projection(density, Spectrum(outer.lowest, *edges, outer.highest), change)
+        lowering = not step.lowering if len(settled) > 1 else trace > occupied
+        step = _Step(lowering, 0.0 if settled else (empty if lowering else 1 - full) / 2)
+        square, linear, constant = step.coefficients()
+        empty, full = step(empty), step(full)
+        # An error turns the occupied space by its size over the present gap.
+        gap = min(max(1.2 * gap, (full - empty) / 2 if outer.gap < width else 0), 1.0)
+        drop = tau * gap
+        if change:
+            terms = [(square, x, change), (square, change, x), (linear, one, change)]
+            change = products(terms, drop * CULLING, drop, symmetric=True)
+        x = products([(square, x, x), (linear, one, x), (constant, one, one)], drop * CULLING, drop, True)
+    return None
+
+
+def _edges(
+    fock: SpammMatrix, density: SpammMatrix, start: np.ndarray, frontier: list[np.ndarray]
+) -> tuple[float, float]:
+    """HOMO and LUMO from Rayleigh quotients. Late in the expansion, X - X^2 holds just the states at the gap."""
+    levels: tuple[list[float], list[float]] = [], []
+    for vector in (*frontier, start):
+        if vector is start and all(levels):
+            break
+        inside = density.apply(vector)
+        for found, part in zip(levels, (inside, vector - inside)):
+            if vector is start or inner(part, part) > 1e-3 * inner(vector, vector):
+                found.append(inner(part, fock.apply(part)) / inner(part, part))
+    return max(levels[0]), min(levels[1])
+
+
+def _occupied_virtual(change: SpammMatrix, density: SpammMatrix, tau: float) -> SpammMatrix:
+    """P X Q + Q X P: the other blocks of a projector's derivative converge late, and to zero."""
+    left = products([(1.0, density, change)], tau * CULLING, tau * CULLING)
+    block = left - products([(1.0, left, density)], tau * CULLING, tau * CULLING)
+    return combine([1.0, 1.0], [block, block.T], tau)

@@ -1,0 +1,35 @@
+"""What the response needs to know of the ground state."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from spamm_tdscf.accuracy import Accuracy
+from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.fock.engine import Engine
+from spamm_tdscf.fock.exact_exchange import ExactExchange
+from spamm_tdscf.matrix import SpammMatrix, Spectrum
+
+if TYPE_CHECKING:
+    from spamm_tdscf.fock.xc import Quadrature
+
+
+@dataclass(frozen=True)
+class GroundState:
+    """`fock` and `density` commute, and are in float64 in the Loewdin basis.
+
+    `density` is the projector on the `occupied` orbitals; Z P Z, with Z the `inverse_root` of the overlap, is
+    one spin's density in the atomic basis.
+    """
+
+    basis: Basis
+    accuracy: Accuracy
+    smallest_overlap: float
+    interaction: Engine
+    exchange: ExactExchange
+    quadrature: "Quadrature | None"
+    inverse_root: SpammMatrix
+    fock: SpammMatrix
+    density: SpammMatrix
+    occupied: int
+    spectrum: Spectrum
+    energy: float
