@@ -9,7 +9,7 @@ from spamm_tdscf.matrix.spectrum import spectral_bounds
 
 @ledger.activity("algebra")
 def exponential(exponent: SpammMatrix, tau: float, lowest: float | None = None) -> SpammMatrix:
-    """By scaling and squaring, with errors of the order of tau. `lowest` bounds the eigenvalues from below."""
+    """By scaling and squaring, with errors of the order of tau. No eigenvalue is below `lowest`."""
     radius = max(-(spectral_bounds(exponent)[0] if lowest is None else lowest), 1e-3)
     squarings = max(0, math.ceil(math.log2(radius)))
     drop, centre = tau / 2**squarings, radius / 2 ** (squarings + 1)  # each squaring doubles the error

@@ -1,4 +1,4 @@
-"""The projector on a matrix's lowest eigenvectors by trace-correcting purification (SP2), and its response."""
+"""The projector on the lowest eigenvectors by trace-correcting purification (SP2), and its response."""
 
 import math
 from typing import NamedTuple
@@ -112,8 +112,8 @@ def _expand(
         impurity = trace - x.norm() ** 2
         if not impurity > -1 or empty > 0.9 or full < 0.1:
             return None
-        if impurity < 3 * SETTLED and (impurity > 1e-3 or not frontier):
-            frontier = [*frontier[-3:], (half := x.apply(start)) - x.apply(half)]
+        if impurity < 3 and (impurity > 1e-3 or not frontier):
+            frontier.append((half := x.apply(start)) - x.apply(half))
         if settled or (abs(impurity) < SETTLED and abs(trace - occupied) < 0.5):
             settled.append(impurity)
             at_noise_floor = len(settled) > 2 and impurity > 4.5 * settled[-3] ** 2
@@ -140,14 +140,14 @@ def _expand(
 def _edges(
     fock: SpammMatrix, density: SpammMatrix, start: np.ndarray, frontier: list[np.ndarray]
 ) -> tuple[float, float]:
-    """HOMO and LUMO from Rayleigh quotients. Late in the expansion, X - X^2 holds just the states at the gap."""
+    """HOMO and LUMO from Rayleigh quotients. Late in the expansion, X - X^2 holds the states at the gap."""
     levels: tuple[list[float], list[float]] = [], []
-    for vector in (*frontier, start):
-        if vector is start and all(levels):
+    for vector in (*reversed(frontier), start):
+        if min(map(len, levels)) == 3:
             break
         inside = density.apply(vector)
         for found, part in zip(levels, (inside, vector - inside)):
-            if vector is start or inner(part, part) > 1e-3 * inner(vector, vector):
+            if len(found) < 3 and (vector is start or inner(part, part) > 1e-3 * inner(vector, vector)):
                 found.append(inner(part, fock.apply(part)) / inner(part, part))
     return max(levels[0]), min(levels[1])
 

@@ -1,7 +1,7 @@
 """What the response needs to know of the ground state."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.basis.shells import Basis
@@ -33,3 +33,16 @@ class GroundState:
     occupied: int
     spectrum: Spectrum
     energy: float
+
+
+def suffices(have: Accuracy, wanted: Accuracy) -> bool:
+    """Whether a ground state's thresholds are at least as tight as those wanted."""
+    names = "tau_mtx", "tau_2e", "tau_coulomb", "tau_pair", "scf_tolerance"
+    return all(getattr(have, name) <= 1.001 * getattr(wanted, name) for name in names)
+
+
+def ground_state(mf: Any, accuracy: Accuracy | str | None = None) -> GroundState:
+    """The state of our `mf`, run if need be, or of a converged PySCF one, good to `accuracy`."""
+    from spamm_tdscf.scf.adopt import adopt  # the methods import this module
+
+    return adopt(mf, accuracy)

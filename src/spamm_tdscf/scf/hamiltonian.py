@@ -1,0 +1,104 @@
+"""The Fock matrix in the Loewdin basis, built afresh or from a change of the density."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+from spamm_tdscf.accuracy import Accuracy
+from spamm_tdscf.basis import one_electron
+from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.fock.engine import Engine
+from spamm_tdscf.fock.exact_exchange import ExactExchange
+from spamm_tdscf.matrix import SpammMatrix, combine, products
+from spamm_tdscf.matrix.inverse_root import InverseRoot
+from spamm_tdscf.matrix.spamm import CULLING
+
+if TYPE_CHECKING:
+    from spamm_tdscf.fock.xc import Functional, Quadrature
+
+QUIET = 0.2  # truncation at this share of the tolerance leaves the commutator room to fall below it
+
+
+def working_threshold(accuracy: Accuracy) -> float:
+    """The threshold for leaves during the last cycles."""
+    return QUIET * min(accuracy.tau_mtx, accuracy.scf_tolerance)
+
+
+def congruence(root: SpammMatrix, matrix: SpammMatrix, tau: float, growth: float = 1.0) -> SpammMatrix:
+    """Z M Z for symmetric Z and M. The second product magnifies errors of the first by `growth`."""
+    half = products([(1.0, matrix, root)], CULLING * tau / growth, tau / growth)
+    return products([(1.0, root, half)], CULLING * tau, tau, symmetric=True)
+
+
+class Build(NamedTuple):
+    """A density with its Fock matrix and energy; for a functional, also the atomic density and its V_xc."""
+
+    density: SpammMatrix
+    fock: SpammMatrix
+    energy: float
+    semilocal: tuple[SpammMatrix, SpammMatrix] | None
+
+
+class Hamiltonian:
+    """`slack` multiplies every threshold of a build."""
+
+    def __init__(
+        self, basis: Basis, accuracy: Accuracy, root: InverseRoot, functional: "Functional | None"
+    ) -> None:
+        self.basis, self.accuracy, self.root = basis, accuracy, root
+        self.occupied, self.tau = basis.mol.nelectron // 2, working_threshold(accuracy)
+        self.exchange = functional.exchange if functional else ExactExchange()
+        self.engine = Engine(basis, accuracy, self.exchange)
+        self.quadrature: Quadrature | None = None
+        if functional and functional.semilocal:
+            from spamm_tdscf.fock import xc
+
+            self.quadrature = xc.Quadrature(basis, functional, accuracy.grid_level, accuracy.tau_2e)
+
+    def guess(self, atomic: SpammMatrix, slack: float) -> SpammMatrix:
+        """The Fock matrix of a density in the atomic basis."""
+        return self._to_loewdin(self._afresh(atomic, slack)[0], slack)
+
+    def build(self, density: SpammMatrix, slack: float) -> Build:
+        """The energy is known only at the final thresholds, where `slack` is at most 1."""
+        atomic = self.to_atomic(density, slack)
+        fock, energy, potential = self._afresh(atomic, slack)
+        if slack <= 1:
+            attraction = self.engine.coulomb.nuclear_attraction(self.accuracy.tau_coulomb)
+            energy += atomic.dot(attraction) + self.engine.coulomb.nuclear_repulsion()
+        semilocal = (atomic, potential) if potential else None
+        return Build(density, self._to_loewdin(fock, slack), energy if slack <= 1 else math.nan, semilocal)
+
+    def update(self, last: Build, density: SpammMatrix, slack: float) -> Build:
+        """A small change of the density passes the screening of few integrals."""
+        step = density - last.density
+        atomic = self.to_atomic(step, slack)
+        (change,), semilocal = self.engine([atomic], slack=slack, symmetric=True), None
+        if self.quadrature and last.semilocal:
+            total = last.semilocal[0] + atomic
+            semilocal = total, self.quadrature.potential(total, slack)[1]
+            change = combine([1.0, 1.0, -1.0], [change, semilocal[1], last.semilocal[1]])
+        change = self._to_loewdin(change, slack)
+        energy = last.energy + 2 * step.dot(last.fock) + step.dot(change)  # exact to second order
+        return Build(density, last.fock + change, energy, semilocal)
+
+    def to_atomic(self, density: SpammMatrix, slack: float = 1.0) -> SpammMatrix:
+        return congruence(self.root.matrix, density, self.tau * slack / 2)
+
+    def _to_loewdin(self, matrix: SpammMatrix, slack: float) -> SpammMatrix:
+        growth = max(1.0, 0.1 / math.sqrt(self.root.smallest))
+        return congruence(self.root.matrix, matrix, self.tau * slack / 2, growth)
+
+    def _afresh(self, atomic: SpammMatrix, slack: float) -> tuple[SpammMatrix, float, SpammMatrix | None]:
+        """F and V_xc in the atomic basis, and the energy less half the attraction and the nuclei's own."""
+        fock = self._core + self.engine([atomic], slack=slack, symmetric=True, nuclei=True)[0]
+        energy = atomic.dot(self._core) + atomic.dot(fock)
+        if not self.quadrature:
+            return fock, energy, None
+        xc_energy, potential = self.quadrature.potential(atomic, slack)
+        return fock + potential, energy + xc_energy, potential
+
+    @cached_property
+    def _core(self) -> SpammMatrix:
+        cutoff = 0.1 * self.tau * self.root.smallest
+        return one_electron.kinetic(self.basis, cutoff) + one_electron.ecp(self.basis, cutoff)

@@ -1,0 +1,211 @@
+"""Restricted Hartree-Fock and Kohn-Sham ground states."""
+
+import logging
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+from pyscf import gto
+
+from spamm_tdscf import ledger
+from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
+from spamm_tdscf.basis import one_electron
+from spamm_tdscf.basis.checks import check_molecule
+from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.errors import ConvergenceWarning, InputError
+from spamm_tdscf.matrix import inverse_root
+from spamm_tdscf.scf import snapshot as snapshots
+from spamm_tdscf.scf.hamiltonian import Hamiltonian, congruence, working_threshold
+from spamm_tdscf.scf.loop import Progress, Solution, first_guess, iterate, refined
+from spamm_tdscf.scf.snapshot import Snapshot
+from spamm_tdscf.scf.state import GroundState, suffices
+
+if TYPE_CHECKING:
+    from spamm_tdscf.fock.xc import Functional
+
+log = logging.getLogger("spamm_tdscf")
+OVERLAP_CUTOFF = 1e-15
+
+
+class Step(NamedTuple):
+    """What a callback gets after each cycle. `snapshot()` is valid until the callback returns."""
+
+    phase: str
+    iteration: int
+    residual: float
+    snapshot: Callable[[], Snapshot]
+
+
+class RHF:
+    """The closed-shell Hartree-Fock ground state of `mol`, in linear time and memory.
+
+    `callback(step)` is called after each cycle. Setting `restart` to a `snapshot()` resumes from it.
+    """
+
+    def __init__(
+        self,
+        mol: gto.Mole,
+        accuracy: Accuracy | str = "normal",
+        *,
+        max_cycle: int = 100,
+        callback: Callable[[Step], object] | None = None,
+    ) -> None:
+        self.mol, self.accuracy, self.max_cycle, self.callback = mol, accuracy, max_cycle, callback
+        self.xc = "hf"
+        self.restart: Snapshot | None = None
+        self.e_tot: float | None = None
+        self.converged, self.n_iterations = False, 0
+        self.residuals: list[float] = []
+        self.timings: dict[str, float] = {}
+        self._result: tuple[Hamiltonian, Solution] | None = None
+        self._check()
+
+    def run(self) -> Self:
+        self.kernel()
+        return self
+
+    def kernel(self) -> float:
+        """Run, and return the total energy."""
+        self._check()
+        self._result, self.e_tot, self.converged, self.residuals = None, None, False, []
+        with ledger.recording() as record, ledger.phase("total"):
+            with ledger.phase("setup"):
+                hamiltonian = self._set_up()
+            with ledger.phase("scf"):
+                solution = self._solve(hamiltonian)
+        self._result, self.timings = (hamiltonian, solution), dict(record.seconds)
+        self.e_tot, self.converged, self.n_iterations = (
+            solution.energy,
+            solution.converged,
+            solution.iterations,
+        )
+        if not solution.converged:
+            warnings.warn(
+                f"the ground state has not converged in {solution.iterations} cycles: the residual is "
+                f"{solution.residual:.1e}, and {hamiltonian.accuracy.scf_tolerance:.1e} is needed",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return solution.energy
+
+    @property
+    def state(self) -> GroundState:
+        h, solution = self._finished()
+        return GroundState(
+            basis=h.basis,
+            accuracy=h.accuracy,
+            smallest_overlap=h.root.smallest,
+            interaction=h.engine,
+            exchange=h.exchange,
+            quadrature=h.quadrature,
+            inverse_root=h.root.matrix,
+            fock=solution.fock,
+            density=solution.density,
+            occupied=h.occupied,
+            spectrum=solution.spectrum,
+            energy=solution.energy,
+        )
+
+    def make_rdm1(self, *, sparse: bool = False) -> Any:
+        """The density of both spins in PySCF's basis: a dense array as there, or else a scipy.sparse one."""
+        hamiltonian, solution = self._finished()
+        atomic = congruence(hamiltonian.root.matrix, solution.density, hamiltonian.tau / 10)
+        density = 2 * hamiltonian.basis.to_pyscf(atomic)
+        return density if sparse else density.toarray()
+
+    def snapshot(self) -> Snapshot:
+        hamiltonian, solution = self._finished()
+        return snapshots.pack(hamiltonian, self.xc, solution)
+
+    def _finished(self) -> tuple[Hamiltonian, Solution]:
+        if self._result is None:
+            raise InputError("the ground state has not been computed; call run() first")
+        return self._result
+
+    def _check(self) -> None:
+        check_molecule(self.mol)
+        resolve_accuracy(self.accuracy)
+        if self.mol.omega:
+            raise InputError("the molecule's Coulomb operator is attenuated; unset its omega")
+        if not isinstance(self.max_cycle, Integral) or self.max_cycle < 1:
+            raise InputError(f"max_cycle must be a positive whole number, not {self.max_cycle!r}")
+        if self.callback is not None and not callable(self.callback):
+            raise InputError(f"callback must be a function, not {self.callback!r}")
+
+    def _functional(self) -> "Functional | None":
+        if isinstance(self.xc, str) and self.xc.strip().lower() == "hf":
+            return None
+        from spamm_tdscf.fock.xc import Functional
+
+        return Functional(self.xc)
+
+    def _thresholds(self, smallest_overlap: float) -> Accuracy:
+        return resolve_accuracy(self.accuracy, smallest_overlap)
+
+    def _set_up(self) -> Hamiltonian:
+        basis, functional = Basis(self.mol), self._functional()
+        log.info("%d atoms, %d basis functions", self.mol.natm, basis.size, extra={"phase": "setup"})
+        if self.restart is not None:
+            snapshots.check(self.restart, basis, self.xc)
+            root, stored = snapshots.stored_root(self.restart), snapshots.stored_accuracy(self.restart)
+            wanted = self._thresholds(root.smallest)
+            if suffices(stored, wanted) and (not functional or stored.grid_level == wanted.grid_level):
+                return Hamiltonian(basis, wanted, root, functional)
+        overlap = one_electron.overlap(basis, OVERLAP_CUTOFF)
+        root = inverse_root(overlap, working_threshold(resolve_accuracy(self.accuracy)))
+        return Hamiltonian(basis, self._thresholds(root.smallest), root, functional)
+
+    def _start(self, hamiltonian: Hamiltonian) -> Progress:
+        return first_guess(hamiltonian)
+
+    def _solve(self, hamiltonian: Hamiltonian) -> Solution:
+        if self.restart is None:
+            now = self._start(hamiltonian)
+        elif self.restart["inverse_root"] is not hamiltonian.root.matrix:
+            now = refined(hamiltonian, snapshots.stored_progress(self.restart))
+        elif self.restart["converged"]:
+            return snapshots.stored_solution(self.restart)
+        else:
+            now = snapshots.stored_progress(self.restart)
+        solution = iterate(hamiltonian, now, self.max_cycle, partial(self._report, hamiltonian))
+        tau = hamiltonian.accuracy.tau_mtx
+        fock, density = (m.filter(tau).astype(float) for m in (solution.fock, solution.density))
+        return solution._replace(fock=fock, density=density)
+
+    def _report(self, hamiltonian: Hamiltonian, now: Progress) -> None:
+        self.residuals.append(now.residual)
+        extra = {"phase": "scf", "iteration": now.iteration, "residual": now.residual}
+        log.info("SCF cycle %d, residual %.1e", now.iteration, now.residual, extra=extra)
+        if self.callback:
+            self.callback(
+                Step("scf", now.iteration, now.residual, partial(snapshots.pack, hamiltonian, self.xc, now))
+            )
+
+
+class RKS(RHF):
+    """The closed-shell Kohn-Sham ground state for the functional `xc`, under PySCF's name.
+
+    The grid follows `accuracy` unless `grid_level`, PySCF's level from 0 to 9, is given.
+    """
+
+    def __init__(
+        self,
+        mol: gto.Mole,
+        xc: str,
+        accuracy: Accuracy | str = "normal",
+        *,
+        grid_level: int | None = None,
+        max_cycle: int = 100,
+        callback: Callable[[Step], object] | None = None,
+    ) -> None:
+        super().__init__(mol, accuracy, max_cycle=max_cycle, callback=callback)
+        self.xc, self.grid_level = xc, grid_level
+        self._functional()
+        self._thresholds(1.0)
+
+    def _thresholds(self, smallest_overlap: float) -> Accuracy:
+        accuracy = super()._thresholds(smallest_overlap)
+        return accuracy if self.grid_level is None else replace(accuracy, grid_level=self.grid_level)

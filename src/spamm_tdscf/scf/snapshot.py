@@ -1,0 +1,88 @@
+"""A ground state, finished or not, as a flat dictionary that a checkpoint can store."""
+
+import hashlib
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+
+from spamm_tdscf.accuracy import Accuracy
+from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.errors import InputError
+from spamm_tdscf.matrix import SpammMatrix, Spectrum
+from spamm_tdscf.matrix.inverse_root import InverseRoot
+from spamm_tdscf.scf.hamiltonian import Hamiltonian
+from spamm_tdscf.scf.loop import Progress, Solution
+
+Snapshot = dict[str, SpammMatrix | np.ndarray | float | int | bool | str]
+Stored = dict[str, Any]
+
+
+def _identity(basis: Basis, xc: str) -> str:
+    shells = basis.shells
+    numbers = (
+        basis.coordinates,
+        basis.charges,
+        shells.start,
+        shells.kind,
+        shells.exponents,
+        shells.coefficients,
+    )
+    digest = hashlib.sha256(repr((int(basis.mol.nelectron), xc.lower())).encode())
+    for values in numbers:
+        digest.update(np.rint(1e4 * np.arcsinh(values)).astype(np.int64).tobytes())
+    return digest.hexdigest()
+
+
+def pack(hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution) -> Snapshot:
+    """Without the Fock matrix until the end: a resumed iteration starts with a fresh build."""
+    snapshot: Snapshot = {
+        "identity": _identity(hamiltonian.basis, xc),
+        "accuracy": np.array(astuple(hamiltonian.accuracy)),
+        "inverse_root": hamiltonian.root.matrix,
+        "smallest_overlap": hamiltonian.root.smallest,
+        "density": reached.density,
+        "spectrum": np.array(reached.spectrum or (), float),
+        "residual": reached.residual,
+        "converged": isinstance(reached, Solution) and reached.converged,
+    }
+    if isinstance(reached, Solution):
+        return snapshot | {"iteration": reached.iterations, "fock": reached.fock, "energy": reached.energy}
+    for n, (fock, error) in enumerate(zip(reached.diis.focks, reached.diis.errors)):
+        snapshot |= {f"diis_fock_{n}": fock, f"diis_error_{n}": error}
+    return snapshot | {"iteration": reached.iteration, "slack": reached.slack, "shift": reached.shift}
+
+
+def check(snapshot: Stored, basis: Basis, xc: str) -> None:
+    if not isinstance(snapshot, dict) or "identity" not in snapshot:
+        raise InputError("restart must be the snapshot() of a ground state")
+    if snapshot["identity"] != _identity(basis, xc):
+        raise InputError("the restart data are of another molecule, basis or functional")
+
+
+def stored_accuracy(snapshot: Stored) -> Accuracy:
+    tau_mtx, tau_2e, *others, level = snapshot["accuracy"].tolist()
+    names = "tau_coulomb", "tau_pair", "scf_tolerance", "epsilon", "gamma"
+    return Accuracy(tau_mtx, tau_2e, grid_level=int(level), **dict(zip(names, others)))
+
+
+def stored_root(snapshot: Stored) -> InverseRoot:
+    return InverseRoot(snapshot["inverse_root"], float(snapshot["smallest_overlap"]))
+
+
+def stored_solution(snapshot: Stored) -> Solution:
+    matrices = snapshot["fock"], snapshot["density"], Spectrum(*snapshot["spectrum"].tolist())
+    counts = int(snapshot["iteration"]), float(snapshot["residual"])
+    return Solution(*matrices, float(snapshot["energy"]), True, *counts)
+
+
+def stored_progress(snapshot: Stored) -> Progress:
+    levels = snapshot["spectrum"]
+    spectrum = Spectrum(*levels.tolist()) if len(levels) and np.isfinite(levels).all() else None
+    now = Progress(snapshot["density"], spectrum, float(snapshot.get("slack", 1.0)))
+    now.shift, now.iteration = float(snapshot.get("shift", 0.0)), int(snapshot["iteration"])
+    now.residual = float(snapshot["residual"])
+    while (name := f"diis_fock_{len(now.diis.focks)}") in snapshot:
+        now.diis.errors.append(snapshot[name.replace("fock", "error")])
+        now.diis.focks.append(snapshot[name])
+    return now
