@@ -68,9 +68,9 @@ def purify(
     attempts = [Spectrum(lowest, lowest, highest, highest)]
     if near is not None:
         room = near.gap / 4 + 0.02
-        attempts.insert(
-            0, Spectrum(lowest, max(near.homo - room, lowest), min(near.lumo + room, highest), highest)
-        )
+        homo, lumo = max(near.homo - room, lowest), min(near.lumo + room, highest)
+        if near.gap > 0 and homo < lumo:
+            attempts.insert(0, Spectrum(lowest, homo, lumo, highest))
     for outer in attempts:
         found = _expand(fock, occupied, tau, outer, perturbation)
         if found and found.spectrum.gap > SMALLEST_GAP:

@@ -157,7 +157,6 @@ def _shifted_projection(hamiltonian: Hamiltonian, fock: SpammMatrix, now: Progre
         near = near._replace(homo=near.homo - now.shift)
         if 1e-6 * (near.highest - near.lowest) < tau * near.gap * 3:
             dtype = np.dtype(np.float32)
-        near = near if near.gap > 0 else None
     shifted = (
         combine([1.0, -now.shift], [fock, now.density], dtype=dtype) if now.shift else fock.astype(dtype)
     )
