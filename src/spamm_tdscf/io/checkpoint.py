@@ -21,8 +21,6 @@ from spamm_tdscf.version import __version__
 FORMAT = 1
 WORK_PER_WRITE = 15  # the work between two writes lasts at least this many times as long as a write
 
-_log = logging.getLogger("spamm_tdscf")
-
 
 class Step(Protocol):
     def snapshot(self) -> Snapshot: ...
@@ -37,10 +35,12 @@ class Checkpoint:
     def __init__(self, path: Path, mol: gto.Mole, request: Request) -> None:
         self.path = path
         self._identity = _identity(mol, request)
-        self._wish = f"{request.nstates} {request.method} {request.spin}s, solver {request.solver}, "
-        self._wish += f"guess {request.guess}, seed {request.seed}"
+        self._wish = (
+            f"{request.nstates} {request.method} {request.spin}s, solver {request.solver}, "
+            f"guess {request.guess}, seed {request.seed}, accuracy {request.thresholds()}"
+        )
         self._stored: dict[str, Any] = {}
-        self._ground: Snapshot | None = None
+        self._ground: Snapshot | None = None  # the finished ground state, which every later write repeats
         self._next_write = 0.0
         if path.exists() and path.stat().st_size:  # an empty one, as mktemp makes, has nothing to lose
             try:
@@ -54,28 +54,30 @@ class Checkpoint:
     def ground_state(self) -> Snapshot | None:
         if not self._stored:
             return None
-        verb = "reusing the finished" if self._stored["ground_finished"] else "resuming the"
-        _log.info("%s ground state from %s", verb, self.path, extra={"phase": "checkpoint"})
-        return read_snapshot(self.path, "ground")
+        snapshot = read_snapshot(self.path, "ground")
+        self._ground = snapshot if self._stored["ground_finished"] else None
+        self._say("reusing the finished ground state" if self._ground else "resuming the ground state")
+        return snapshot
 
     def response(self) -> Snapshot | None:
         if not self._stored.get("response"):
             return None
         if self._stored["response"] != self._wish:
-            message = "the excited states in %s answer another request (%s) and will be replaced"
-            _log.info(message, self.path, self._stored["response"], extra={"phase": "checkpoint"})
+            self._say(f"replacing the excited states of another request ({self._stored['response']})")
             return None
-        _log.info("resuming the excited states from %s", self.path, extra={"phase": "checkpoint"})
+        self._say("resuming the excited states")
         return read_snapshot(self.path, "response")
 
     def after_scf_step(self, step: Step) -> None:
-        if self._is_due() and not self._stored.get("ground_finished"):
-            self._write(step.snapshot(), None, ground_finished=False)
+        self._stored, self._ground = {}, None  # a tighter accuracy refines even a finished ground state
+        if self._is_due():
+            self._write(step.snapshot(), None)
 
     def after_scf(self, mf: Step, converged: bool) -> None:
-        self._ground = mf.snapshot()
-        if not self._stored.get("ground_finished"):
-            self._write(self._ground, None, ground_finished=converged)
+        if self._ground is None:
+            snapshot = mf.snapshot()
+            self._ground = snapshot if converged else None
+            self._write(snapshot, None)
 
     def after_response_step(self, step: Step) -> None:
         if self._is_due():
@@ -83,14 +85,14 @@ class Checkpoint:
 
     def after_response(self, td: Step) -> None:
         assert self._ground is not None
-        self._write(self._ground, td.snapshot(), ground_finished=True)
+        self._write(self._ground, td.snapshot())
 
     def _is_due(self) -> bool:
         return time.monotonic() >= self._next_write
 
-    def _write(self, ground: Snapshot, response: Snapshot | None, ground_finished: bool) -> None:
+    def _write(self, ground: Snapshot, response: Snapshot | None) -> None:
         start = time.monotonic()
-        progress = {"ground_finished": ground_finished, "response": self._wish if response else ""}
+        progress = {"ground_finished": ground is self._ground, "response": self._wish if response else ""}
         snapshots = {"ground": ground} | ({"response": response} if response else {})
         try:
             with ledger.phase("checkpoint"):
@@ -99,6 +101,9 @@ class Checkpoint:
             message = f"{error}; the checkpoint keeps its last good state, and the run goes on"
             warnings.warn(message, InputWarning, stacklevel=2)
         self._next_write = time.monotonic() + WORK_PER_WRITE * (time.monotonic() - start)
+
+    def _say(self, message: str) -> None:
+        logging.getLogger("spamm_tdscf").info("%s: %s", self.path, message, extra={"phase": "checkpoint"})
 
     def _check_identity(self) -> None:
         for key, ours in self._identity.items():
@@ -121,7 +126,6 @@ def _identity(mol: gto.Mole, request: Request) -> dict[str, str]:
         "basis": f"{basis} #{_digest([mol._basis, mol.cart])}",
         "ECP": f"{request.ecp or 'none'} #{_digest(mol._ecp)}",
         "functional": request.functional,
-        "accuracy": str(request.thresholds()),
     }
 
 

@@ -33,9 +33,8 @@ def run(request: Request, console: Console, started: float) -> None:
     estimate = memory.check_fit(mol, request)
     mf, td = _calculation(mol, request)
     checkpoint = _open_checkpoint(mol, request)
-    message = "%s: %d atoms, %d basis functions, about %.1f GB"
     title = report.title(request, mol.elements)
-    _log.info(message, title, mol.natm, mol.nao, estimate / 1e9, extra={"phase": "input"})
+    _log.info("%s, in about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
 
     with ledger.recording() as record:
         _ground_state(mf, checkpoint)
@@ -89,7 +88,12 @@ def _ground_state(mf: RHF, checkpoint: "Checkpoint | None") -> None:
     if checkpoint:
         checkpoint.after_scf(mf, mf.converged)
     if not mf.converged:
-        raise ConvergenceError("the ground state did not converge")
+        residuals = ", ".join(f"{residual:.1e}" for residual in mf.residuals[-4:])
+        raise ConvergenceError(
+            f"the ground state is not converged after {mf.n_iterations} cycles, with the last residuals "
+            f"{residuals}; try a larger --max-scf-cycle if they still fall, or else --accuracy tight, and "
+            "check the charge and the geometry"
+        )
 
 
 def _response(td: TDHF, checkpoint: "Checkpoint | None") -> None:

@@ -104,7 +104,7 @@ def as_json(
         "xc": request.functional,
         "method": request.method,
         "spin": request.spin,
-        "accuracy": asdict(mf.accuracy),
+        "accuracy": asdict(mf.state.accuracy),
         "e_tot": float(mf.e_tot),
         "n_builds": int(td.n_builds),
         "n_iterations": int(td.n_iterations),
