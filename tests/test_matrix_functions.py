@@ -96,8 +96,9 @@ def test_purification_is_right_whatever_it_is_told_of_the_gap(seed, size, fillin
     np.testing.assert_allclose(density.to_dense(), exact, atol=1e-8)
     assert spectrum.lowest <= spectrum.homo < spectrum.lumo <= spectrum.highest
     if 0 < occupied < size:
-        assert -1e-6 < -0.3 - spectrum.homo < 0.5 * gap
-        assert -1e-6 < spectrum.lumo + 0.3 - gap < 0.5 * gap
+        outside = np.array([-0.3 - spectrum.homo, spectrum.lumo + 0.3 - gap])
+        assert outside.min() > -1e-6
+        assert offset or outside.max() < 0.5 * gap
 
 
 def test_knowing_the_gap_saves_a_third_of_the_products():

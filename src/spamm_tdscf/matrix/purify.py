@@ -52,8 +52,9 @@ def purify(
 ) -> Projection:
     """The projector on the `occupied` lowest eigenvectors, in the precision of `fock`.
 
-    `near`, the spectrum of a similar matrix, about halves the steps; a wrong one only costs time. With all
-    or none of the states occupied, the missing edge of the gap is put beyond the spectrum's end.
+    `near`, the spectrum of a similar matrix, about halves the steps; a wrong one costs time and blurs the
+    estimates of HOMO and LUMO, which always enclose the true gap. With all or none of the states occupied,
+    the missing edge of the gap is put beyond the spectrum's end.
     """
     size = fock.shape[0]
     if not 0 <= occupied <= size:
@@ -112,7 +113,7 @@ def _expand(
         impurity = trace - x.norm() ** 2
         if not impurity > -1 or empty > 0.9 or full < 0.1:
             return None
-        if impurity < 3 and (impurity > 1e-3 or not frontier):
+        if impurity < 3 and (impurity > 1e-4 or not frontier):
             frontier.append((half := x.apply(start)) - x.apply(half))
         if settled or (abs(impurity) < SETTLED and abs(trace - occupied) < 0.5):
             settled.append(impurity)
@@ -142,12 +143,12 @@ def _edges(
 ) -> tuple[float, float]:
     """HOMO and LUMO from Rayleigh quotients. Late in the expansion, X - X^2 holds the states at the gap."""
     levels: tuple[list[float], list[float]] = [], []
-    for vector in (*reversed(frontier), start):
-        if min(map(len, levels)) == 3:
-            break
+    for vector in (*frontier[-6:], start):
         inside = density.apply(vector)
-        for found, part in zip(levels, (inside, vector - inside)):
-            if len(found) < 3 and (vector is start or inner(part, part) > 1e-3 * inner(vector, vector)):
+        outside = vector - inside
+        # Projecting twice keeps the noise of the projector out of a small part.
+        for found, part in zip(levels, (density.apply(inside), outside - density.apply(outside))):
+            if vector is start or inner(part, part) > 1e-6 * inner(vector, vector):
                 found.append(inner(part, fock.apply(part)) / inner(part, part))
     return max(levels[0]), min(levels[1])
 
