@@ -1,0 +1,66 @@
+"""Element-wise work on leaves that depends on where the two functions sit.
+
+`sites` is (leaf, 4, LEAF): each function's x, y and z, and half the squared width of its charge.
+"""
+
+import numpy as np
+
+from spamm_tdscf.kernels.arrays import LEAF
+from spamm_tdscf.kernels.cache import fast_kernel
+
+
+@fast_kernel
+def times_coulomb_law(
+    leaves: np.ndarray,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    sites: np.ndarray,
+    shares: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out = leaves * (full / sqrt(s) + long_range / sqrt(s + blur)), s the squared distance plus widths."""
+    full, long_range, blur = shares[0], shares[1], shares[2]
+    for n in range(len(leaves)):
+        left, right, source, target = sites[rows[n]], sites[cols[n]], leaves[n], out[n]
+        for i in range(LEAF):
+            x, y, z, width = left[0, i], left[1, i], left[2, i], left[3, i]
+            for j in range(right.shape[1]):
+                dx, dy, dz = x - right[0, j], y - right[1, j], z - right[2, j]
+                s = dx * dx + dy * dy + dz * dz + width + right[3, j]
+                target[i, j] = source[i, j] * (full / np.sqrt(s) + long_range / np.sqrt(s + blur))
+
+
+@fast_kernel
+def short_range_law(
+    rows: np.ndarray, cols: np.ndarray, sites: np.ndarray, reach: float, out: np.ndarray
+) -> None:
+    """1 / sqrt(s), less the even polynomial that makes it vanish smoothly at `reach`."""
+    for n in range(len(out)):
+        left, right = sites[rows[n]], sites[cols[n]]
+        for i in range(LEAF):
+            for j in range(LEAF):
+                s = left[3, i] + right[3, j]
+                for axis in range(3):
+                    s += (left[axis, i] - right[axis, j]) ** 2
+                u = min(s / reach**2, 1.0)
+                out[n, i, j] = (1 / np.sqrt(u) - (15 - 10 * u + 3 * u * u) / 8) / reach
+
+
+@fast_kernel
+def add_squares(
+    leaves: np.ndarray, rows: np.ndarray, cols: np.ndarray, sites: np.ndarray, sums: np.ndarray
+) -> float:
+    """Add the squared elements to sums[0] by row and sums[1] by column; return their sum times distance^2."""
+    moment = 0.0
+    for n in range(len(leaves)):
+        left, right, source, by_column = sites[rows[n]], sites[cols[n]], leaves[n], sums[1, cols[n]]
+        for i in range(LEAF):
+            x, y, z, by_row = left[0, i], left[1, i], left[2, i], 0.0
+            for j in range(len(by_column)):
+                dx, dy, dz = x - right[0, j], y - right[1, j], z - right[2, j]
+                square = np.float64(source[i, j]) ** 2
+                by_row += square
+                by_column[j] += square
+                moment += square * (dx * dx + dy * dy + dz * dz)
+            sums[0, rows[n], i] += by_row
+    return moment

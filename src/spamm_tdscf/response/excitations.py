@@ -1,0 +1,252 @@
+"""`TDHF`, `TDDFT` and `TDA`: the lowest excitations of a closed-shell ground state."""
+
+import logging
+import warnings
+from collections.abc import Callable
+from functools import partial
+from numbers import Integral
+from time import perf_counter
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from spamm_tdscf import ledger
+from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
+from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
+from spamm_tdscf.response import snapshot as snapshots
+from spamm_tdscf.response.duals import Dual, excitation_parts
+from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.progress import Iterate, Record
+from spamm_tdscf.response.properties import Properties
+from spamm_tdscf.response.solvers import GUESSES, MAX_CYCLE, Method, Solver
+from spamm_tdscf.scf import GroundState, ground_state
+from spamm_tdscf.scf.methods import Step
+from spamm_tdscf.scf.snapshot import Snapshot
+
+log = logging.getLogger("spamm_tdscf")
+
+DEGENERATE = 5e-5  # hartree; a guard root is converged to about this
+
+
+class _Result(NamedTuple):
+    roots: Iterate
+    properties: Properties
+
+
+class TDHF:
+    """The `nstates` lowest excitation energies, by time-dependent Hartree-Fock (the RPA).
+
+    `mf` is our ground state, run first if need be, or a converged PySCF one. States count from 0.
+    `callback(step)` is called after each iteration. Setting `restart` to a `snapshot()` resumes from it.
+    """
+
+    tamm_dancoff: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        mf: Any,
+        nstates: int = 1,
+        singlet: bool = True,
+        accuracy: Accuracy | str | None = None,
+        solver: str = "preconditioned",
+        guess: "str | TDHF" = "model",
+        seed: int = 0,
+        max_cycle: int | None = None,
+        callback: Callable[[Step], object] | None = None,
+    ) -> None:
+        self.mf, self.nstates, self.singlet, self.accuracy = mf, nstates, singlet, accuracy
+        self.solver, self.guess, self.seed, self.max_cycle = solver, guess, seed, max_cycle
+        self.callback = callback
+        self.restart: Snapshot | None = None
+        self._forget()
+        self._method()
+
+    def _forget(self) -> None:
+        self.e, self.residuals, self.errors = np.empty((3, 0))
+        self.converged = np.empty(0, bool)
+        self.n_builds = self.n_iterations = 0
+        self.history: list[Record] = []
+        self.timings: dict[str, float] = {}
+        self._result: _Result | None = None
+
+    def run(self) -> Self:
+        self.kernel()
+        return self
+
+    def kernel(self) -> np.ndarray:
+        """Run, and return the excitation energies in hartree."""
+        method = self._method()
+        ground = ground_state(self.mf, self.accuracy)
+        earlier = self.guess._carried_to(ground, self.tamm_dancoff) if isinstance(self.guess, TDHF) else []
+        self._forget()
+        with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
+            roots = self._solve(ground, method, earlier)
+            duals = roots.vectors()
+        self._result = _Result(
+            roots._replace(vectors=lambda: duals), Properties(ground, duals[: method.wanted], self.singlet)
+        )
+        self.e, self.residuals, self.errors, self.converged = roots[:4]
+        self.timings = dict(record.seconds)
+        self._warn(roots, ground.accuracy)
+        return self.e
+
+    def oscillator_strength(self) -> np.ndarray:
+        """In the length gauge; exactly zero for triplets."""
+        return 2 / 3 * self.e * np.square(self.transition_dipole()).sum(1) + 0.0
+
+    def transition_dipole(self) -> np.ndarray:
+        """(state, 3) in atomic units. The sign of each state is arbitrary."""
+        return self._finished().properties.transition_dipoles.copy()
+
+    def transition_density(self, state: int = 0) -> sparse.csr_array:
+        """sqrt(2) (X + Y^T) over PySCF's functions, with X^2 - Y^2 = 1; the hole's index comes first.
+
+        For a singlet it is the sum over both spins, and its product with `mol.intor("int1e_r")` is the
+        transition dipole. For a triplet it is the difference between the spins.
+        """
+        return self._properties(state).transition_density(state)
+
+    def hole_density(self, state: int = 0) -> sparse.csr_array:
+        """The density matrix of one hole, over PySCF's functions."""
+        return self._properties(state).carrier_density(state, hole=True)
+
+    def electron_density(self, state: int = 0) -> sparse.csr_array:
+        """The density matrix of one excited electron, over PySCF's functions."""
+        return self._properties(state).carrier_density(state, hole=False)
+
+    def populations(self, state: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The hole's and the electron's share of X^2 + Y^2 on each atom, in the Loewdin basis."""
+        return self._properties(state).exciton(state)[:2]
+
+    def exciton_size(self, state: int = 0) -> float:
+        """The root-mean-square distance between the hole's atom and the electron's, in bohr."""
+        return float(np.sqrt(self._properties(state).exciton(state).size_squared))
+
+    def snapshot(self) -> Snapshot:
+        result = self._finished()
+        return snapshots.pack(self._identity(result.properties.ground), result.roots, self.history)
+
+    def _finished(self) -> _Result:
+        if self._result is None:
+            raise InputError("the excitations have not been computed; call run() first")
+        return self._result
+
+    def _properties(self, state: int) -> Properties:
+        properties, count = self._finished().properties, len(self.e)
+        if not isinstance(state, Integral) or not -count <= state < count:
+            raise InputError(f"state must be a whole number from 0 to {count - 1}, not {state!r}")
+        return properties
+
+    def _method(self) -> Method:
+        """The options, checked."""
+        if not isinstance(self.solver, str) or self.solver not in MAX_CYCLE:
+            raise InputError(f"solver must be one of {', '.join(MAX_CYCLE)}, not {self.solver!r}")
+        if not isinstance(self.guess, TDHF) and not (isinstance(self.guess, str) and self.guess in GUESSES):
+            raise InputError(
+                f"guess must be an earlier result or one of {', '.join(GUESSES)}, not {self.guess!r}"
+            )
+        max_cycle = MAX_CYCLE[self.solver] if self.max_cycle is None else self.max_cycle
+        for name, value, least in (
+            ("nstates", self.nstates, 1),
+            ("max_cycle", max_cycle, 1),
+            ("seed", self.seed, 0),
+        ):
+            if not isinstance(value, Integral) or value < least:
+                raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+        if self.singlet not in (True, False):
+            raise InputError(f"singlet must be True or False, not {self.singlet!r}")
+        if self.callback is not None and not callable(self.callback):
+            raise InputError(f"callback must be a function, not {self.callback!r}")
+        if self.accuracy is not None:
+            resolve_accuracy(self.accuracy)
+        if (mol := getattr(self.mf, "mol", None)) is None:
+            raise InputError(f"mf must be a ground state such as RHF(mol), not {type(self.mf).__name__}")
+        occupied, virtual = mol.nelectron // 2, mol.nao - mol.nelectron // 2
+        if self.nstates > occupied * virtual:
+            raise InputError(
+                f"nstates = {self.nstates} asks for more roots than exist: {occupied} occupied and {virtual} "
+                f"virtual orbitals make {occupied * virtual} states"
+            )
+        guess = self.guess if isinstance(self.guess, str) else "model"
+        return Method(self.solver, guess, int(self.nstates), int(max_cycle), int(self.seed))
+
+    def _identity(self, ground: GroundState) -> snapshots.Identity:
+        request = (self.nstates, self.singlet, self.tamm_dancoff, ground.basis.size, ground.accuracy.epsilon)
+        return np.array([*request, ground.energy], float)
+
+    def _solve(self, ground: GroundState, method: Method, earlier: list[Dual]) -> Iterate:
+        identity = self._identity(ground)
+        if self.restart is not None:
+            roots, self.history = snapshots.unpack(self.restart, identity)
+            self.n_iterations, self.n_builds = self.history[-1][:2]
+            if len(roots.converged) == method.wanted and roots.converged.all():
+                return roots
+            earlier = roots.vectors()
+        start = perf_counter() - (self.history[-1].seconds if self.history else 0)
+        exact = Liouvillian(ground, bool(self.singlet), self.tamm_dancoff)
+        exact.n_builds = self.n_builds
+        for roots in Solver(exact, method).iterates(earlier, resumed=self.restart is not None):
+            self.n_iterations, self.n_builds = self.n_iterations + 1, exact.n_builds
+            self.history.append(
+                Record(
+                    self.n_iterations, self.n_builds, perf_counter() - start, roots.energies, roots.residuals
+                )
+            )
+            self._report(roots, partial(snapshots.pack, identity, roots, self.history))
+        return roots
+
+    def _report(self, roots: Iterate, snapshot: Callable[[], Snapshot]) -> None:
+        step = Step("response", self.n_iterations, float(roots.residuals.max()), snapshot)
+        log.info(
+            "response iteration %d, lowest root %.6f, residual %.1e, %d builds",
+            *(step.iteration, roots.energies[0], step.residual, self.n_builds),
+            extra={"phase": step.phase, "iteration": step.iteration, "residual": step.residual},
+        )
+        if self.callback:
+            self.callback(step)
+
+    def _carried_to(self, ground: GroundState, tamm_dancoff: bool) -> list[Dual]:
+        """This result's vectors for another calculation, whose atoms may have moved and changed order."""
+        properties = self._finished().properties
+        here, there, duals = properties.basis, ground.basis, properties.duals
+        if here.size != there.size or here.mol.elements != there.mol.elements:
+            raise InputError("the guess is the result for another molecule or basis")
+        if not np.array_equal(here.order, there.order):
+            duals = [tuple(there.from_pyscf(here.to_pyscf(x)) for x in dual) for dual in duals]
+        return [excitation_parts(dual)[:1] if tamm_dancoff else (dual[0], dual[-1]) for dual in duals]
+
+    def _warn(self, roots: Iterate, accuracy: Accuracy) -> None:
+        def warn(message: str, category: type[Warning]) -> None:
+            warnings.warn(message, category, stacklevel=4)
+
+        if not roots.converged.all():
+            residuals = ", ".join(f"{residual:.1e}" for residual in roots.residuals)
+            warn(
+                f"{np.count_nonzero(~roots.converged)} of {len(self.e)} roots have not converged in "
+                f"{self.n_iterations} iterations; the residuals are {residuals}. If they still fall, raise "
+                "max_cycle; if not, the thresholds' noise floor is reached, and a tighter accuracy helps",
+                ConvergenceWarning,
+            )
+        if self.e[0] < 0:
+            warn(
+                f"the lowest root is negative ({self.e[0]:.5f} hartree): this state lies below the closed-shell "
+                "reference, which is therefore not the ground state",
+                SpectrumWarning,
+            )
+        if roots.following - self.e[-1] < max(DEGENERATE, accuracy.epsilon * abs(self.e[-1])):
+            warn(
+                f"nstates = {len(self.e)} cuts a degenerate set: the next root, at {roots.following:.6f} hartree, "
+                "is a partner of the last. Ask for more states to have them all",
+                SpectrumWarning,
+            )
+
+
+class TDDFT(TDHF):
+    """The same on a Kohn-Sham ground state, with the adiabatic kernel of its functional."""
+
+
+class TDA(TDHF):
+    """The Tamm-Dancoff approximation, Y = 0, on either kind of ground state. Its roots are always real."""
+
+    tamm_dancoff = True

@@ -1,0 +1,95 @@
+"""Starting vectors: seeded noise, and the lowest roots of the model."""
+
+import logging
+
+import numpy as np
+
+from spamm_tdscf.basis.sites import smooth_modes
+from spamm_tdscf.matrix import SpammMatrix, combine
+from spamm_tdscf.response.duals import Dual, at_unit_height, height
+from spamm_tdscf.response.model import CULL, TAU, Model
+from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.subspace import Subspace
+
+log = logging.getLogger("spamm_tdscf")
+
+SMOOTHING = 4  # divisions by the orbital gaps, which leave noise mostly on the low states
+FAINT, LOUD = 0.03, 0.25  # noise on the roots that are asked for, and on the spare ones
+WANTED_TOLERANCE, SPARE_TOLERANCE = 1e-4, 2e-3  # hartree; how far the model's roots may still fall
+MOST_ITERATIONS = 200
+
+
+def random_matrix(pattern: SpammMatrix, rng: np.random.Generator) -> SpammMatrix:
+    """Noise that decays with distance as `pattern` does: it has every symmetry and reaches every atom."""
+    near = pattern.filter(0.02 * height((pattern,)))
+    leaves = rng.standard_normal(near.leaves.shape, np.float32) * near.norms[:, None, None].astype(np.float32)
+    inside = np.ones(pattern.shape[0])
+    return at_unit_height((near.with_leaves(leaves).scaled(inside, inside),))[0]
+
+
+class Guesses:
+    def __init__(self, exact: Liouvillian, model: Model, rng: np.random.Generator) -> None:
+        self.exact, self.model, self.rng = exact, model, rng
+        self.space = Subspace(1, CULL)
+        self.levels = np.empty(0)  # the model's roots so far
+
+    def noise(self, smoothing: int = SMOOTHING) -> SpammMatrix:
+        one = SpammMatrix.identity(self.model.size, np.float32)
+        x = random_matrix(combine([1.0, 0.2], [self.model.occupied, one]), self.rng)
+        x = self.model.project(x) if not smoothing else x
+        for _ in range(smoothing):
+            x = self.model.divide_by_gaps(x)
+        return at_unit_height((x,))[0]
+
+    def with_noise(self, x: SpammMatrix, amount: float) -> SpammMatrix:
+        """Roots of the model have pure symmetry, and a search from them alone misses the other symmetries."""
+        noise = self.noise()
+        return at_unit_height((combine([1.0, amount * x.norm() / noise.norm()], [x, noise]),))[0]
+
+    def model_roots(self, wanted: int, count: int) -> list[SpammMatrix]:
+        """The model's `count` lowest roots, by a block search. A later call for more goes on from these."""
+        count, space = min(count, self.exact.size), self.space
+        self._start(wanted, count)
+        before, last_weights, calm = np.full(count, np.inf), [], np.zeros(count, int)
+        tolerance = np.where(np.arange(count) < wanted, WANTED_TOLERANCE, SPARE_TOLERANCE)
+        for iteration in range(1, MOST_ITERATIONS):
+            omega, weights = (part[:count] for part in space.ritz()[:2])
+            # In a band of close levels the error falls like a power of the iterations, not exponentially.
+            calm = np.where((before - omega) * max(iteration, 4) < tolerance, calm + 1, 0)
+            active = np.flatnonzero(calm < 1)
+            steps = [self.model.divide_by_gaps(space.gradient(omega[k], weights[k])[0]) for k in active]
+            if len(space) + len(steps) > 4 * count:
+                space.collapse([*weights, *last_weights])
+                weights = space.ritz().weights[:count]
+            before, last_weights = omega, [weights[k] for k in active]
+            if not self._extend(steps):
+                break
+        self.levels, weights = (part[:count] for part in space.ritz()[:2])
+        log.debug("model roots after %d iterations: %s", iteration, self.levels)
+        roots = [space.vector(w) for w in weights]
+        space.collapse(list(weights))
+        return [at_unit_height(root)[0] for root in roots]
+
+    def _start(self, wanted: int, count: int) -> None:
+        """The response to slow waves of potential has the envelope of a long chain's lowest excitons."""
+        if not len(self.space):
+            waves = smooth_modes(self.exact.ground.basis, min(wanted + 1, count // 2))
+            responses = [self._response(wave) for wave in waves]
+            self._extend([self.with_noise(x, FAINT) for x in responses if len(x.norms)])
+        for smoothing in (SMOOTHING, 1, 0, 0, 0):  # smooth noise does not reach the highest states
+            self._extend([self.noise(smoothing) for _ in range(count - len(self.space))])
+
+    def _response(self, potential: np.ndarray) -> SpammMatrix:
+        """P V Q is P [P, V] Q, and the commutator is free of the large constant part of V."""
+        occupied = self.model.occupied
+        x = self.model.divide_by_gaps(occupied.scaled(cols=potential) - occupied.scaled(rows=potential))
+        return self.model.divide_by_gaps(self.model.divide_by_gaps(x))
+
+    def _extend(self, steps: list[SpammMatrix]) -> bool:
+        fresh = self.space.independent([at_unit_height((x,)) for x in steps], least=0.03)
+        fresh = [at_unit_height((self.model.project(x),)) for (x,) in fresh]
+        self.space.extend(fresh, [(self.model(x),) for (x,) in fresh])
+        return bool(fresh)
+
+    def as_dual(self, x: SpammMatrix) -> Dual:
+        return (x,) * self.exact.channels

@@ -1,0 +1,40 @@
+"""A response calculation, finished or not, as a flat dictionary that a checkpoint can store."""
+
+from typing import Any
+
+import numpy as np
+
+from spamm_tdscf.errors import InputError
+from spamm_tdscf.response.progress import Iterate, Record
+from spamm_tdscf.scf.snapshot import Snapshot
+
+Identity = np.ndarray  # the request's numbers, and the ground state's energy last
+FIELDS = Iterate._fields[:4]
+
+
+def pack(identity: Identity, roots: Iterate, history: list[Record]) -> Snapshot:
+    """The roots without their images: a resumed search builds them afresh."""
+    snapshot: Snapshot = {"identity": identity, "following": float(roots.following)}
+    snapshot |= {name: getattr(roots, name) for name in FIELDS}
+    snapshot["history"] = np.array([[*record[:3], len(record.energies)] for record in history], float)
+    snapshot["history_roots"] = np.hstack([record[3:] for record in history])
+    for root, dual in enumerate(roots.vectors()):
+        snapshot |= {f"{name}_{root}": channel for name, channel in zip("pq", dual)}
+    return snapshot
+
+
+def unpack(snapshot: dict[str, Any], identity: Identity) -> tuple[Iterate, list[Record]]:
+    if not isinstance(snapshot, dict) or "history_roots" not in snapshot:
+        raise InputError("restart must be the snapshot() of a response calculation")
+    if not np.allclose(snapshot["identity"], identity, rtol=1e-7, atol=0):
+        raise InputError("the restart data are of another ground state, accuracy, spin or number of states")
+    count = sum(key.startswith("p_") for key in snapshot)
+    duals = [tuple(snapshot[key] for key in (f"p_{k}", f"q_{k}") if key in snapshot) for k in range(count)]
+    values = np.split(snapshot["history_roots"], snapshot["history"][:-1, 3].cumsum().astype(int), axis=1)
+    history = [
+        Record(int(n), int(builds), float(t), *v) for (n, builds, t, _), v in zip(snapshot["history"], values)
+    ]
+    energies, residuals, errors, converged = (np.asarray(snapshot[name]) for name in FIELDS)
+    return Iterate(
+        energies, residuals, errors, converged, lambda: duals, float(snapshot["following"])
+    ), history

@@ -1,0 +1,99 @@
+"""From the user's choice of solver and guess to a stream of iterates."""
+
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from spamm_tdscf.errors import SpectrumWarning
+from spamm_tdscf.matrix import combine
+from spamm_tdscf.response.duals import Dual, at_unit_height
+from spamm_tdscf.response.guess import LOUD, Guesses, random_matrix
+from spamm_tdscf.response.model import Model
+from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.polarization import field_along, polarization_density, principal_axes
+from spamm_tdscf.response.progress import Iterate
+from spamm_tdscf.response.quirqi import RayleighDescent
+from spamm_tdscf.response.search import Search
+
+MAX_CYCLE = {"preconditioned": 100, "quirqi": 500, "rqi": 2000}  # by solver; the paper's count for each root
+GUESSES = ("model", "polarization", "random")
+
+
+class Method(NamedTuple):
+    solver: str
+    guess: str
+    wanted: int
+    max_cycle: int
+    seed: int
+
+
+class Solver:
+    def __init__(self, exact: Liouvillian, method: Method) -> None:
+        self.exact, self.method, self.rng = exact, method, np.random.default_rng(method.seed)
+
+    @cached_property
+    def guesses(self) -> Guesses:
+        return Guesses(self.exact, Model(self.exact), self.rng)
+
+    def iterates(self, earlier: list[Dual], resumed: bool) -> Iterator[Iterate]:
+        """`earlier` vectors come from another calculation, or from this one if it is `resumed`."""
+        given = earlier
+        if self.method.guess == "polarization" and not earlier:
+            field = field_along(self.exact.ground, principal_axes(self.exact.ground)[0])
+            response = self.exact.annihilate(at_unit_height((polarization_density(self.exact, field),)))
+            given = [response * self.exact.channels] if len(response[0].norms) else []
+        if self.method.solver != "preconditioned":
+            return self._one_by_one(given)
+        search = Search(self.exact, self.guesses, self.method.wanted)
+        if resumed:
+            starts = search.resume(given)
+        elif self.method.guess == "random":
+            starts = search.start_at_random()
+        else:
+            starts = search.start(given)
+        return islice(search.run(starts), self.method.max_cycle)
+
+    def _one_by_one(self, given: list[Dual]) -> Iterator[Iterate]:
+        """The paper's solvers find one root at a time, each orthogonal to those before."""
+        method, starts = self.method, given[: self.method.wanted]
+        if method.guess == "polarization":
+            warnings.warn(
+                "the polarization guess is orthogonal to dark states, so this solver finds the lowest bright "
+                "root, which need not be the lowest; the default solver finds both",
+                SpectrumWarning,
+                stacklevel=2,
+            )
+        if method.guess == "model" and len(starts) < method.wanted:
+            roots = self.guesses.model_roots(method.wanted, 2 * method.wanted + 2)
+            starts += [self.guesses.as_dual(self.guesses.with_noise(x, LOUD)) for x in roots[len(starts) :]]
+        done: list[Iterate] = []
+        lower: list[Dual] = []
+        for root in range(method.wanted):
+            descent = RayleighDescent(
+                self.exact, lambda: self.guesses.model, method.solver == "quirqi", lower
+            )
+            for now in islice(
+                descent.run(starts[root] if root < len(starts) else self._random()), method.max_cycle
+            ):
+                yield _joined([*done, now], lower)
+            done.append(now)
+            lower = lower + now.vectors()
+
+    def _random(self) -> Dual:
+        pattern = combine([1.0, 0.5], [self.exact.occupied, self.exact.virtual])
+        return (random_matrix(pattern, self.rng),) * self.exact.channels
+
+
+def _joined(roots: list[Iterate], lower: list[Dual]) -> Iterate:
+    order = np.argsort([root.energies[0] for root in roots], kind="stable")
+    energies, residuals, errors, converged = (np.concatenate([r[k] for r in roots])[order] for k in range(4))
+
+    def vectors() -> list[Dual]:
+        found = lower + roots[-1].vectors()
+        return [found[k] for k in order]
+
+    return Iterate(energies, residuals, errors, converged, vectors)
