@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from pyscf import gto
 
 from spamm_tdscf import ledger
-from spamm_tdscf.errors import ConvergenceError, InputError
+from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.io import memory, report
 from spamm_tdscf.io.console import Console
 from spamm_tdscf.io.molecule import read_molecule
@@ -28,10 +28,9 @@ def run(request: Request, console: Console, started: float) -> None:
     mol = read_molecule(
         request.file, request.basis, request.charge, unit=request.unit, cart=request.cart, ecp=request.ecp
     )
-    _check_states(mol, request.nstates)
-    request.check_outputs(request.nstates)
-    estimate = memory.check_fit(mol, request)
     mf, td = _calculation(mol, request)
+    estimate = memory.check_fit(mol, request)
+    request.check_outputs(request.nstates)
     checkpoint = _open_checkpoint(mol, request)
     title = report.title(request, mol.elements)
     _log.info("%s, in about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
@@ -47,16 +46,6 @@ def run(request: Request, console: Console, started: float) -> None:
     console.result(document if request.json == STANDARD_OUTPUT else report.table(request, mf, states))
     _write_files(request, mol, td, states, document)
     _require_convergence(request, states)
-
-
-def _check_states(mol: gto.Mole, wanted: int) -> None:
-    occupied = mol.nelectron // 2
-    virtual = int(mol.nao) - occupied
-    if wanted > occupied * virtual:
-        raise InputError(
-            f"--nstates {wanted} asks for more roots than exist: {occupied} occupied and {virtual} virtual "
-            f"orbitals make {occupied * virtual} states"
-        )
 
 
 def _calculation(mol: gto.Mole, request: Request) -> tuple[RHF, TDHF]:

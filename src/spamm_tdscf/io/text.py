@@ -45,7 +45,7 @@ class Line(NamedTuple):
 
     def fields(self) -> list[str]:
         """Columns apart by blanks, semicolons or commas. Next to other separators a comma is decimal."""
-        text = self.text.replace('"', " ").strip().rstrip(",;")
+        text = self.text[:100_000].replace('"', " ").strip().rstrip(",;")
         fields = [field for word in text.replace(";", " ").split() if (field := word.strip(","))]
         if "," in text and (len(fields) < 4 or "." in text):
             return text.replace(";", " ").replace(",", " ").split()
