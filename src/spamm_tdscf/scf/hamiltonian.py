@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from spamm_tdscf.fock.xc import Functional, Quadrature
 
 QUIET = 0.2  # truncation at this share of the tolerance leaves the commutator room to fall below it
+COARSE_GRID, COARSE_GRID_ERROR = 1, 1e-5  # the level for early cycles and for increments
 
 
 def working_threshold(accuracy: Accuracy) -> float:
@@ -57,26 +58,32 @@ class Hamiltonian:
 
     def guess(self, atomic: SpammMatrix, slack: float) -> SpammMatrix:
         """The Fock matrix of a density in the atomic basis."""
-        return self._to_loewdin(self._afresh(atomic, slack)[0], slack)
+        fock = self._core + self.engine([atomic], slack=slack, symmetric=True, nuclei=True)[0]
+        if self.quadrature:
+            fock += self._coarse.potential(atomic, slack)[1]
+        return self._to_loewdin(fock, slack)
 
     def build(self, density: SpammMatrix, slack: float) -> Build:
         """The energy is known only at the final thresholds, where `slack` is at most 1."""
-        atomic = self.to_atomic(density, slack)
-        fock, energy, potential = self._afresh(atomic, slack)
-        if slack <= 1:
-            attraction = self.engine.coulomb.nuclear_attraction(self.accuracy.tau_coulomb)
-            energy += atomic.dot(attraction) + self.engine.coulomb.nuclear_repulsion()
-        semilocal = (atomic, potential) if potential else None
-        return Build(density, self._to_loewdin(fock, slack), energy if slack <= 1 else math.nan, semilocal)
+        atomic, semilocal = self.to_atomic(density, slack), None
+        fock = self._core + self.engine([atomic], slack=slack, symmetric=True, nuclei=True)[0]
+        energy = atomic.dot(self._core) + atomic.dot(fock) + self._nuclear(atomic) if slack <= 1 else math.nan
+        if self.quadrature:
+            xc_energy, potential = self._coarse.potential(atomic, slack)
+            semilocal = atomic, potential
+            if self.quadrature is not self._coarse and (slack <= 1 or slack * self.tau < COARSE_GRID_ERROR):
+                xc_energy, potential = self.quadrature.potential(atomic, slack)
+            fock, energy = fock + potential, energy + xc_energy
+        return Build(density, self._to_loewdin(fock, slack), energy, semilocal)
 
     def update(self, last: Build, density: SpammMatrix, slack: float) -> Build:
-        """A small change of the density passes the screening of few integrals."""
-        step = density - last.density
+        """A small change of the density passes the screening of few integrals, and needs no fine grid."""
+        step = combine([1.0, -1.0], [density, last.density], dtype=float)
         atomic = self.to_atomic(step, slack)
         (change,), semilocal = self.engine([atomic], slack=slack, symmetric=True), None
-        if self.quadrature and last.semilocal:
+        if last.semilocal:
             total = last.semilocal[0] + atomic
-            semilocal = total, self.quadrature.potential(total, slack)[1]
+            semilocal = total, self._coarse.potential(total, slack)[1]
             change = combine([1.0, 1.0, -1.0], [change, semilocal[1], last.semilocal[1]])
         change = self._to_loewdin(change, slack)
         energy = last.energy + 2 * step.dot(last.fock) + step.dot(change)  # exact to second order
@@ -89,14 +96,19 @@ class Hamiltonian:
         growth = max(1.0, 0.1 / math.sqrt(self.root.smallest))
         return congruence(self.root.matrix, matrix, self.tau * slack / 2, growth)
 
-    def _afresh(self, atomic: SpammMatrix, slack: float) -> tuple[SpammMatrix, float, SpammMatrix | None]:
-        """F and V_xc in the atomic basis, and the energy less half the attraction and the nuclei's own."""
-        fock = self._core + self.engine([atomic], slack=slack, symmetric=True, nuclei=True)[0]
-        energy = atomic.dot(self._core) + atomic.dot(fock)
-        if not self.quadrature:
-            return fock, energy, None
-        xc_energy, potential = self.quadrature.potential(atomic, slack)
-        return fock + potential, energy + xc_energy, potential
+    def _nuclear(self, atomic: SpammMatrix) -> float:
+        """The repulsion of the nuclei, and the half of their attraction that the Fock matrix leaves out."""
+        coulomb = self.engine.coulomb
+        return atomic.dot(coulomb.nuclear_attraction(self.accuracy.tau_coulomb)) + coulomb.nuclear_repulsion()
+
+    @cached_property
+    def _coarse(self) -> "Quadrature":
+        from spamm_tdscf.fock import xc
+
+        assert self.quadrature
+        if self.quadrature.level <= COARSE_GRID:
+            return self.quadrature
+        return xc.Quadrature(self.basis, self.quadrature.functional, COARSE_GRID, self.quadrature.tau)
 
     @cached_property
     def _core(self) -> SpammMatrix:

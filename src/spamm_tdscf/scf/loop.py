@@ -12,7 +12,7 @@ from scipy import sparse
 from spamm_tdscf.accuracy import WELL_CONDITIONED
 from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.matrix import NoGapError, SpammMatrix, Spectrum, combine, products, purify
+from spamm_tdscf.matrix import NoGapError, SpammMatrix, Spectrum, combine, products, purify, spectral_bounds
 from spamm_tdscf.matrix.purify import Projection
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.scf.diis import Diis
@@ -24,6 +24,7 @@ log = logging.getLogger("spamm_tdscf")
 LOOSEST_EXCHANGE, LOOSEST_LEAF = 1e-5, 3e-4  # the thresholds of the first stage
 STAGE = 100.0  # each stage tightens them by this factor, and starts with a fresh build
 LEAST_SLACK = 0.01
+NOISE_SHARE = 0.02
 PATIENCE = 4  # cycles without a new lowest residual
 LEVEL_SHIFT, LARGEST_SHIFT = 0.25, 1.0
 
@@ -60,6 +61,7 @@ def _loosest(hamiltonian: Hamiltonian) -> float:
 def first_guess(hamiltonian: Hamiltonian) -> Progress:
     slack = _loosest(hamiltonian)
     fock, tau = hamiltonian.guess(atomic_densities(hamiltonian.basis), slack), hamiltonian.tau * slack
+    fock = fock.astype(_precision(*spectral_bounds(fock), tau))
     try:
         density, spectrum, _ = purify(fock, hamiltonian.occupied, tau)
     except NoGapError:
@@ -103,9 +105,11 @@ def iterate(
             density, spectrum, _ = purify(
                 fock, hamiltonian.occupied, hamiltonian.tau * now.slack, now.spectrum
             )
-            if (density - build.density).norm() < 1:  # exchanging two orbitals gives the root of 2
+            step = density - build.density
+            if step.norm() < 1:  # exchanging two orbitals gives the root of 2
                 report(now)
-                return Solution(fock, density, spectrum, build.energy, True, now.iteration, now.residual)
+                energy = build.energy + 2 * step.dot(build.fock)
+                return Solution(fock, density, spectrum, energy, True, now.iteration, now.residual)
             if (inversions := inversions + 1) > 2:
                 raise NoGapError(
                     "there is no gap: in each self-consistent state found, an empty orbital lies below an "
@@ -152,15 +156,21 @@ def _occupy(hamiltonian: Hamiltonian, fock: SpammMatrix, now: Progress) -> None:
 
 
 def _shifted_projection(hamiltonian: Hamiltonian, fock: SpammMatrix, now: Progress) -> Projection:
-    tau, near, dtype = hamiltonian.tau * now.slack, now.spectrum, fock.dtype
+    """The next density need only be exact to a small share of its distance from self-consistency."""
+    tau = max(hamiltonian.tau * now.slack, min(NOISE_SHARE * now.residual, LOOSEST_LEAF))
+    near, drift = now.spectrum, 5 * now.residual
     if near:
-        near = near._replace(homo=near.homo - now.shift)
-        if 1e-6 * (near.highest - near.lowest) < tau * near.gap * 3:
-            dtype = np.dtype(np.float32)
+        near = near._replace(homo=near.homo - now.shift - drift, lumo=near.lumo + drift)
+    dtype = _precision(near.lowest, near.highest, tau) if near else np.float64
     shifted = (
         combine([1.0, -now.shift], [fock, now.density], dtype=dtype) if now.shift else fock.astype(dtype)
     )
     return purify(shifted, hamiltonian.occupied, tau, near)
+
+
+def _precision(lowest: float, highest: float, tau: float) -> type:
+    """Rounding in float32 leaves about 4e-7 of the spectrum's width in the commutator."""
+    return np.float32 if 4e-7 * (highest - lowest) < 2 * tau else np.float64
 
 
 def _disorder(size: int) -> SpammMatrix:
