@@ -1,0 +1,1 @@
+"""One function for each kind of point: parameters in, plain data out."""

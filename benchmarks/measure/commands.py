@@ -1,0 +1,78 @@
+"""The command line, timed from outside as a user would."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from benchmarks.molecules import write_xyz
+
+
+def timed(arguments: list, folder: Path | str) -> tuple[float, str]:
+    """The seconds that a command takes, and all that it prints."""
+    start = time.perf_counter()
+    done = subprocess.run(arguments, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{arguments[0]} ended with status {done.returncode}:\n{done.stdout}")
+    return time.perf_counter() - start, done.stdout
+
+
+def mpiexec() -> str | None:
+    """This environment's own first, since it matches its mpi4py."""
+    return shutil.which("mpiexec", path=os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()]))
+
+
+def command(molecule: str, size: int, basis: str, xc: str = "hf", ranks: int = 1, repeats: int = 1) -> dict:
+    """The fastest of `repeats` runs of `spamm-tdscf run`."""
+    with TemporaryDirectory() as folder:
+        job = _job(folder, molecule, size, basis) + ([] if xc == "hf" else ["--xc", xc])
+        if ranks > 1:
+            job = [mpiexec(), "-n", str(ranks), *job, "--threads", "1"]
+        return min((_run(job, folder) for _ in range(repeats)), key=lambda run: run["wall"])
+
+
+def startup(molecule: str, size: int, basis: str, repeats: int) -> dict:
+    """Later runs on a tiny molecule, in turns with the imports that no run can avoid."""
+    with TemporaryDirectory() as folder:
+        job, imports = _job(folder, molecule, size, basis), [sys.executable, "-c", "import pyscf.scf, numba"]
+        _run(job, folder)
+        runs, floors = zip(*((_run(job, folder), timed(imports, folder)[0]) for _ in range(repeats)))
+    fastest = min(runs, key=lambda run: run["wall"])
+    return fastest | {"imports": min(floors), "compiled": any(run["compiled"] for run in runs)}
+
+
+def resume(molecule: str, size: int, basis: str, killed_at: float) -> dict:
+    """A whole run with a checkpoint; then one that gets SIGKILL at that share of the time, and its sequel."""
+    with TemporaryDirectory() as folder:
+        job = [*_job(folder, molecule, size, basis), "--checkpoint"]
+        whole = _run([*job, "whole.h5"], folder)
+        try:
+            subprocess.run(
+                [*job, "cut.h5"], cwd=folder, capture_output=True, timeout=killed_at * whole["wall"]
+            )
+        except subprocess.TimeoutExpired:
+            killed = True
+        else:
+            killed = False
+        return whole | {"killed": killed, "resumed": _run([*job, "cut.h5"], folder)}
+
+
+def _job(folder: str, molecule: str, size: int, basis: str) -> list:
+    geometry = write_xyz(folder, molecule, size)
+    return [sys.executable, "-m", "spamm_tdscf", "run", geometry.name, "--basis", basis, "--json", "out.json"]
+
+
+def _run(job: list, folder: str) -> dict:
+    wall, output = timed(job, folder)
+    result = json.loads(Path(folder, "out.json").read_text())
+    kept = ("n_atoms", "n_ao", "e_tot", "n_iterations", "n_builds", "timings", "peak_memory_mb")
+    return (
+        {"wall": wall, "compiled": "compiling" in output, "thresholds": result["accuracy"]}
+        | {key: result[key] for key in kept}
+        | result["states"][0]
+    )

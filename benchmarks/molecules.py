@@ -1,0 +1,88 @@
+"""The benchmarks' molecules, each a family and a size."""
+
+from itertools import count, product
+from pathlib import Path
+
+import numpy as np
+from pyscf import gto
+
+from spamm_tdscf import structures
+from spamm_tdscf.io.geometry import Geometry
+from spamm_tdscf.io.molecule import build_molecule
+
+OXYGEN_DISTANCE, OH_BOND, HOH_ANGLE, DISORDER = 2.76, 0.9572, np.radians(104.52), 0.05  # angstrom
+TETRAHEDRON = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)])
+
+
+def build(molecule: str, size: int, basis: str, pose: str | None = None) -> gto.Mole:
+    geometry = FAMILIES[molecule](size)
+    return build_molecule(_posed(geometry, pose) if pose else geometry, basis)
+
+
+def write_xyz(folder: str, molecule: str, size: int) -> Path:
+    geometry, path = FAMILIES[molecule](size), Path(folder, f"{molecule}{size}.xyz")
+    atoms = [f"{s} {x:.8f} {y:.8f} {z:.8f}" for s, (x, y, z) in zip(geometry.labels, geometry.positions)]
+    path.write_text("\n".join([str(len(atoms)), molecule, *atoms, ""]))
+    return path
+
+
+def nanotube(carbons: int) -> Geometry:
+    """The shortest (4,3) tube, in whole angstrom, with at least this many carbons."""
+    tubes = map(structures.nanotube_geometry, count(max(3, int(carbons / 5.8))))  # it has 5.7 an angstrom
+    return next(tube for tube in tubes if tube.labels.count("C") >= carbons)
+
+
+def water_cluster(waters: int, seed: int = 0) -> Geometry:
+    """A ball of cubic ice with disordered protons: a water inside gives two hydrogen bonds and takes two."""
+    rng = np.random.default_rng(seed)
+    period = 4 * (int((waters / 4) ** (1 / 3)) + 2)  # in quarters of the cubic cell
+    donations = _ice_rules(period, rng)
+    sites = sorted(donations, key=lambda site: np.linalg.norm(np.array(site) - period / 2 - (0.5, 0.4, 0.3)))
+    positions = []
+    for site in sites[:waters]:
+        oxygen = np.array(site) * OXYGEN_DISTANCE / np.sqrt(3) + rng.normal(0, DISORDER, 3)
+        first, second = donations[site]
+        along, across = (x / np.linalg.norm(x) for x in (first + second, first - second))
+        middle, arm = (
+            oxygen + OH_BOND * np.cos(HOH_ANGLE / 2) * along,
+            OH_BOND * np.sin(HOH_ANGLE / 2) * across,
+        )
+        positions += [oxygen, middle + arm, middle - arm]
+    return Geometry(f"{waters} waters", ["O", "H", "H"] * waters, np.array(positions))
+
+
+def _ice_rules(period: int, rng: np.random.Generator) -> dict[tuple, list[np.ndarray]]:
+    """The two bonds that each site of a periodic diamond lattice donates.
+
+    A random walk over unused bonds ends where it began, so it enters each site as often as it leaves.
+    """
+    corners = [site for site in product(range(0, period, 2), repeat=3) if sum(site) % 4 == 0]
+    unused = {site: list(map(tuple, TETRAHEDRON)) for site in corners}
+    unused |= {tuple(x + 1 for x in site): list(map(tuple, -TETRAHEDRON)) for site in corners}
+    donations = {site: [] for site in unused}
+    for start in donations:
+        site = start
+        while unused[site]:
+            step = np.array(unused[site].pop(rng.integers(len(unused[site]))))
+            donations[site].append(step)
+            site = tuple((site + step) % period)
+            unused[site].remove(tuple(-step))
+    return donations
+
+
+def _posed(geometry: Geometry, pose: str) -> Geometry:
+    rng, labels, positions = np.random.default_rng(0), geometry.labels, geometry.positions
+    if pose == "shuffled":
+        order = rng.permutation(len(labels))
+        return Geometry(geometry.source, [labels[k] for k in order], positions[order])
+    turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    poses = {"rotated": positions @ (turn * np.linalg.det(turn)), "moved": positions + 1000 / np.sqrt(3)}
+    return Geometry(geometry.source, labels, poses[pose])
+
+
+FAMILIES = {
+    "nanotube": nanotube,
+    "polyyne": structures.polyyne_geometry,
+    "ppv": structures.ppv_geometry,
+    "water": water_cluster,
+}

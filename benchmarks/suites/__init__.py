@@ -1,0 +1,14 @@
+"""One function for each command: it asks for its points, draws its figure and prints its tables."""
+
+from benchmarks.suites import kernels, paper, races, robustness, scaling
+
+SUITES = {
+    suite.__name__.replace("_", "-"): suite
+    for suite in (
+        *(races.peers, races.threads, races.ranks, races.solvers, races.startup),
+        *(kernels.exchange, kernels.exchange_work, kernels.product, kernels.decay, kernels.peak),
+        *(robustness.poses, robustness.resume, robustness.tight),
+        *(scaling.scale, scaling.functionals),
+        *(paper.figure1, paper.variational, paper.figure2, paper.figure3),
+    )
+}

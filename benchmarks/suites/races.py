@@ -1,0 +1,96 @@
+"""Two ways to do one job, timed against each other."""
+
+import shutil
+
+from benchmarks.bench import Bench
+from benchmarks.measure.commands import mpiexec
+from benchmarks.report import at_least, at_most, energy, relative_error, table, targets
+from benchmarks.suites.paper import PAPER_SOLVER
+
+PEERS = {"pyscf": ("PySCF", "hf", 70), "ergo": ("Ergo", "hf", 20), "pyscf-b3lyp": ("PySCF", "b3lyp", 20)}
+
+
+def peers(bench: Bench) -> None:
+    """PPV-4 in 3-21G, geometry to lowest singlet, against PySCF (HF, B3LYP) and Ergo (HF)."""
+    system = bench.system("water" if bench.quick else "ppv") | {"size": bench.size(4)}
+    repeats = 1 if bench.quick else 3
+    ours = {xc: bench.point("ours", "command", xc=xc, repeats=repeats, **system) for xc in ("hf", "b3lyp")}
+    rows, verdicts = [_row(f"spamm-tdscf, best of {repeats}", xc, p) for xc, p in ours.items() if p], []
+    for label, (program, xc, factor) in PEERS.items():
+        if label == "ergo" and not shutil.which("ergo"):
+            print("Ergo is not installed (Debian's package `ergo`), so it is not run.\n")
+            theirs = bench.stored("ergo", **system)
+        else:
+            theirs = bench.point(label, program.lower(), xc=xc, **system)
+        rows += [_row(program, xc, theirs)] if theirs else []
+        if theirs and (point := ours[xc]):
+            name = f"{program}, {xc.upper()}"
+            verdicts.append(at_least(f"times as fast as {name}", theirs["wall"] / point["wall"], factor))
+            verdicts.append(
+                at_most(f"relative difference from {name}", abs(relative_error(point, theirs)), 1e-4)
+            )
+    if ours["b3lyp"]:
+        verdicts.append(at_most("iterations, B3LYP", ours["b3lyp"]["n_iterations"], 10))
+    table("program | model | ground state | lowest singlet | whole process / s | memory / MB", rows)
+    targets(verdicts)
+
+
+def _row(program: str, xc: str, point: dict) -> tuple:
+    return program, xc.upper(), f"{point['e_tot']:.6f}", energy(point), point["wall"], point["peak_memory_mb"]
+
+
+def threads(bench: Bench) -> None:
+    """PPV-32 on two cores against one."""
+    system = bench.system() | {"size": bench.size(32)}
+    _against_one_thread(bench, system, "two threads", bench.point("two", "excitation", **system), 1.6)
+
+
+def ranks(bench: Bench) -> None:
+    """PPV-32 on two MPI ranks of one thread against one."""
+    system = bench.system() | {"size": bench.size(32)}
+    if mpiexec():
+        two = bench.point("two", "command", ranks=2, threads=1, **system)
+    else:
+        print("There is no mpiexec, so nothing is run on two ranks.\n")
+        two = bench.stored("command", ranks=2, threads=1, **system)
+    _against_one_thread(bench, system, "two ranks", two, 1.5)
+
+
+def _against_one_thread(bench: Bench, system: dict, name: str, two: dict | None, target: float) -> None:
+    one = bench.point("one", "excitation", threads=1, **system)
+    runs = {"one thread": one, name: two}
+    table("run | hartree | whole process / s", ((run, energy(p), p["wall"]) for run, p in runs.items() if p))
+    if one and two:
+        targets([at_least(f"{name}, times as fast as one", one["wall"] / two["wall"], target)])
+
+
+def solvers(bench: Bench) -> None:
+    """PPV-32's response by the default solver against the paper's, on one ground state."""
+    runs = {"default": {}, "paper's": PAPER_SOLVER}
+    if not (point := bench.point("ppv", "responses", size=bench.size(32, 2), runs=runs, **bench.system())):
+        return
+    found = point["runs"]
+    root = min(run["energy"] for run in found.values())  # both approach it from above
+    goal = max(1e-4, *(run["energy"] / root - 1 for run in found.values()))
+    rows, seconds = [], []
+    for name, run in found.items():
+        history = run["history"]
+        step = next(k for k, omega in enumerate(history["energy"]) if abs(omega / root - 1) <= goal)
+        seconds.append((history["seconds"][step], run["response_timings"]["total"]))
+        rows.append((name, energy(run), history["builds"][step], run["n_builds"], *seconds[-1]))
+    table(
+        f"solver | hartree | builds to {goal:.0e} | builds in all | seconds to {goal:.0e} | seconds in all",
+        rows,
+    )
+    targets(
+        [at_most("default solver's time over the paper's, to that error", seconds[0][0] / seconds[1][0], 0.5)]
+    )
+
+
+def startup(bench: Bench) -> None:
+    """A second run on water against `python -c "import pyscf.scf, numba"`."""
+    if point := bench.point(
+        "water", "startup", size=1, repeats=1 if bench.quick else 5, **bench.system("water")
+    ):
+        table("run on water / s | imports alone / s", [(point["wall"], point["imports"])])
+        targets([at_most("run over imports", point["wall"] / point["imports"], 3)])

@@ -1,0 +1,60 @@
+"""What must not change the answer: the molecule's pose, an interruption, tighter thresholds."""
+
+from benchmarks.bench import Bench
+from benchmarks.report import at_most, energy, relative_error, table, targets
+
+COSTS = "hartree | builds | whole process / s | memory / MB"
+
+
+def poses(bench: Bench) -> None:
+    """PPV-8 with its atoms shuffled, rotated, and moved by 1,000 angstrom."""
+    system = bench.system() | {"size": bench.size(8)}
+    plain = bench.point("plain", "excitation", **system)
+    posed = {
+        pose: bench.point(pose, "excitation", pose=pose, **system)
+        for pose in ("shuffled", "rotated", "moved")
+    }
+    _costs("pose", {"as built": plain} | posed)
+    rows = []
+    for pose, point in posed.items():
+        if plain and point:
+            rows.append(
+                at_most(f"{pose}, relative change of energy", abs(relative_error(point, plain)), 1e-4)
+            )
+            rows.append(
+                at_most(f"{pose}, relative change of time", abs(point["wall"] / plain["wall"] - 1), 0.3)
+            )
+    targets(rows)
+
+
+def resume(bench: Bench) -> None:
+    """PPV-24 killed at 70% of its run, and resumed from its checkpoint."""
+    if not (whole := bench.point("ppv", "resume", size=bench.size(24), killed_at=0.7, **bench.system())):
+        return
+    resumed = whole["resumed"]
+    _costs("run", {"whole": whole, "resumed": resumed})
+    if not whole["killed"]:
+        print("The run ended before it could be killed, so this shows nothing.\n")
+        return
+    targets(
+        [
+            at_most("resumed run's time over the whole run's", resumed["wall"] / whole["wall"], 0.7),
+            at_most("relative change of energy", abs(relative_error(resumed, whole)), 1e-4),
+        ]
+    )
+
+
+def tight(bench: Bench) -> None:
+    """`normal` against `tight` at 64 rings."""
+    system = bench.system() | {"size": bench.size(64)}
+    found = {name: bench.point(name, "excitation", accuracy=name, **system) for name in ("normal", "tight")}
+    _costs("accuracy", found)
+    if all(found.values()):
+        targets([at_most("relative difference", abs(relative_error(found["normal"], found["tight"])), 1e-4)])
+
+
+def _costs(heading: str, points: dict[str, dict | None]) -> None:
+    rows = (
+        (name, energy(p), p["n_builds"], p["wall"], p["peak_memory_mb"]) for name, p in points.items() if p
+    )
+    table(f"{heading} | {COSTS}", rows)
