@@ -1,10 +1,11 @@
 """The Coulomb potential of Hermite Gaussians at one another, in linear time."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from spamm_tdscf.errors import InputError
+from spamm_tdscf.kernels.acceptance import Thresholds
 from spamm_tdscf.kernels.arrays import aligned_empty
 from spamm_tdscf.kernels.cells import (
     DEPTH,
@@ -17,6 +18,7 @@ from spamm_tdscf.kernels.cells import (
     schwarz_factors,
     split_cells,
 )
+from spamm_tdscf.kernels.j_engine import GEOMETRY, near_routines
 from spamm_tdscf.kernels.multipoles import (
     MAX_DEGREE,
     evaluate_local,
@@ -24,17 +26,17 @@ from spamm_tdscf.kernels.multipoles import (
     spread_charges,
     translate_multipoles,
 )
-from spamm_tdscf.kernels.near_field import GEOMETRY, near_routines
+from spamm_tdscf.kernels.near_field import LEVELS
 from spamm_tdscf.kernels.sites import BATCH
-from spamm_tdscf.kernels.tree_walk import Sources, Thresholds, Tree, gather_multipoles, walk_down
+from spamm_tdscf.kernels.tree_walk import Sources, Tree, gather_multipoles, scratch_space, walk_down
 from spamm_tdscf.ledger import count
 from spamm_tdscf.threads import for_each
 
-LEAF_SITES = 128
-TASK_SITES = 2048
-EXTENT = 3.0  # a Gaussian reaches about this many times the root of its width
-MARGINS = Thresholds(near=0.3, penetration=1.0, expansion=1.0)  # in units of tau
-SLOPE, BASE = 1.5, 2
+TASK_SITES = 1024
+# In units of tau. Many small errors add up in each potential, whereas the bound on penetration is generous.
+MARGINS = Thresholds(near=0.2, penetration=5.0, expansion=0.5)
+# A cell is treated as its worst site demands, so unlike sites count as this many bohr apart:
+PER_ROOT_OF_WIDTH, PER_ORDER, PER_DECADE_OF_STRENGTH = 3.0, 0.5, 0.2
 
 
 class Sites(NamedTuple):
@@ -58,20 +60,19 @@ class ChargeTree:
     """Charges and potentials are rows of `size` numbers, in which site s starts at `place[s]`."""
 
     def __init__(self, sites: Sites) -> None:
-        members, table = np.arange(len(sites.widths)), np.empty((2 * len(sites.widths), 4), np.int64)
-        centres, extents = sites.centres.copy(), EXTENT * np.sqrt(sites.widths)
-        table = table[: split_cells(centres, extents, members, LEAF_SITES, table)].copy()
+        bounds = np.empty(len(sites.widths))
+        schwarz_factors(sites, bounds)
+        members, table = _split(sites, bounds)
         sites = Sites(*(array[members] for array in sites))
         cells = _cells(table, sites)
-        batches, slots = _batches(table, cells, sites)
+        batches, slots = _batches(table, cells, sites, bounds[members])
         self.size = int(batches.place[-1])
         self.place = np.empty_like(members)
         self.place[members] = batches.place[slots // BATCH] + slots % BATCH
         self.regions, self._trunk = _regions(table)
-        routines = near_routines(np.unique(sites.orders).tolist())
-        self._tree = Tree(
-            cells, batches, routines, spread_charges(), translate_multipoles(), evaluate_local()
-        )
+        near, levels = near_routines(np.unique(sites.orders).tolist()), int(table[:, DEPTH].max()) + 1
+        far = spread_charges(), translate_multipoles(), evaluate_local()
+        self._tree = Tree(cells, batches, levels, near, *far)
 
     def zeros(self, rows: int) -> np.ndarray:
         flat = aligned_empty(rows * self.size, np.float64)
@@ -79,15 +80,18 @@ class ChargeTree:
         return flat.reshape(rows, self.size)
 
     def potentials(self, charges: np.ndarray, tau: float) -> np.ndarray:
-        """The potentials of up to `MAX_DENSITIES` rows of charges, each site's own included.
+        """The potentials of some rows of charges, each site's own included.
 
         Times the sites' strengths, they are in error by a few `tau`.
         """
         sources, potentials = self._sources(charges, tau), self.zeros(len(charges))
         limits = Thresholds(*(tau * margin for margin in MARGINS))
-        work = for_each(
-            lambda region: walk_down(self._tree, sources, region.root, limits, potentials), self.regions
-        )
+
+        def walk(region: Region) -> tuple[int, int]:
+            scratch = scratch_space(self._tree, sources)
+            return walk_down(self._tree, sources, region.root, limits, scratch, potentials)
+
+        work = for_each(walk, self.regions)
         count("coulomb_near", sum(near for near, _ in work))
         count("coulomb_multipoles", sum(far for _, far in work))
         return potentials
@@ -99,28 +103,44 @@ class ChargeTree:
         sources = Sources(
             np.empty(length),
             np.empty(length, np.float32),
-            np.empty(slots),
+            np.zeros((*cells.peaks.shape, LEVELS), np.int16),
             np.zeros_like(cells.width),
             np.zeros_like(cells.peaks),
             np.empty((len(cells.width), len(charges), (degree + 1) ** 2)),
             np.empty((len(cells.width), degree + 1)),
         )
-        gather = partial(gather_multipoles, self._tree, charges)
-        for_each(lambda region: gather(np.arange(region.end - 1, region.root - 1, -1), sources), self.regions)
-        gather(self._trunk, sources)
+
+        def gather(members: np.ndarray) -> None:
+            gather_multipoles(self._tree, charges, members, sources, scratch_space(self._tree, sources))
+
+        for_each(gather, [np.arange(region.end - 1, region.root - 1, -1) for region in self.regions])
+        gather(self._trunk)
+        multipoles = sources.multipoles.reshape(-1, (degree + 1) ** 2)
         for n in range(degree + 1):
-            harmonics = sources.multipoles.reshape(-1, (degree + 1) ** 2)[
-                :, n**2 : (n + 1) ** 2
-            ] @ harmonic_form(n)
+            harmonics = multipoles[:, n**2 : (n + 1) ** 2] @ harmonic_form(n)
             norms = np.sqrt(np.einsum("ij,ij->i", harmonics, harmonics))
             sources.moments[:, n] = norms.reshape(-1, len(charges)).max(1)
         return sources
 
     def _degree(self, largest_charge: float, tau: float) -> int:
         """Where the expansions end. It moves work between the near and the far field, and not the error."""
-        digits = np.log10(max(largest_charge, 1e-300) / max(tau, 1e-300))
+        if not np.isfinite(largest_charge):
+            raise InputError("a density holds NaN or infinity")
+        digits = np.log10(largest_charge + 1e-300) - np.log10(tau + 1e-300)
         lowest = self._tree.cells.peaks.shape[1] + 3
-        return int(np.clip(BASE + SLOPE * digits, lowest, MAX_DEGREE))
+        return int(np.clip(2 + 1.4 * digits, lowest, MAX_DEGREE))
+
+
+def _split(sites: Sites, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the sites in the tree, and the table of its cells."""
+    decades = np.log10(np.where(bounds > 0, bounds, 1))  # nuclei feel nothing, but are strong sources
+    traits = [
+        PER_ROOT_OF_WIDTH * np.sqrt(sites.widths),
+        PER_ORDER * sites.orders,
+        PER_DECADE_OF_STRENGTH * decades,
+    ]
+    members, table = np.arange(len(bounds)), np.empty((2 * len(bounds), 4), np.int64)
+    return members, table[: split_cells(sites.centres.copy(), np.array(traits), members, table)].copy()
 
 
 def _cells(table: np.ndarray, sites: Sites) -> Cells:
@@ -138,16 +158,15 @@ def _cells(table: np.ndarray, sites: Sites) -> Cells:
         np.concatenate([[0], np.cumsum(batches)]),
         np.zeros((number, degrees + 1), np.int64),
     )
-    measure_cells(table, sites.centres, sites.widths, sites.strengths, cells)
+    measure_cells(table, sites, cells, np.zeros(degrees + MAX_DEGREE + 1))
     return cells
 
 
-def _batches(table: np.ndarray, cells: Cells, sites: Sites) -> tuple[Batches, np.ndarray]:
+def _batches(table: np.ndarray, cells: Cells, sites: Sites, bounds: np.ndarray) -> tuple[Batches, np.ndarray]:
     """The batches and the slot of each site. Fills in `cells.runs`."""
     leaves = np.flatnonzero(cells.second_child == 0)
     leaf = np.repeat(leaves, table[leaves, LAST] - table[leaves, FIRST])
-    bounds, slots = schwarz_factors(sites.strengths, sites.widths), np.empty_like(leaf)
-    padding = BATCH * cells.batch_start[leaf] - table[leaf, FIRST]
+    slots, padding = np.empty_like(leaf), BATCH * cells.batch_start[leaf] - table[leaf, FIRST]
     slots[np.lexsort((-bounds, -sites.orders, leaf))] = np.arange(len(leaf)) + padding
     np.add.at(cells.runs, (leaf, sites.orders), 1)
     cells.runs[:] = np.cumsum(cells.runs[:, ::-1], 1)[:, ::-1] + BATCH * cells.batch_start[:-1, None]

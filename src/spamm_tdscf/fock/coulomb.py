@@ -16,13 +16,13 @@ from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.charge_tree import ChargeTree, Sites
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.near_field import MAX_DENSITIES
 from spamm_tdscf.kernels.shapes import expansion
 from spamm_tdscf.kernels.shell_blocks import leaf_pattern
 from spamm_tdscf.kernels.sites import Products, add_charges, put_potentials, raise_strengths
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.threads import for_each
 
+MAX_DENSITIES = 8  # in one pass, which bounds the memory
 POINT = 1e-24  # the width of a nucleus: a point to rounding, even for the tightest basis functions
 SAME_PLACE = 2.0**-42  # in bohr; primitive pairs that are closer, with one exponent, share a site
 
@@ -32,6 +32,8 @@ class Coulomb:
 
     @ledger.activity("coulomb")
     def __init__(self, basis: Basis, pairs: Sequence[PairClass]) -> None:
+        if not pairs:
+            raise InputError("tau_pair is so large that no product of basis functions is left")
         self.basis, self._pairs = basis, pairs
         self._pattern = leaf_pattern(basis.shells.start, np.concatenate([c.shells for c in pairs]))
         self._trees: dict[float, tuple[ChargeTree, list[Products], np.ndarray]] = {}
@@ -65,7 +67,7 @@ class Coulomb:
             charges = tree.zeros(len(group))
             for_each(partial(self._contract, products), zip(group, charges))
             if nuclei:
-                np.subtract.at(charges, (slice(None), nuclear_places), self.basis.charges)
+                charges -= np.bincount(nuclear_places, self.basis.charges, tree.size)
             results += [self._matrix(products, potentials) for potentials in tree.potentials(charges, tau)]
         return results
 
@@ -92,15 +94,12 @@ class Coulomb:
     def _tree(self, omega: float) -> tuple[ChargeTree, list[Products], np.ndarray]:
         """The tree for an operator, and the places of the primitive pairs and of the nuclei in it."""
         if omega not in self._trees:
-            sites, members = _sites(self.basis, self._pairs)
+            sites, products, nuclei = _sites(self.basis, self._pairs)
             if omega:  # attenuating the operator is the same as blurring the charges
                 sites = sites._replace(widths=sites.widths + 0.5 / omega**2)
             tree = ChargeTree(sites)
-            products = [
-                Products(c.shells, c.start, c.records, expansion(*c.shapes).terms, tree.place[own])
-                for c, own in zip(self._pairs, members)
-            ]
-            self._trees[omega] = tree, products, tree.place[members[-1]]
+            products = [group._replace(place=tree.place[group.place]) for group in products]
+            self._trees[omega] = tree, products, tree.place[nuclei]
         return self._trees[omega]
 
     def _contract(self, products: list[Products], task: tuple[SpammMatrix, np.ndarray]) -> None:
@@ -126,8 +125,8 @@ class Coulomb:
         return SpammMatrix.from_leaves(pattern.rows, pattern.cols, leaves, (self.basis.size,) * 2)
 
 
-def _sites(basis: Basis, pairs: Sequence[PairClass]) -> tuple[Sites, list[np.ndarray]]:
-    """The sites, and the site of each record of each class, and last of each nucleus."""
+def _sites(basis: Basis, pairs: Sequence[PairClass]) -> tuple[Sites, list[Products], np.ndarray]:
+    """The sites, the pairs with the number of each record's site, and the site of each nucleus."""
     firsts = [basis.shells.centre[np.repeat(c.shells[:, 0], np.diff(c.start))] for c in pairs]
     centres = np.concatenate(
         [*(first + c.records[:, 2:5] for first, c in zip(firsts, pairs)), basis.coordinates]
@@ -138,18 +137,21 @@ def _sites(basis: Basis, pairs: Sequence[PairClass]) -> tuple[Sites, list[np.nda
     recipes = [expansion(*c.shapes) for c in pairs]
     orders = np.zeros(len(distinct), np.int64)
     strengths = np.zeros((len(distinct), max(recipe.order for recipe in recipes) + 1))
-    for c, recipe, own in zip(pairs, recipes, members):
-        orders[own] = np.maximum(orders[own], recipe.order)
-        raise_strengths(c.records, recipe.terms, own, strengths)
-    return Sites(centres[distinct], widths[distinct], orders, strengths), members
+    products = [
+        Products(c.shells, c.start, c.records, r.terms, own) for c, r, own in zip(pairs, recipes, members)
+    ]
+    for group, recipe in zip(products, recipes):
+        orders[group.place] = np.maximum(orders[group.place], recipe.order)
+        raise_strengths(group, strengths)
+    return Sites(centres[distinct], widths[distinct], orders, strengths), products, members[-1]
 
 
 def _merge(centres: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct Gaussians, and give one of each. General contractions repeat them many times."""
-    keys = [*np.rint(centres / SAME_PLACE).astype(np.int64).T, widths.view(np.int64)]
+    keys = [key.view(np.int64) for key in (*(np.rint(centres.T / SAME_PLACE) + 0.0), widths)]  # + 0: no -0
     mixed = np.zeros(len(widths), np.int64)
     for key in keys:
-        mixed = (mixed ^ mixed >> 29 ^ key) * 0x2545F4914F6CDD1D
+        mixed = (mixed ^ mixed >> 29 ^ key ^ key >> 32) * 0x2545F4914F6CDD1D
     order = np.argsort(mixed, kind="stable")
     new = np.concatenate([[True], np.any([np.diff(key[order]) for key in keys], axis=0)])
     site = np.empty_like(order)

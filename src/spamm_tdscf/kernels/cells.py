@@ -1,15 +1,19 @@
-"""A binary tree of cells over the sites, which parts them by position and by how diffuse they are."""
+"""A binary tree of cells over the sites, which parts them by position and by kind."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from spamm_tdscf.kernels.cache import fast_kernel, kernel
+from spamm_tdscf.kernels.bare import bare_kernel, inner
+from spamm_tdscf.kernels.cache import kernel
+from spamm_tdscf.kernels.multipoles import MAX_DEGREE
 from spamm_tdscf.kernels.ordering import project_on_long_axes
-from spamm_tdscf.kernels.sites import schwarz_factor
+from spamm_tdscf.kernels.sites import LEAF_SITES, schwarz_factor
 
 BINS = 32
 FIRST, LAST, DEPTH, SECOND_CHILD = range(4)  # the columns of `split_cells`' table
+PARENT = 3  # of a second child that is not listed yet
+INVERSES = 1 / np.arange(1, MAX_DEGREE + 2)
 
 
 class Cells(NamedTuple):
@@ -38,23 +42,23 @@ class Batches(NamedTuple):
     components_before: np.ndarray  # of all the sites in earlier slots
 
 
-@kernel
-def _best_cut(values: np.ndarray) -> tuple[float, float]:
+@inner
+def _best_cut(values: np.ndarray, bins: np.ndarray) -> tuple[float, float]:
     """The variance between the two sides of the best cut, and that cut. It prefers gaps to the middle."""
     low, high, total = values[0], values[0], 0.0
-    for x in values:
-        low, high, total = min(low, x), max(high, x), total + x
+    for k in range(len(values)):
+        low, high, total = min(low, values[k]), max(high, values[k]), total + values[k]
     best, cut, step = 0.0, low, (high - low) / BINS
-    if step < 1e-9:
+    if not step > 1e-9:
         return best, cut
-    counts, sums = np.zeros(BINS + 1), np.zeros(BINS + 1)
-    for x in values:
-        k = int((x - low) / step)
-        counts[k] += 1
-        sums[k] += x
+    for k in range(BINS + 1):
+        bins[k, 0] = bins[k, 1] = 0.0
+    for k in range(len(values)):
+        which = int((values[k] - low) / step)
+        bins[which, 0], bins[which, 1] = bins[which, 0] + 1, bins[which, 1] + values[k]
     below, partial = 0.0, 0.0
     for k in range(BINS - 1):
-        below, partial = below + counts[k], partial + sums[k]
+        below, partial = below + bins[k, 0], partial + bins[k, 1]
         above = len(values) - below
         variance = below * above * (partial / below - (total - partial) / above) ** 2
         if variance > best:
@@ -63,50 +67,52 @@ def _best_cut(values: np.ndarray) -> tuple[float, float]:
 
 
 @kernel
-def split_cells(
-    centres: np.ndarray, extents: np.ndarray, sites: np.ndarray, capacity: int, table: np.ndarray
-) -> int:
-    """Reorder the three arrays into cells, list those in `table`, and return how many there are."""
-    pending = np.zeros((len(sites) + 1, 4), np.int64)  # like `table`, but with the parent of a second child
-    pending[0, LAST], pending[0, 3] = len(sites), -1
-    whole, axis, waiting, found = np.zeros(2, np.int64), np.zeros((1, 3)), 1, 0
+def split_cells(centres: np.ndarray, traits: np.ndarray, sites: np.ndarray, table: np.ndarray) -> int:
+    """Reorder the sites into cells, list those in `table`, and return how many there are.
+
+    A cell is cut across its long axis or by one of the rows of `traits`, whichever varies most.
+    """
+    pending, whole = np.empty((len(sites) + 1, 4), np.int64), np.empty(2, np.int64)
+    axis, bins, waiting, found = np.empty((1, 3)), np.empty((BINS + 1, 2)), 1, 0
+    pending[0, FIRST], pending[0, LAST], pending[0, DEPTH], pending[0, PARENT] = 0, len(sites), 0, -1
+    axis[0, 0] = axis[0, 1] = axis[0, 2] = 0.0
     while waiting:
         waiting -= 1
         first, last, depth = pending[waiting, FIRST], pending[waiting, LAST], pending[waiting, DEPTH]
-        if pending[waiting, 3] >= 0:
-            table[pending[waiting, 3], SECOND_CHILD] = found
+        if pending[waiting, PARENT] >= 0:
+            table[pending[waiting, PARENT], SECOND_CHILD] = found
         table[found, FIRST], table[found, LAST], table[found, DEPTH] = first, last, depth
-        table[found, SECOND_CHILD], whole[1] = 0, last - first
+        table[found, SECOND_CHILD], whole[0], whole[1] = 0, 0, last - first
         found += 1
-        if last - first <= capacity:
+        if last - first <= LEAF_SITES:
             continue
         along = project_on_long_axes(centres[first:last], whole, axis)
-        (in_space, cut), (in_extent, extent) = _best_cut(along), _best_cut(extents[first:last])
-        middle = first
+        (best, cut), middle = _best_cut(along, bins), first
+        for row in range(len(traits)):
+            variance, level = _best_cut(traits[row, first:last], bins)
+            if variance > best:
+                best, cut, along = variance, level, traits[row, first:last]
         for k in range(first, last):
-            if extents[k] < extent if in_extent > in_space else along[k - first] < cut:
+            if along[k - first] < cut:
                 sites[k], sites[middle] = sites[middle], sites[k]
-                extents[k], extents[middle] = extents[middle], extents[k]
+                for row in range(len(traits)):
+                    traits[row, k], traits[row, middle] = traits[row, middle], traits[row, k]
                 for i in range(3):
                     centres[k, i], centres[middle, i] = centres[middle, i], centres[k, i]
                 middle += 1
-        if first < middle < last:
-            for start, stop, parent in ((middle, last, found - 1), (first, middle, -1)):
-                pending[waiting, FIRST], pending[waiting, LAST] = start, stop
-                pending[waiting, DEPTH], pending[waiting, 3] = depth + 1, parent
-                waiting += 1
+        if not first < middle < last:  # nothing tells the sites apart
+            middle = (first + last) // 2
+        for start, stop, parent in ((middle, last, found - 1), (first, middle, -1)):
+            pending[waiting, FIRST], pending[waiting, LAST] = start, stop
+            pending[waiting, DEPTH], pending[waiting, PARENT] = depth + 1, parent
+            waiting += 1
     return found
 
 
-@fast_kernel
-def measure_cells(
-    table: np.ndarray, centres: np.ndarray, widths: np.ndarray, strengths: np.ndarray, cells: Cells
-) -> None:
-    """Fill in the cells' centres and bounds, which start as zeros."""
-    degrees, orders = strengths.shape[1], cells.moments.shape[1]
-    powers, inverses = np.zeros(degrees + orders), np.empty(orders)
-    for n in range(orders):
-        inverses[n] = 1 / (n + 1)
+@bare_kernel
+def measure_cells(table: np.ndarray, sites: Any, cells: Any, powers: np.ndarray) -> None:
+    """Fill in the cells' centres and bounds. They start as zeros, as does the scratch space `powers`."""
+    centres, strengths, degrees = sites.centres, sites.strengths, sites.strengths.shape[1]
     for cell in range(len(table)):
         first, last, c = table[cell, FIRST], table[cell, LAST], cells.centre[cell]
         for step in range(4):  # from the mean towards the centre of the smallest enclosing ball
@@ -118,25 +124,21 @@ def measure_cells(
             total *= 4 if step else 1
             c[0], c[1], c[2] = c[0] + x / total, c[1] + y / total, c[2] + z / total
         for k in range(first, last):
-            r = np.sqrt(
-                (centres[k, 0] - c[0]) ** 2 + (centres[k, 1] - c[1]) ** 2 + (centres[k, 2] - c[2]) ** 2
-            )
+            dx, dy, dz = centres[k, 0] - c[0], centres[k, 1] - c[1], centres[k, 2] - c[2]
+            r, power = np.sqrt(dx * dx + dy * dy + dz * dz), 1.0
             cells.radius[cell] = max(cells.radius[cell], r)
-            cells.width[cell] = max(cells.width[cell], widths[k])
+            cells.width[cell] = max(cells.width[cell], sites.widths[k])
             for degree in range(degrees):
                 cells.peaks[cell, degree] = max(cells.peaks[cell, degree], strengths[k, degree])
-            power = 1.0
-            for n in range(orders):
+            for n in range(cells.moments.shape[1]):
                 powers[degrees + n], moment = power, 0.0
-                power *= r * inverses[n]
+                power *= r * INVERSES[n]
                 for degree in range(degrees):
-                    moment += strengths[k, degree] * powers[degrees + n - degree]
+                    moment += strengths[k, degree] * powers[np.uint64(degrees + n - degree)]
                 cells.moments[cell, n] = max(cells.moments[cell, n], moment)
 
 
-@kernel
-def schwarz_factors(strengths: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    factors = np.empty(len(widths))
-    for site in range(len(widths)):
-        factors[site] = schwarz_factor(strengths[site], strengths.shape[1] - 1, widths[site])
-    return factors
+@bare_kernel
+def schwarz_factors(sites: Any, out: np.ndarray) -> None:
+    for k in range(len(out)):
+        out[k] = schwarz_factor(sites.strengths[k], sites.orders[k], sites.widths[k])

@@ -12,7 +12,7 @@ from math import factorial, pi
 import numpy as np
 from llvmlite import ir
 
-from spamm_tdscf.kernels.cache import kernel
+from spamm_tdscf.kernels.bare import inner
 from spamm_tdscf.kernels.lanes import Index, Lanes, Vec, index, total
 from spamm_tdscf.kernels.native import routine
 from spamm_tdscf.kernels.shapes import hermites
@@ -110,11 +110,8 @@ def _coulomb_tensor(v: Lanes, arm: Sequence[Vec], degree: ir.Value) -> ir.Value:
     v.store(root, grid)
     rows, factors, inverse = [], [], root * root
     for t in KEPT[1:]:
-        n, lower = (
-            sum(t),
-            [_lowered(t, *step) for step in np.vstack([np.eye(3, dtype=int), [2, 0, 0], [0, 2, 0]])],
-        )
-        rows += [_position(t), *(int(_position(s)) if min(s) >= 0 else 0 for s in lower)]
+        n, lower = sum(t), [_lowered(t, *s) for s in ((1, 0, 0), (0, 1, 0), (0, 0, 1), (2, 0, 0), (0, 2, 0))]
+        rows += [_position(t), *(_position(s) if min(s) >= 0 else 0 for s in lower)]
         factors += [(1 - 2 * n) * k / n for k in t] + [(1 - n) * k * (k - 1) / n for k in t[:2]]
     table, weights = v.table(rows), v.table(factors, v.scalar)
     for k in v.repeat(b.sub(_size(b, degree), index(1))):
@@ -171,11 +168,10 @@ def translate_multipoles(b: ir.IRBuilder, arguments: Sequence[ir.Value]) -> None
     """
     v = Lanes(b, 64)
     (out, arms, moments), (degree, densities, stride) = map(v.floats, arguments[:3]), arguments[3:]
-    grid = _coulomb_tensor(v, [v.load(arms, axis) for axis in range(3)], b.add(degree, index(1)))
-    offsets, degrees = (
-        v.table((EXPANSION_TERMS[:, 0] * WIDTH).tolist()),
-        v.table(EXPANSION_TERMS[:, 1].tolist()),
+    grid = _coulomb_tensor(
+        v, [Lanes(b, 64, BATCH).load(arms, axis) for axis in range(3)], b.add(degree, index(1))
     )
+    offsets, degrees = (v.table(column.tolist()) for column in (EXPANSION_TERMS * (WIDTH, 1)).T)
     for density in v.repeat(densities):
         source, target = v.advance(moments, density, stride), v.advance(out, density, stride)
         correlate(
@@ -189,7 +185,7 @@ def translate_multipoles(b: ir.IRBuilder, arguments: Sequence[ir.Value]) -> None
         )
 
 
-@kernel
+@inner
 def fold(lanes: np.ndarray, degree: int, highest_z: int, grid: np.ndarray, expansion: np.ndarray) -> None:
     """Sum a grid's lanes into an expansion, and leave them zero. `grid` is scratch space."""
     for n in range(degree + 1):
@@ -210,7 +206,7 @@ def fold(lanes: np.ndarray, degree: int, highest_z: int, grid: np.ndarray, expan
                     expansion[n * n + v * (n + 1) + u] = value
 
 
-@kernel
+@inner
 def unfold(expansion: np.ndarray, degree: int, highest_z: int, grid: np.ndarray) -> None:
     """Lay out a local expansion on a grid, with zeros for the next degree."""
     for n in range(degree + 2):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.cache import kernel
+from spamm_tdscf.kernels.bare import inner
 
 
 class LeafPattern(NamedTuple):
@@ -29,7 +29,7 @@ def leaf_pattern(shell_start: np.ndarray, pairs: np.ndarray) -> LeafPattern:
     return LeafPattern(np.searchsorted(rows, np.arange(side + 1)), rows, cols)
 
 
-@kernel
+@inner
 def find_leaf(pattern: Any, row: int, col: int) -> int:
     """The place in the pattern of a leaf that is in it."""
     low, high = pattern.start[row], pattern.start[row + 1] - 1
@@ -42,7 +42,7 @@ def find_leaf(pattern: Any, row: int, col: int) -> int:
     return low
 
 
-@kernel
+@inner
 def put_block(
     leaves: np.ndarray, pattern: Any, row: int, height: int, col: int, width: int, block: np.ndarray
 ) -> None:
@@ -56,7 +56,7 @@ def put_block(
                     leaves[mirror, j - left * LEAF, i - top * LEAF] = block[i - row, j - col]
 
 
-@kernel
+@inner
 def get_block(
     leaves: np.ndarray, pattern: Any, row: int, height: int, col: int, width: int, block: np.ndarray
 ) -> None:

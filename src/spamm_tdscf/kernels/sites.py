@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spamm_tdscf.kernels.bare import bare_kernel, inner
 from spamm_tdscf.kernels.cache import kernel
 from spamm_tdscf.kernels.shapes import HEADER, MAX_MOMENTUM, hermites
 from spamm_tdscf.kernels.shell_blocks import get_block, put_block
 
 BATCH = 16
+LEAF_SITES = 128  # the most that a leaf of the tree holds
 MAX_ORDER = 2 * MAX_MOMENTUM
 DEGREE = np.array(hermites(MAX_ORDER)).sum(1)
 LARGEST_SHELL = (MAX_MOMENTUM + 1) * (MAX_MOMENTUM + 2) // 2
@@ -31,12 +33,12 @@ class Products(NamedTuple):
     place: np.ndarray
 
 
-@kernel
+@inner
 def components(order: int) -> int:
     return (order + 1) * (order + 2) * (order + 3) // 6
 
 
-@kernel
+@inner
 def schwarz_factor(sizes: np.ndarray, order: int, width: float) -> float:
     """About the root of a site's repulsion with itself, from the norm of its charges of each degree."""
     total, factor = 0.0, np.sqrt(2 / (np.pi * width))
@@ -46,18 +48,25 @@ def schwarz_factor(sizes: np.ndarray, order: int, width: float) -> float:
     return np.sqrt(total)
 
 
-@kernel
-def raise_strengths(records: np.ndarray, terms: np.ndarray, site: np.ndarray, strengths: np.ndarray) -> None:
-    """Raise `strengths[site, degree]` to the norm of the charges of any product of two functions there."""
-    for r in range(len(records)):
-        squares, scale = 0.0, TO_CHARGE / records[r, 1]
-        for k in range(len(terms)):
-            squares += records[r, HEADER + k] ** 2
-            degree, after = DEGREE[terms[k, 2]], min(k + 1, len(terms) - 1)
-            same_functions = terms[after, 0] == terms[k, 0] and terms[after, 1] == terms[k, 1]
-            if after == k or not same_functions or DEGREE[terms[after, 2]] != degree:
-                strengths[site[r], degree] = max(strengths[site[r], degree], np.sqrt(squares * scale))
-                squares = 0.0
+@bare_kernel
+def raise_strengths(pairs: Any, strengths: np.ndarray) -> None:
+    """Raise `strengths[site, degree]` to the norm of the charges of any product of two functions there.
+
+    Here `pairs.place` numbers the sites. The errors of a pair's primitives add up in its matrix elements, so
+    each counts as stronger by the root of their number.
+    """
+    terms, records = pairs.terms, pairs.records
+    for pair in range(len(pairs.shells)):
+        first, last = pairs.start[pair], pairs.start[pair + 1]
+        factor = TO_CHARGE * (last - first) * (4 if pairs.shells[pair, 0] == pairs.shells[pair, 1] else 1)
+        for r in range(first, last):
+            squares, own = 0.0, strengths[pairs.place[r]]
+            for k in range(len(terms)):
+                squares += records[r, HEADER + k] ** 2
+                degree, after = DEGREE[terms[k, 2]], min(k + 1, len(terms) - 1)
+                same_functions = terms[after, 0] == terms[k, 0] and terms[after, 1] == terms[k, 1]
+                if after == k or not same_functions or DEGREE[terms[after, 2]] != degree:
+                    own[degree], squares = max(own[degree], np.sqrt(squares * factor / records[r, 1])), 0.0
 
 
 @kernel
