@@ -62,6 +62,15 @@ def test_a_guess_without_a_gap_ends_in_an_aufbau_solution(atom):
     assert ours.e_tot < theirs.kernel() + 1e-5
 
 
+def test_a_stalled_iteration_is_rescued(caplog):
+    mol = molecule("Fe 0 0 0; O 0 0 1.62")
+    with caplog.at_level("INFO", "spamm_tdscf"):
+        ours = RHF(mol).run()
+    assert "stalled" in caplog.text
+    assert ours.converged
+    assert ours.e_tot == pytest.approx(scf.RHF(mol).kernel(ours.make_rdm1()), abs=2e-4)
+
+
 @pytest.mark.parametrize(("accuracy", "error"), [("loose", 1e-4), ("normal", 1e-5), ("tight", 1e-7)])
 def test_a_chain_of_many_leaves(polyyne, accuracy, error):
     ours = RHF(polyyne.mol, accuracy).run()

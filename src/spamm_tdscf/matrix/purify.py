@@ -118,7 +118,7 @@ def _expand(
         if settled or (abs(impurity) < SETTLED and abs(trace - occupied) < 0.5):
             settled.append(impurity)
             at_noise_floor = len(settled) > 2 and impurity > 4.5 * settled[-3] ** 2
-            if at_noise_floor or impurity < tau * CULLING:
+            if at_noise_floor or impurity < tau * (0.1 if x.dtype == np.float32 else 1e-3):
                 if not empty < 0.5 < full:
                     return None
                 density, edges = x.filter(tau), _edges(fock, x, start, frontier)

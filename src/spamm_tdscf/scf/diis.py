@@ -5,6 +5,7 @@ import numpy as np
 from spamm_tdscf.matrix import SpammMatrix, combine, gram
 
 HISTORY = 10
+DETAIL = 1e-3  # of a difference's largest leaf
 
 
 class Diis:
@@ -19,18 +20,19 @@ class Diis:
         self.errors: list[SpammMatrix] = []
         self._last: tuple[SpammMatrix, SpammMatrix] | None = None
 
-    def extrapolate(self, fock: SpammMatrix, error: SpammMatrix, tau: float) -> SpammMatrix:
+    def extrapolate(self, fock: SpammMatrix, error: SpammMatrix) -> SpammMatrix:
         """The combination of this and earlier Fock matrices whose commutator is smallest."""
         if self._last:
             for history, new, old in zip((self.focks, self.errors), (fock, error), self._last):
                 del history[: 1 - HISTORY]
-                history.append(combine([1.0, -1.0], [new, old], tau, np.float32))
+                change = combine([1.0, -1.0], [new, old], dtype=np.float32)
+                history.append(change.filter(DETAIL * change.norms.max(initial=0)))
         self._last = fock, error
         if not self.errors:
             return fock
         everything = [*self.errors, error]
         dots = gram(everything, everything)
-        lengths = np.sqrt(dots.diagonal()[:-1]) + 10 * tau  # differences at the noise level get no weight
+        lengths = np.sqrt(dots.diagonal()[:-1]) + 1e-3 * error.norm() + 1e-30  # bounds the weights
         normal = dots[:-1, :-1] / np.outer(lengths, lengths)
         np.fill_diagonal(normal, 1 + 1e-6)
         weights = np.linalg.solve(normal, dots[-1, :-1] / lengths) / lengths

@@ -38,6 +38,7 @@ class Build(NamedTuple):
     fock: SpammMatrix
     energy: float
     semilocal: tuple[SpammMatrix, SpammMatrix] | None
+    jump: float = 0.0  # the largest norm among the leaves of the density's last change
 
 
 class Hamiltonian:
@@ -87,7 +88,7 @@ class Hamiltonian:
             change = combine([1.0, 1.0, -1.0], [change, semilocal[1], last.semilocal[1]])
         change = self._to_loewdin(change, slack)
         energy = last.energy + 2 * step.dot(last.fock) + step.dot(change)  # exact to second order
-        return Build(density, last.fock + change, energy, semilocal)
+        return Build(density, last.fock + change, energy, semilocal, step.norms.max(initial=0))
 
     def to_atomic(self, density: SpammMatrix, slack: float = 1.0) -> SpammMatrix:
         return congruence(self.root.matrix, density, self.tau * slack / 2)

@@ -15,6 +15,7 @@ from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.matrix import NoGapError, SpammMatrix, Spectrum, combine, products, purify, spectral_bounds
 from spamm_tdscf.matrix.purify import Projection
 from spamm_tdscf.matrix.spamm import CULLING
+from spamm_tdscf.scf.damping import Damping
 from spamm_tdscf.scf.diis import Diis
 from spamm_tdscf.scf.guess import atomic_densities
 from spamm_tdscf.scf.hamiltonian import Build, Hamiltonian
@@ -24,8 +25,10 @@ log = logging.getLogger("spamm_tdscf")
 LOOSEST_EXCHANGE, LOOSEST_LEAF = 1e-5, 3e-4  # the thresholds of the first stage
 STAGE = 100.0  # each stage tightens them by this factor, and starts with a fresh build
 LEAST_SLACK = 0.01
-NOISE_SHARE = 0.02
+NOISE_SHARE = 0.02  # of the residual, for the threshold of the next density
 PATIENCE = 4  # cycles without a new lowest residual
+DAMPED = 1e-3  # after a stall the energy must fall, until the residual is below this
+SWING = 0.3  # a change of this norm in one leaf of the density is far from small
 LEVEL_SHIFT, LARGEST_SHIFT = 0.25, 1.0
 
 
@@ -81,13 +84,26 @@ def refined(hamiltonian: Hamiltonian, earlier: Progress) -> Progress:
     return Progress(density, earlier.spectrum, slack, iteration=earlier.iteration, diis=earlier.diis)
 
 
+class _Watch:
+    """Counts the cycles since the residual last fell, and how far the density has jumped in them."""
+
+    def __init__(self) -> None:
+        self.lowest, self.stalled, self.jump = math.inf, 0, 0.0
+
+    def note(self, residual: float, jump: float) -> None:
+        if residual < 0.8 * self.lowest:
+            self.lowest, self.stalled, self.jump = residual, 0, 0.0
+        else:
+            self.stalled, self.jump = self.stalled + 1, max(self.jump, jump)
+
+
 def iterate(
     hamiltonian: Hamiltonian, now: Progress, max_cycle: int, report: Callable[[Progress], None]
 ) -> Solution:
     """Up to `max_cycle` more cycles. The last is at the final thresholds, so that it has an energy."""
     build: Build | None = None
     tolerance, end = hamiltonian.accuracy.scf_tolerance, now.iteration + max_cycle
-    lowest, stalled, inversions = math.inf, 0, 0
+    watch, damping, has_stalled, inversions = _Watch(), Damping(), False, 0
     while True:
         now.iteration += 1
         if now.iteration == end and now.slack > 1:
@@ -96,42 +112,67 @@ def iterate(
             build = hamiltonian.update(build, now.density, now.slack)
         else:
             now.diis.interrupt()
-            build, lowest = hamiltonian.build(now.density, now.slack), math.inf
-        fock = _extrapolate(build, now, hamiltonian.tau * now.slack)
-        lowest, stalled = (now.residual, 0) if now.residual < 0.8 * lowest else (lowest, stalled + 1)
-        target = tolerance * max(now.slack, 1.0)
+            damping.forget()
+            build = hamiltonian.build(now.density, now.slack)
+        fock, slack = _extrapolate(build, now, hamiltonian.tau * now.slack), now.slack
+        watch.note(now.residual, build.jump)
 
-        if now.residual < tolerance and now.slack <= 1:
-            density, spectrum, _ = purify(
-                fock, hamiltonian.occupied, hamiltonian.tau * now.slack, now.spectrum
-            )
-            step = density - build.density
-            if step.norm() < 1:  # exchanging two orbitals gives the root of 2
+        if now.residual < tolerance and slack <= 1:
+            if solution := _finish(hamiltonian, build, fock, now):
                 report(now)
-                energy = build.energy + 2 * step.dot(build.fock)
-                return Solution(fock, density, spectrum, energy, True, now.iteration, now.residual)
+                return solution
             if (inversions := inversions + 1) > 2:
                 raise NoGapError(
                     "there is no gap: in each self-consistent state found, an empty orbital lies below an "
                     "occupied one"
                 )
-            now.density, now.spectrum, now.diis = density, spectrum, Diis()
-            lowest = math.inf
+            now.diis, watch = Diis(), _Watch()
         elif now.iteration < end:
-            slack = now.slack
-            if now.residual < target or (stalled >= PATIENCE and lowest < 10 * target):
-                now.slack = max(slack / STAGE, 1.0) if slack > 1 else max(slack / 10, LEAST_SLACK)
-                now.slack = 1.0 if 1 < now.slack < 3 else now.slack
-            elif stalled > PATIENCE and now.shift < LARGEST_SHIFT:
-                now.shift, now.diis, fock, lowest = 2 * now.shift or LEVEL_SHIFT, Diis(), build.fock, math.inf
-                log.info("stalled, so the level shift is now %g hartree", now.shift, extra={"phase": "scf"})
+            if now.residual < tolerance * slack:
+                now.slack, watch = _tighter(slack), _Watch()
+            elif watch.stalled > PATIENCE:
+                _remedy(now, watch, tolerance)
+                fock, watch, has_stalled = fock if now.diis.focks else build.fock, _Watch(), True
+            if has_stalled and now.residual > DAMPED:
+                fock = damping.retreat(build.density, build.fock) or fock
+            else:
+                damping.forget()
             _occupy(hamiltonian, fock, now)
-            build = build if now.slack == slack else None
         del fock
         report(now)
-        if build and now.iteration == end:
+        if now.iteration == end:
             spectrum = now.spectrum or Spectrum(*[math.nan] * 4)
             return Solution(build.fock, build.density, spectrum, build.energy, False, end, now.residual)
+        build = build if now.slack == slack else None
+
+
+def _tighter(slack: float) -> float:
+    if slack > 1:
+        return slack / STAGE if slack > 3 * STAGE else 1.0
+    return max(slack / 10, LEAST_SLACK)
+
+
+def _remedy(now: Progress, watch: _Watch, tolerance: float) -> None:
+    """A level shift damps a density that swings, but slows one that creeps; that may also be noise."""
+    if watch.jump > SWING:
+        now.shift, now.diis = min(2 * now.shift or LEVEL_SHIFT, LARGEST_SHIFT), Diis()
+    elif now.slack > 1 or (watch.lowest < 10 * tolerance and now.slack > LEAST_SLACK and not now.shift):
+        now.slack = _tighter(now.slack)
+    else:
+        now.shift, now.diis = now.shift / 4 if now.shift > 0.1 else 0.0, Diis()
+    message = "stalled; going on with a level shift of %g hartree, at %g times the thresholds"
+    log.info(message, now.shift, now.slack, extra={"phase": "scf"})
+
+
+def _finish(hamiltonian: Hamiltonian, build: Build, fock: SpammMatrix, now: Progress) -> Solution | None:
+    """Occupy once more, unshifted. None if other orbitals are then the lowest: [F, P] cannot see that."""
+    tau = hamiltonian.tau * now.slack
+    now.density, now.spectrum, _ = purify(fock, hamiltonian.occupied, tau, now.spectrum)
+    step = now.density - build.density
+    if step.norm() > 1:  # exchanging two orbitals gives the root of 2
+        return None
+    energy = build.energy + 2 * step.dot(build.fock)
+    return Solution(fock, now.density, now.spectrum, energy, True, now.iteration, now.residual)
 
 
 def _extrapolate(build: Build, now: Progress, tau: float) -> SpammMatrix:
@@ -141,17 +182,17 @@ def _extrapolate(build: Build, now: Progress, tau: float) -> SpammMatrix:
     now.residual = error.max_abs()
     if not math.isfinite(now.residual):
         raise ConvergenceError("the Fock matrix has come to hold NaN or infinity")
-    return now.diis.extrapolate(build.fock, error, tau)
+    return now.diis.extrapolate(build.fock, error)
 
 
 def _occupy(hamiltonian: Hamiltonian, fock: SpammMatrix, now: Progress) -> None:
-    """The next density. A level shift lowers the orbitals that are now occupied, which also opens a gap."""
+    """The next density. A level shift lowers the orbitals that are now occupied."""
     try:
         density, spectrum, _ = _shifted_projection(hamiltonian, fock, now)
     except NoGapError:
         now.shift += LEVEL_SHIFT
         log.info("no gap, so the level shift is now %g hartree", now.shift, extra={"phase": "scf"})
-        density, spectrum, _ = _shifted_projection(hamiltonian, fock, now)
+        density, spectrum, _ = _shifted_projection(hamiltonian, fock + _disorder(fock.shape[0]), now)
     now.density, now.spectrum = density, spectrum._replace(homo=spectrum.homo + now.shift)
 
 

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("spamm_tdscf")
 OVERLAP_CUTOFF = 1e-15
+SMALL_GAP = 0.02  # hartree
 
 
 class Step(NamedTuple):
@@ -83,9 +84,11 @@ class RHF:
             solution.iterations,
         )
         if not solution.converged:
+            gapless = "; there is hardly a gap, so there may be no closed-shell ground state"
             warnings.warn(
                 f"the ground state has not converged in {solution.iterations} cycles: the residual is "
-                f"{solution.residual:.1e}, and {hamiltonian.accuracy.scf_tolerance:.1e} is needed",
+                f"{solution.residual:.1e}, and {hamiltonian.accuracy.scf_tolerance:.1e} is needed"
+                + (gapless if solution.spectrum.gap < SMALL_GAP else "; a larger max_cycle may help"),
                 ConvergenceWarning,
                 stacklevel=2,
             )
