@@ -52,7 +52,7 @@ def purify(
 ) -> Projection:
     """The projector on the `occupied` lowest eigenvectors, in the precision of `fock`.
 
-    `near`, the spectrum of a similar matrix, about halves the steps; a wrong one costs time and blurs the
+    `near`, the spectrum of a similar matrix, saves many steps; a wrong one costs time and blurs the
     estimates of HOMO and LUMO, which always enclose the true gap. With all or none of the states occupied,
     the missing edge of the gap is put beyond the spectrum's end.
     """
