@@ -32,11 +32,11 @@ def figure1(bench: Bench) -> None:
         return
     rows = []
     with figure(bench.figures / "figure1.png") as axes:
-        for name in curves:
+        for name, style in zip(curves, ("-", "-", "--", ".-")):
             run, exact = point["runs"][name], point["runs"]["exact TDA" if name == "TDA" else "exact"]
             builds = run["history"]["builds"]
             errors = [abs(omega / exact["energy"] - 1) for omega in run["history"]["energy"]]
-            axes.semilogy(builds, errors, label=name, marker="." if len(builds) < 40 else None)
+            axes.semilogy(builds, errors, style, label=name)
             reached = [
                 next((n for n, e in zip(builds, errors) if e < goal), "never") for goal in (1e-4, 1e-6)
             ]
@@ -142,13 +142,21 @@ def _bulk_limit(bench: Bench, name: str, system: dict, plan: dict[str, Sequence[
                 title=r"{$\tau_\mathrm{mtx}$, $\tau_\mathrm{2e}$}",
             )
             label = max(reversed(curves), key=lambda label: len(curves[label]))
-            _cost_inset(axes.inset_axes((0.52, 0.48, 0.45, 0.45)), curves[label], label, unit, x)
+            _cost_inset(_inset(axes), curves[label], label, unit, x)
     table(
         f"thresholds | {unit} | functions | hartree | iterations | builds | whole run / s | response / s | "
         + " | ".join(f"its {activity} / s" for activity in ACTIVITIES.values())
         + " | power of size | memory / MB",
         (row for label, series in (curves | paper).items() for row in _rows(label, series, x)),
     )
+
+
+def _inset(axes: Any) -> Any:
+    """At the top right, after making room there so that it hides no point."""
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    beneath = [y for line in axes.lines for x, y in line.get_xydata() if x > left + 0.4 * (right - left)]
+    axes.set_ylim(bottom, max(top, bottom + (max(beneath) - bottom) / 0.35))
+    return axes.inset_axes((0.52, 0.48, 0.45, 0.45))
 
 
 def _cost_inset(axes: Any, series: Series, label: str, unit: str, x: str | None) -> None:

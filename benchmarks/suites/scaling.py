@@ -81,6 +81,8 @@ def functionals(bench: Bench) -> None:
 
 
 def _draw_costs(time: Any, memory: Any, series: Series, unit: str) -> None:
+    from matplotlib.ticker import LogLocator
+
     if not series:
         return
     for label, seconds in PHASES.items():
@@ -92,6 +94,9 @@ def _draw_costs(time: Any, memory: Any, series: Series, unit: str) -> None:
             ends, [value(series[ends[1]]) * n / ends[1] for n in ends], "k:", label="proportional to size"
         )
         axes.set(yscale="log", ylabel=label)
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if axes is memory else (1, 3)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("")
         size_axis(axes, unit)
 
 
