@@ -9,12 +9,10 @@ from spamm_tdscf.basis.pairs import PairClass
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.onx import BATCH, Pairs
-import os
 
-REGION_ATOMS = int(os.environ.get("RA", 28))
+REGION_ATOMS = 16
 FEWEST_TASKS = 16  # small molecules split their regions, so that all threads have work
-MODE = int(os.environ.get("MODE", 0))
-BIN = float(os.environ.get("BIN", 1))
+MAGNITUDE = 1.5  # decades of Schwarz factor that count as alike
 
 
 class Task(NamedTuple):
@@ -75,23 +73,7 @@ def _arrange(basis: Basis, pairs: PairClass, region_of_shell: np.ndarray) -> tup
     """
     region, kinds = region_of_shell[pairs.shells[:, 0]], basis.shells.kind[pairs.shells]
     kind = kinds.max(1) * len(basis.kinds) + kinds.min(1)
-    if MODE == 0:
-        direction = (
-            np.unique(kind, return_inverse=True)[1] % 2 * 2 - 1
-        )  # up, then down: no jumps in magnitude
-        order = np.lexsort((direction * pairs.bound, kind, region))
-    elif MODE == 1:
-        order = np.lexsort((pairs.bound, kind, np.log10(pairs.bound) // BIN, region))
-    elif MODE == 2:
-        order = np.lexsort(
-            (basis.shells.atom[pairs.shells].sum(1), kind, np.log10(pairs.bound) // BIN, region)
-        )
-    elif MODE == 3:
-        order = np.lexsort((pairs.bound, np.diff(pairs.start), np.log10(pairs.bound) // BIN, region))
-    elif MODE == 4:
-        order = np.lexsort(
-            (basis.shells.atom[pairs.shells].sum(1), np.log10(pairs.bound) // BIN, kind, region)
-        )
+    order = np.lexsort((pairs.bound, kind, np.log10(pairs.bound) // MAGNITUDE, region))
     counts = np.bincount(region)
     padded = -(-counts // BATCH) * BATCH
     within = np.arange(padded.sum()) - np.repeat(np.cumsum(padded) - padded, padded)

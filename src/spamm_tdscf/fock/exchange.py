@@ -16,10 +16,9 @@ from spamm_tdscf.kernels import columns, onx, quartets
 from spamm_tdscf.kernels.arrays import LEAF, aligned_empty
 from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.threads import in_order
-import os
 
 # Quartets up to this multiple of the threshold go in float32: their rounding errors stay below it.
-SINGLE_RANGE = float(os.environ.get("SR", 1e6))
+SINGLE_RANGE = 1e6
 WORK = ("pairs_tested", "elements_gathered", "quartets")
 
 
@@ -49,6 +48,11 @@ class Exchange:
         self._batches = cache(lambda: Batches(basis, pairs))
         self._records = cache(lambda dtype: [c.records.astype(dtype, copy=False) for c in pairs])
         self._routines = cache(self._load_routines)
+        # R_tuv grows as exponent^order, which the tightest functions of heavy atoms take beyond float32.
+        tightest = [(c.records[:, 1].max(), c.shapes[0].top + c.shapes[1].top) for c in pairs]
+        self._fits_single = all(
+            (2 * p * q / (p + q)) ** (m + n) < 1e33 for p, m in tightest for q, n in tightest
+        )
 
     @ledger.activity("exchange")
     def __call__(
@@ -71,7 +75,9 @@ class Exchange:
         batches, split = self._batches(), tau * SINGLE_RANGE
         largest = max(side.max_abs() for side in sides) * float(batches.pairs.bound.max()) ** 2
         windows = [Window(tau, np.inf, np.float32)]
-        if largest > split:
+        if not self._fits_single:
+            windows = [Window(tau, np.inf, np.float64)]
+        elif largest > split:
             windows = [Window(tau, split, np.float32), Window(split, np.inf, np.float64)]
         jobs = {window: _Pass(self, sides, tau, window) for window in windows}
         sums = [_LeafSum(side.shape, windows[-1].dtype) for side in sides]

@@ -22,11 +22,7 @@ CENTRE = 6  # a shell's centre as three rounded floats and three remainders, exa
 BRA_ENTRY = 5  # first record, end of the records, shell a, and the column slots of a and b
 PLAN = 160 + 32  # int64 in the plan of one class of quartets
 HIGHEST_UNROLLED_ORDER = 8
-import os
-
-LIM = int(os.environ.get("LIM", 256))
-UD = int(os.environ.get("UD", 64))
-SKIP = float(os.environ.get("SKIP", 1))
+LARGEST_UNROLLED = 16  # integrals in a quartet; past this the calls between steps cost nothing
 
 
 class Arguments(NamedTuple):
@@ -64,7 +60,7 @@ def plan(bra: Shapes, ket: Shapes, bits: int, attenuated: bool) -> np.ndarray:
     """The address of the routine for a class of quartets, followed by what the shared loop needs to know."""
     row = np.zeros(PLAN, np.int64)
     top = max(shape.top for shape in bra + ket)
-    if top < 2 and bra[0].size * bra[1].size * ket[0].size * ket[1].size <= LIM:
+    if top < 2 and bra[0].size * bra[1].size * ket[0].size * ket[1].size <= LARGEST_UNROLLED:
         row[0] = _unrolled(bra, ket, bits, attenuated)
         return row
     layout, outer, inner = layout_for(top), expansion(*bra), expansion(*ket)
@@ -137,9 +133,7 @@ class _Quartet:
         v, b = self.v, self.v.builder
         row, shells = b.mul(block, self.args.sides), [(na, nb), (nb, 1)]
         for source, target in ((0, 1), (1, 0)):
-            with b.if_then(
-                b.fcmp_ordered(">", b.fmul(self.scales[source], v.read(self.first)), v.scalar(SKIP))
-            ):
+            with b.if_then(b.fcmp_ordered(">", b.fmul(self.scales[source], v.read(self.first)), v.scalar(1))):
                 columns = v.skip(v.floats(self.args.columns), self.slots[source], row)
                 sums = v.skip(v.floats(self.args.sums), self.slots[target], row)
                 step(BraSide(*shells[source], columns), BraSide(*shells[target], sums))
@@ -174,7 +168,7 @@ def _unrolled(
                     contract_bra(v, bra, bra_record, v.skip(half, cd, len(indices)), v.skip(eri, cd, na * nb))
 
             def step(source: BraSide, target: BraSide, eri: ir.Value = eri) -> None:
-                digest(v, ket, eri, na * nb, source, target, args.sides, unroll=na * nb * nc * nd <= UD)
+                digest(v, ket, eri, na * nb, source, target, args.sides, unroll=True)
 
             quartet.digest(na, nb, INDEX(nc + nd), step)
 

@@ -1,22 +1,38 @@
 """Starting vectors: seeded noise, and the lowest roots of the model."""
 
 import logging
+import warnings
+from typing import NamedTuple
 
 import numpy as np
 
 from spamm_tdscf.basis.sites import smooth_modes
+from spamm_tdscf.errors import SpectrumWarning
 from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.response.duals import Dual, at_unit_height, height
-from spamm_tdscf.response.model import CULL, TAU, Model
+from spamm_tdscf.response.model import CULL, Model
 from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.properties import exciton
 from spamm_tdscf.response.subspace import Subspace
 
 log = logging.getLogger("spamm_tdscf")
 
 SMOOTHING = 4  # divisions by the orbital gaps, which leave noise mostly on the low states
+SMOOTHINGS = (SMOOTHING, 1, 0, 0, 0)  # tried in turn: smooth noise does not reach the highest states
 FAINT, LOUD = 0.03, 0.25  # noise on the roots that are asked for, and on the spare ones
 WANTED_TOLERANCE, SPARE_TOLERANCE = 1e-4, 2e-3  # hartree; how far the model's roots may still fall
 MOST_ITERATIONS = 200
+RIVAL_WINDOW = 6e-3  # hartree; how far the model misplaces like states on different atoms
+ELSEWHERE = 0.5  # a state whose populations overlap the wanted roots' less than this sits on other atoms
+MOST_RIVALS = 36
+
+
+class Starts(NamedTuple):
+    """The vectors that the search begins with, by their noise, and how many roots it follows at least."""
+
+    quiet: list[Dual]
+    loud: list[Dual]
+    followed: int
 
 
 def random_matrix(pattern: SpammMatrix, rng: np.random.Generator) -> SpammMatrix:
@@ -46,17 +62,65 @@ class Guesses:
         noise = self.noise()
         return at_unit_height((combine([1.0, amount * x.norm() / noise.norm()], [x, noise]),))[0]
 
+    def from_model(self, wanted: int, given: list[Dual]) -> Starts:
+        """The model's roots, as many as have a chance to be among the lowest, after any `given` vectors."""
+        roots = self.model_roots(wanted, 2 * wanted + 2)
+        while (contenders := self._contenders(roots, wanted)) > len(roots) - 2 and len(
+            roots
+        ) < self.exact.size:
+            if contenders >= wanted + MOST_RIVALS:
+                warnings.warn(
+                    f"more than {MOST_RIVALS} states on different atoms lie within {RIVAL_WINDOW} hartree of "
+                    "the highest root asked for. Only so many are compared, so a slightly lower one may exist; "
+                    "more states compare more",
+                    SpectrumWarning,
+                    stacklevel=2,
+                )
+                break
+            count = len(roots)
+            roots = self.model_roots(wanted, min(count + max(count // 2, 4), wanted + MOST_RIVALS + 2))
+            if len(roots) == count:
+                break
+        contenders = max(min(contenders, len(roots) - 2), wanted)
+        quiet = [self.with_noise(x, FAINT) for x in roots[:wanted]] + roots[wanted:contenders]
+        loud = [self.with_noise(x, LOUD) for x in roots[contenders : max(contenders, 2 * wanted) + 2]]
+        quiet_duals = [at_unit_height(dual) for dual in given] + [self.as_dual(x) for x in quiet]
+        return Starts(quiet_duals, [self.as_dual(x) for x in loud], contenders + 1)
+
+    def at_random(self, wanted: int) -> Starts:
+        """Noise alone. The model still says how many roots contend, and where its spectrum begins."""
+        followed = self.from_model(wanted, []).followed
+        space = Subspace(1, CULL)
+        for smoothing in SMOOTHINGS:
+            missing = min(max(followed + 1, 2 * wanted + 2), self.exact.size) - len(space)
+            fresh = space.independent([(self.noise(smoothing),) for _ in range(missing)], least=0.03)
+            space.extend(fresh, fresh)
+        return Starts([], [self.as_dual(x) for (x,) in space.vectors], followed)
+
+    def resumed(self, followed: list[Dual]) -> Starts:
+        """The roots that an interrupted search was following have had their noise already."""
+        self.model_roots(1, 2)
+        return Starts([], [at_unit_height(dual) for dual in followed], len(followed))
+
+    def _contenders(self, roots: list[SpammMatrix], wanted: int) -> int:
+        """How many of the model's roots it takes to hold the wanted ones and all their rivals."""
+        close = int(np.searchsorted(self.levels, self.levels[wanted - 1] + RIVAL_WINDOW))
+        if close <= wanted:
+            return wanted
+        excitons = [exciton(self.exact.ground.basis, self.model.sites, (x,)) for x in roots[:close]]
+        amplitudes = np.sqrt([(x.hole + x.electron) / 2 for x in excitons])
+        return close if (amplitudes @ amplitudes[:wanted].T).max(1).min() < ELSEWHERE else wanted
+
     def model_roots(self, wanted: int, count: int) -> list[SpammMatrix]:
         """The model's `count` lowest roots, by a block search. A later call for more goes on from these."""
         count, space = min(count, self.exact.size), self.space
         self._start(wanted, count)
-        before, last_weights, calm = np.full(count, np.inf), [], np.zeros(count, int)
+        before, last_weights = np.full(count, np.inf), list[np.ndarray]()
         tolerance = np.where(np.arange(count) < wanted, WANTED_TOLERANCE, SPARE_TOLERANCE)
         for iteration in range(1, MOST_ITERATIONS):
             omega, weights = (part[:count] for part in space.ritz()[:2])
             # In a band of close levels the error falls like a power of the iterations, not exponentially.
-            calm = np.where((before - omega) * max(iteration, 4) < tolerance, calm + 1, 0)
-            active = np.flatnonzero(calm < 1)
+            active = np.flatnonzero((before - omega) * max(iteration, 4) > tolerance)
             steps = [self.model.divide_by_gaps(space.gradient(omega[k], weights[k])[0]) for k in active]
             if len(space) + len(steps) > 4 * count:
                 space.collapse([*weights, *last_weights])
@@ -76,7 +140,7 @@ class Guesses:
             waves = smooth_modes(self.exact.ground.basis, min(wanted + 1, count // 2))
             responses = [self._response(wave) for wave in waves]
             self._extend([self.with_noise(x, FAINT) for x in responses if len(x.norms)])
-        for smoothing in (SMOOTHING, 1, 0, 0, 0):  # smooth noise does not reach the highest states
+        for smoothing in SMOOTHINGS:
             self._extend([self.noise(smoothing) for _ in range(count - len(self.space))])
 
     def _response(self, potential: np.ndarray) -> SpammMatrix:
@@ -90,6 +154,10 @@ class Guesses:
         fresh = [at_unit_height((self.model.project(x),)) for (x,) in fresh]
         self.space.extend(fresh, [(self.model(x),) for (x,) in fresh])
         return bool(fresh)
+
+    def release(self) -> None:
+        """Free the memory of the model's search."""
+        self.space = Subspace(1, CULL)
 
     def as_dual(self, x: SpammMatrix) -> Dual:
         return (x,) * self.exact.channels

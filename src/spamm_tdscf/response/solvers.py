@@ -48,14 +48,16 @@ class Solver:
             given = [response * self.exact.channels] if len(response[0].norms) else []
         if self.method.solver != "preconditioned":
             return self._one_by_one(given)
-        search = Search(self.exact, self.guesses, self.method.wanted)
         if resumed:
-            starts = search.resume(given)
+            starts = self.guesses.resumed(given)
         elif self.method.guess == "random":
-            starts = search.start_at_random()
+            starts = self.guesses.at_random(self.method.wanted)
         else:
-            starts = search.start(given)
-        return islice(search.run(starts), self.method.max_cycle)
+            starts = self.guesses.from_model(self.method.wanted, given)
+        self.guesses.release()
+        return islice(
+            Search(self.exact, self.guesses, self.method.wanted, starts).run(), self.method.max_cycle
+        )
 
     def _one_by_one(self, given: list[Dual]) -> Iterator[Iterate]:
         """The paper's solvers find one root at a time, each orthogonal to those before."""
