@@ -52,7 +52,7 @@ def test_spectral_bounds_hold(seed, size):
 
 
 @quick
-@given(seeds, sizes, st.sampled_from([1.0, 1e-2, 1e-6, 1e-9]))
+@given(seeds, sizes, st.sampled_from([1.0, 1e-2, 1e-6, 2e-8]))
 def test_inverse_root(seed, size, smallest):
     overlap, _ = with_eigenvalues(np.random.default_rng(seed), np.geomspace(smallest, 8, size))
     root, found = inverse_root(overlap, 1e-9)

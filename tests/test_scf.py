@@ -1,5 +1,7 @@
 """The ground state against PySCF."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -110,6 +112,36 @@ def test_atomic_densities_hold_every_electron(options):
     density = basis.to_pyscf(atomic_densities(basis)).toarray()
     populations = 2 * np.diag(density @ mol.intor("int1e_ovlp"))
     np.testing.assert_allclose(np.add.reduceat(populations, mol.aoslice_by_atom()[:, 2]), mol.atom_charges())
+
+
+def test_work_and_memory_are_linear():
+    RHF(molecule("H 0 0 0; H 0 0 0.74", "sto-3g"), "loose").run()  # loads the kernels
+    costs = []
+    for atoms in (600, 1800):
+        chain = molecule([("H", (0, 0, 1.3 * n - 0.5 * (n % 2))) for n in range(atoms)], "sto-3g")
+        tracemalloc.start()
+        with ledger.recording() as record:
+            mf = RHF(chain, "loose").run()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        work = [record.work[kind] / mf.n_iterations for kind in ("leaf_products", "leaves", "quartets")]
+        costs.append([*work, peak])
+    assert (np.divide(costs[1], costs[0]) < 3.6).all()
+
+
+def test_a_nearly_dependent_basis():
+    mol = molecule(WATER + "; ghost-H 0 0.7577 -0.4692")
+    theirs, ours = scf.RHF(mol), RHF(mol).run()
+    assert ours.converged
+    assert ours.state.smallest_overlap == pytest.approx(np.linalg.eigvalsh(theirs.get_ovlp())[0], rel=0.05)
+    assert ours.state.smallest_overlap < 3e-8
+    # Nearly the same space, but well enough conditioned for PySCF to keep every function.
+    apart = scf.RHF(molecule(WATER + "; ghost-H 0 0.7672 -0.4692"))
+    assert ours.e_tot == pytest.approx(apart.kernel(), abs=1e-4)
+    with pytest.raises(InputError, match="too nearly linearly dependent for this accuracy"):
+        RHF(mol, "tight").run()
+    with pytest.raises(InputError, match=r"eigenvalue of 9\.\de-10"):
+        RHF(molecule(WATER + "; ghost-H 0 0.7573 -0.4692")).run()
 
 
 def test_the_thread_count_changes_nothing(monkeypatch):

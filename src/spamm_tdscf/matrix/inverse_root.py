@@ -8,7 +8,7 @@ from spamm_tdscf.errors import InputError
 from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
 from spamm_tdscf.matrix.spectrum import extreme_eigenvalues, inner, probe, spectral_bounds
 
-DEPENDENT = 1e-10  # below this eigenvalue, rounding in float64 reaches the answers
+DEPENDENT = 1e-8  # Z magnifies the rounding of two-electron integrals by this eigenvalue to the power -2
 STRONGEST_SCALING = 2.7  # at 3 the top of the spectrum would fold onto zero
 
 

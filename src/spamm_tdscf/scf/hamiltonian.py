@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.basis import one_electron
 from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.engine import Engine
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.matrix import SpammMatrix, combine, products
@@ -16,13 +17,12 @@ from spamm_tdscf.matrix.spamm import CULLING
 if TYPE_CHECKING:
     from spamm_tdscf.fock.xc import Functional, Quadrature
 
-QUIET = 0.2  # truncation at this share of the tolerance leaves the commutator room to fall below it
 COARSE_GRID, COARSE_GRID_ERROR = 1, 1e-5  # the level for early cycles and for increments
 
 
 def working_threshold(accuracy: Accuracy) -> float:
-    """The threshold for leaves during the last cycles."""
-    return QUIET * min(accuracy.tau_mtx, accuracy.scf_tolerance)
+    """The threshold for leaves during the last cycles; it leaves about half as much noise in [F, P]."""
+    return min(accuracy.tau_mtx / 5, accuracy.scf_tolerance / 2)
 
 
 def congruence(root: SpammMatrix, matrix: SpammMatrix, tau: float, growth: float = 1.0) -> SpammMatrix:
@@ -67,6 +67,7 @@ class Hamiltonian:
     def build(self, density: SpammMatrix, slack: float) -> Build:
         """The energy is known only at the final thresholds, where `slack` is at most 1."""
         atomic, semilocal = self.to_atomic(density, slack), None
+        self._check_rounding(atomic)
         fock = self._core + self.engine([atomic], slack=slack, symmetric=True, nuclei=True)[0]
         energy = atomic.dot(self._core) + atomic.dot(fock) + self._nuclear(atomic) if slack <= 1 else math.nan
         if self.quadrature:
@@ -96,6 +97,16 @@ class Hamiltonian:
     def _to_loewdin(self, matrix: SpammMatrix, slack: float) -> SpammMatrix:
         growth = max(1.0, 0.1 / math.sqrt(self.root.smallest))
         return congruence(self.root.matrix, matrix, self.tau * slack / 2, growth)
+
+    def _check_rounding(self, atomic: SpammMatrix) -> None:
+        """A density that uses nearly dependent functions has huge elements, whose effects must cancel."""
+        noise = 1e-17 * atomic.max_abs() / self.root.smallest
+        if noise > max(self.accuracy.epsilon, 1e-8):
+            raise InputError(
+                "the basis is too nearly linearly dependent for this accuracy: the overlap matrix has an "
+                f"eigenvalue of {self.root.smallest:.1e}, and rounding errors reach {noise:.0e} hartree; "
+                "remove the most diffuse functions, or ask for less accuracy"
+            )
 
     def _nuclear(self, atomic: SpammMatrix) -> float:
         """The repulsion of the nuclei, and the half of their attraction that the Fock matrix leaves out."""

@@ -128,7 +128,7 @@ def iterate(
                 )
             now.diis, watch = Diis(), _Watch()
         elif now.iteration < end:
-            if now.residual < tolerance * slack:
+            if slack > 1 and now.residual < 5 * hamiltonian.tau * slack:
                 now.slack, watch = _tighter(slack), _Watch()
             elif watch.stalled > PATIENCE:
                 _remedy(now, watch, tolerance)

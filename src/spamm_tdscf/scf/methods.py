@@ -72,12 +72,13 @@ class RHF:
         """Run, and return the total energy."""
         self._check()
         self._result, self.e_tot, self.converged, self.residuals = None, None, False, []
-        with ledger.recording() as record, ledger.phase("total"):
+        with ledger.recording() as record:
             with ledger.phase("setup"):
                 hamiltonian = self._set_up()
             with ledger.phase("scf"):
                 solution = self._solve(hamiltonian)
-        self._result, self.timings = (hamiltonian, solution), dict(record.seconds)
+        self._result, seconds = (hamiltonian, solution), record.seconds
+        self.timings = {"total": seconds["setup"] + seconds["scf"], **seconds}
         self.e_tot, self.converged, self.n_iterations = (
             solution.energy,
             solution.converged,
