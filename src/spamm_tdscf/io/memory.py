@@ -20,10 +20,10 @@ from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.shapes import HEADER
 
 # The model's constants, fitted to measured peaks.
-BASELINE = 330e6  # bytes of Python, libraries and compiled kernels
-MATRICES = 24  # float64 matrices alive at the peak, whatever the number of states
-MATRICES_PER_STATE = 8
-PAIR_COPIES = 3  # of the primitive pair records
+BASELINE = 300e6  # bytes of Python, libraries and compiled kernels
+MATRICES = 24  # the peak in units of one float64 density, whatever the number of states
+MATRICES_PER_STATE = 31  # the search's vectors, their images and the model's work
+PAIR_COPIES = 8  # the pair records, and what the Coulomb and exchange builds make of them
 BOHR_PER_DECADE = (7.0, 19.0)  # how fast a density decays without and with conjugation
 KOHN_SHAM_RANGE = 1.3  # smaller gaps make for slower decay
 LEAF_WIDTH = 8.0  # bohr

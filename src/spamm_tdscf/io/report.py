@@ -105,7 +105,7 @@ def as_json(
         "method": request.method,
         "spin": request.spin,
         "accuracy": asdict(mf.state.accuracy),
-        "e_tot": float(mf.e_tot),
+        "e_tot": mf.e_tot,
         "n_builds": int(td.n_builds),
         "n_iterations": int(td.n_iterations),
         "states": [{key: _finite(value) for key, value in state._asdict().items()} for state in states],
