@@ -8,34 +8,38 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from spamm_tdscf.accuracy import PRESETS
 from spamm_tdscf.errors import ConvergenceError, InputError, InstabilityError
+from spamm_tdscf.io import launch
 from spamm_tdscf.io.console import Console
 from spamm_tdscf.io.request import GUESSES, SOLVERS, Request
 from spamm_tdscf.threads import limit_threads, thread_count
 from spamm_tdscf.version import __version__
 
+if TYPE_CHECKING:
+    from spamm_tdscf.ranks import Team
+
 EXIT_STATUS = {InputError: 2, ConvergenceError: 3, InstabilityError: 4}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    started, options = time.perf_counter(), vars(_parser().parse_args(arguments))
+    started = time.perf_counter()
+    try:
+        team = launch.join()
+    except InputError as error:
+        Console().error(str(error))
+        return EXIT_STATUS[InputError]
+    options = vars(_parser().parse_args(arguments))
     console, command = Console(options.pop("quiet", False)), options.pop("command")
     try:
         with _interruptible(), console.listening():
-            limit_threads(options.pop("threads") if "threads" in options else thread_count())
-            if command == "run":
-                request = Request(**options)
-                request.check()
-                from spamm_tdscf.io.job import run
-
-                run(request, console, started)
+            if team:
+                _on_ranks(team, command, options, console, started)
             else:
-                from spamm_tdscf.io.models import write_model
-
-                write_model(console, **options)
+                limit_threads(options.pop("threads") if "threads" in options else thread_count())
+                _alone(command, options, console, started)
     except (InputError, ConvergenceError, InstabilityError) as error:
         console.error(str(error))
         return next(status for kind, status in EXIT_STATUS.items() if isinstance(error, kind))
@@ -53,6 +57,38 @@ def main(arguments: Sequence[str] | None = None) -> int:
         console.error(f"cannot write to standard output: {console.lost_output.strerror}")
         return EXIT_STATUS[InputError]
     return 0
+
+
+def _alone(command: str, options: dict[str, Any], console: Console, started: float) -> None:
+    if command == "run":
+        request = Request(**options)
+        request.check()
+        from spamm_tdscf.io.job import run
+
+        run(request, console, started)
+    else:
+        from spamm_tdscf.io.models import write_model
+
+        write_model(console, **options)
+
+
+def _on_ranks(team: "Team", command: str, options: dict[str, Any], console: Console, started: float) -> None:
+    from spamm_tdscf.ranks import together
+
+    if team.rank:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # rank 0 passes it on, once its files are whole
+    with together(team):
+        team.require_same("their options (for separate jobs, set SPAMM_TDSCF_MPI=0)", options)
+        node = launch.node_of(team)
+        limit_threads(options.pop("threads", node.threads))
+        if command == "run":
+            request = Request(**options)
+            team.on_first(request.check)
+            from spamm_tdscf.io.job import run
+
+            run(request, console, started, team, node.ranks)
+        else:
+            team.on_first(lambda: _alone(command, options, console, started))
 
 
 @contextmanager
@@ -128,7 +164,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     add("--max-scf-cycle", type=int, metavar="N", help="most iterations for the ground state")
 
     add = run.add_argument_group("resources").add_argument
-    add("--threads", type=int, metavar="N", help="default: OMP_NUM_THREADS, else all cores")
+    add("--threads", type=int, metavar="N", help="per rank; default: OMP_NUM_THREADS, else all cores")
     add("--max-memory", type=float, metavar="GB", help="refuse a larger job; default: what is available")
     add("--checkpoint", type=Path, metavar="PATH", help="save progress here, and resume from it")
 

@@ -38,6 +38,7 @@ class Batches:
         self.shell_leaves = np.column_stack([starts[:-1], starts[1:] - 1]) // LEAF
         self.leaf_graph = self._leaf_graph()
         self.tasks = self._tasks(region_of_shell[shells[::BATCH, 0]], len(classes))
+        self.costs = np.array([sum(map(len, task.batches)) for task in self.tasks])
 
     def _leaf_graph(self) -> sparse.csr_array:
         """Joins the leaves that share a shell or a pair, weighted by the largest Schwarz factor."""

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spamm_tdscf import ranks
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.kernels.acceptance import Thresholds
 from spamm_tdscf.kernels.arrays import aligned_empty
@@ -33,6 +34,7 @@ from spamm_tdscf.ledger import count
 from spamm_tdscf.threads import for_each
 
 TASK_SITES = 1024
+WORK_COSTS = (1, 100)  # of a near and of a multipole interaction
 # In units of tau. Many small errors add up in each potential, whereas the bound on penetration is generous.
 MARGINS = Thresholds(near=0.2, penetration=5.0, expansion=0.5)
 # A cell is treated as its worst site demands, so unlike sites count as this many bohr apart:
@@ -70,6 +72,9 @@ class ChargeTree:
         self.place = np.empty_like(members)
         self.place[members] = batches.place[slots // BATCH] + slots % BATCH
         self.regions, self._trunk = _regions(table)
+        self._sites = np.array([region.cost for region in self.regions])
+        self._costs = self._sites  # and then the work counted in the last pass that ranks shared
+        self._starts = np.append(batches.place[cells.batch_start[[r.root for r in self.regions]]], self.size)
         near, levels = near_routines(np.unique(sites.orders).tolist()), int(table[:, DEPTH].max()) + 1
         far = spread_charges(), translate_multipoles(), evaluate_local()
         self._tree = Tree(cells, batches, levels, near, *far)
@@ -91,9 +96,15 @@ class ChargeTree:
             scratch = scratch_space(self._tree, sources)
             return walk_down(self._tree, sources, region.root, limits, scratch, potentials)
 
-        work = for_each(walk, self.regions)
-        count("coulomb_near", sum(near for near, _ in work))
-        count("coulomb_multipoles", sum(far for _, far in work))
+        team, work = ranks.current(), np.zeros((len(self.regions), 2), np.int64)
+        ends = team.cut("coulomb", self._costs)
+        work[team.mine(ends)].flat = for_each(walk, self.regions[team.mine(ends)])
+        count("coulomb_near", work[:, 0].sum())
+        count("coulomb_multipoles", work[:, 1].sum())
+        if team:
+            team.fill(ends, work)
+            team.fill(self._starts[ends], *potentials)
+            self._costs = work @ WORK_COSTS + self._sites
         return potentials
 
     def _sources(self, charges: np.ndarray, tau: float) -> Sources:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf import ledger
+from spamm_tdscf import ledger, ranks
 from spamm_tdscf.basis.pairs import PairClass
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.batches import Batches, Task
@@ -15,11 +15,13 @@ from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.kernels import columns, onx, quartets
 from spamm_tdscf.kernels.arrays import LEAF, aligned_empty
 from spamm_tdscf.matrix import SpammMatrix, combine
+from spamm_tdscf.matrix.spamm import summed
 from spamm_tdscf.threads import in_order
 
 # Quartets up to this multiple of the threshold go in float32: their rounding errors stay below it.
 SINGLE_RANGE = 1e6
 WORK = ("pairs_tested", "elements_gathered", "quartets")
+WORK_COSTS = (0, 0, 1)
 
 
 class Window(NamedTuple):
@@ -48,6 +50,7 @@ class Exchange:
         self._batches = cache(lambda: Batches(basis, pairs))
         self._records = cache(lambda dtype: [c.records.astype(dtype, copy=False) for c in pairs])
         self._routines = cache(self._load_routines)
+        self._costs: np.ndarray | None = None  # of each task, as counted in the last pass that ranks shared
         # R_tuv grows as exponent^order, which the tightest functions of heavy atoms take beyond float32.
         tightest = [(c.records[:, 1].max(), c.shapes[0].top + c.shapes[1].top) for c in pairs]
         self._fits_single = all(
@@ -81,13 +84,22 @@ class Exchange:
             windows = [Window(tau, split, np.float32), Window(split, np.inf, np.float64)]
         jobs = {window: _Pass(self, sides, tau, window) for window in windows}
         sums = [_LeafSum(side.shape, windows[-1].dtype) for side in sides]
-        work = [(task, window) for window in windows for task in batches.tasks]
-        for parts, counts in in_order(lambda job: jobs[job[1]].run(job[0]), work):
+        team, counted = ranks.current(), np.zeros((len(batches.tasks), len(WORK)), np.int64)
+        ends = team.cut("exchange", batches.costs if self._costs is None else self._costs)
+        work = [(n, window) for window in windows for n in range(len(counted))[team.mine(ends)]]
+        results = in_order(lambda job: jobs[job[1]].run(batches.tasks[job[0]]), work)
+        for (n, _), (parts, counts) in zip(work, results):
+            counted[n] += counts
             for total, part in zip(sums, parts):
                 total.add(part)
-            for kind, amount in zip(WORK, counts):
-                ledger.count(kind, amount)
-        return [total.close() for total in sums]
+                ledger.count("exchange_leaves", len(part.rows))
+        for kind, amount in zip(WORK, counted.sum(0)):
+            ledger.count(kind, amount)
+        halves = [total.close() for total in sums]
+        if team:
+            team.fill(ends, counted)
+            self._costs = counted @ WORK_COSTS + batches.costs
+        return [summed(team, half) for half in halves]
 
     def _load_routines(self, dtype: type) -> onx.Routines:
         bits, share, shapes = np.dtype(dtype).itemsize * 8, self.share, [c.shapes for c in self.classes]

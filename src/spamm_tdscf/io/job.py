@@ -2,17 +2,19 @@
 
 import logging
 import time
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pyscf import gto
 
 from spamm_tdscf import ledger
-from spamm_tdscf.errors import ConvergenceError
+from spamm_tdscf.errors import ConvergenceError, InputError
 from spamm_tdscf.io import memory, report
 from spamm_tdscf.io.console import Console
 from spamm_tdscf.io.molecule import read_molecule
 from spamm_tdscf.io.output import atomic_file, make_folder
 from spamm_tdscf.io.request import CUBE_KINDS, SOLVERS, STANDARD_OUTPUT, Request
+from spamm_tdscf.ranks import ALONE, Team
 from spamm_tdscf.response import TDA, TDDFT, TDHF
 from spamm_tdscf.scf import RHF, RKS
 from spamm_tdscf.threads import thread_count
@@ -23,29 +25,49 @@ if TYPE_CHECKING:
 _log = logging.getLogger("spamm_tdscf")
 
 
-def run(request: Request, console: Console, started: float) -> None:
-    """Unconverged roots are reported and written like any others, and then raise ConvergenceError."""
-    mol = read_molecule(
-        request.file, request.basis, request.charge, unit=request.unit, cart=request.cart, ecp=request.ecp
-    )
+def run(request: Request, console: Console, started: float, team: Team = ALONE, on_node: int = 1) -> None:
+    """Unconverged roots are reported and written like any others, and then raise ConvergenceError.
+
+    Of the `team`, of which `on_node` ranks share this one's memory, only rank 0 touches files.
+    """
+    mol = gto.Mole()
+    vars(mol).update(team.on_first(partial(_molecule_fields, request)))
     mf, td = _calculation(mol, request)
-    estimate = memory.check_fit(mol, request)
-    request.check_outputs(request.nstates)
-    checkpoint = _open_checkpoint(mol, request)
+    mf.comm, estimate = team, memory.check_fit(mol, request)
+    if on_node > 1 and not request.max_memory and on_node * estimate > (available := memory.available()):
+        raise InputError(
+            f"{on_node} ranks on one node need about {estimate / 1e9:.2f} GB of memory each, but "
+            f"{available / 1e9:.1f} GB are available; use fewer ranks with more --threads, or let it try "
+            "with --max-memory"
+        )
+    team.on_first(partial(request.check_outputs, request.nstates))
+    checkpoint = None if team.rank else _open_checkpoint(mol, request)
     title = report.title(request, mol.elements)
     _log.info("%s, in about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
 
     with ledger.recording() as record:
-        _ground_state(mf, checkpoint)
-        _response(td, checkpoint)
+        _ground_state(mf, checkpoint, team)
+        _response(td, checkpoint, team)
+        if team.rank:
+            return
         states = report.states_of(td)
     timings = {**record.seconds, "total": time.perf_counter() - started}
-    costs = report.Costs(timings, round(memory.peak() / 1e6, 1), round(estimate / 1e6, 1), thread_count())
+    costs = report.Costs(
+        timings, round(memory.peak() / 1e6, 1), round(estimate / 1e6, 1), thread_count(), team.size
+    )
 
     document = report.as_json(request, mf, td, states, costs, console.warnings)
     console.result(document if request.json == STANDARD_OUTPUT else report.table(request, mf, states))
     _write_files(request, mol, td, states, document)
     _require_convergence(request, states)
+
+
+def _molecule_fields(request: Request) -> dict[str, Any]:
+    """What the other ranks need to have the very same Mole; its own pickle loses the shapes of its arrays."""
+    mol = read_molecule(
+        request.file, request.basis, request.charge, unit=request.unit, cart=request.cart, ecp=request.ecp
+    )
+    return {name: value for name, value in vars(mol).items() if name != "stdout"}
 
 
 def _calculation(mol: gto.Mole, request: Request) -> tuple[RHF, TDHF]:
@@ -69,9 +91,10 @@ def _open_checkpoint(mol: gto.Mole, request: Request) -> "Checkpoint | None":
     return Checkpoint(request.checkpoint, mol, request)
 
 
-def _ground_state(mf: RHF, checkpoint: "Checkpoint | None") -> None:
+def _ground_state(mf: RHF, checkpoint: "Checkpoint | None", team: Team) -> None:
+    mf.restart = team.on_first(lambda: checkpoint.ground_state() if checkpoint else None)
     if checkpoint:
-        mf.restart, mf.callback = checkpoint.ground_state(), checkpoint.after_scf_step
+        mf.callback = checkpoint.after_scf_step
     mf.run()
     mf.restart = None  # frees its matrices
     if checkpoint:
@@ -85,9 +108,10 @@ def _ground_state(mf: RHF, checkpoint: "Checkpoint | None") -> None:
         )
 
 
-def _response(td: TDHF, checkpoint: "Checkpoint | None") -> None:
+def _response(td: TDHF, checkpoint: "Checkpoint | None", team: Team) -> None:
+    td.restart = team.on_first(lambda: checkpoint.response() if checkpoint else None)
     if checkpoint:
-        td.restart, td.callback = checkpoint.response(), checkpoint.after_response_step
+        td.callback = checkpoint.after_response_step
     td.run()
     td.restart = None
     if checkpoint:

@@ -37,6 +37,7 @@ class Costs(NamedTuple):
     peak_memory_mb: float
     estimated_memory_mb: float
     threads: int
+    ranks: int = 1
 
 
 def states_of(td: "TDHF") -> list[State]:

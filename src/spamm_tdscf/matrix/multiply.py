@@ -7,14 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf import ledger
+from spamm_tdscf import ledger, ranks
 from spamm_tdscf.kernels.leaf_simd import sum_of_products, transpose_leaf
+from spamm_tdscf.kernels.leafwise import move_leaves
 from spamm_tdscf.kernels.quadtree import COLUMN, LEVELS, build_tree, descend, morton_codes, multiply_leaves
-from spamm_tdscf.matrix.pool import MOST_TASKS, Pool, Stored, address
+from spamm_tdscf.matrix.pool import MOST_TASKS, Pool, Stored, address, spans
 from spamm_tdscf.threads import for_each
 
 PRODUCTS_PER_TASK = 240  # fewer would not pay for waking a thread
 SERIAL_PAIRS = 4096  # the walk is shared out once it has this many pairs of nodes
+# Ranks share a product only if it has this many leaf products in all, and for each leaf that must be sent.
+SHARED_PRODUCTS, SHARED_PER_LEAF = 1500, 3
 
 
 class Quadtree(NamedTuple):
@@ -85,8 +88,8 @@ def multiply(
     fronts, culled = _walk(top, level, (children, norms, factors), culling)
 
     total = sum(map(_pairs, fronts))
-    ledger.count("leaf_products", total)
-    share = max(PRODUCTS_PER_TASK, total // MOST_TASKS)
+    team = _team_for(fronts, total, culling.symmetric)
+    share = max(PRODUCTS_PER_TASK, total // (MOST_TASKS * -(-team.size // 4)))
     tasks = [part for front in fronts for part in _split(front, _pairs(front) // share)]
     sizes = [len(keys) for keys, _, _ in tasks]
     if culling.symmetric:
@@ -99,5 +102,32 @@ def multiply(
         out = pool.stretch(firsts[n])
         return multiply_leaves(out, tasks[n], operands, routines, culling.drop, culling.symmetric)
 
-    counts, dropped = zip(*for_each(run, range(len(tasks))))
-    return pool.close(firsts, counts), culled + math.sqrt(sum(dropped))
+    mine = team.mine(team.cut("products", list(map(_pairs, tasks)))) if team else slice(len(tasks))
+    ledger.count("leaf_products", sum(map(_pairs, tasks[mine])) if team else total)
+    results = for_each(run, range(len(tasks))[mine])
+    counts, dropped = [count for count, _ in results], sum(lost for _, lost in results)
+    if team:
+        firsts, counts = [0], [_gather(team, pool, firsts[mine], counts)]
+        dropped = team.collect(dropped).sum()
+    return pool.close(firsts, counts), culled + math.sqrt(dropped)
+
+
+def _team_for(fronts: list[Front], total: int, symmetric: bool) -> ranks.Team:
+    if not (team := ranks.current()):
+        return team
+    leaves = sum(len(keys) for keys, _, _ in fronts) * (1 + symmetric)
+    return team if total >= max(SHARED_PRODUCTS, SHARED_PER_LEAF * leaves) else ranks.ALONE
+
+
+def _gather(team: ranks.Team, pool: Pool, firsts: list[int], counts: list[int]) -> int:
+    """Move this rank's leaves to their final places, receive the others' around them, and count them all."""
+    ends, held = team.ends(sum(counts)), np.zeros(len(pool.keys), np.int8)
+    for first, count in zip(firsts, counts):
+        held[first : first + count] = 1
+    held[team.mine(ends)] -= 1
+    strays, gaps, start = np.flatnonzero(held > 0), np.flatnonzero(held < 0), pool.stretch(0)[0]
+    pool.keys[gaps], pool.norms[gaps] = pool.keys[strays], pool.norms[strays]
+    for_each(lambda span: move_leaves(start, strays[span], gaps[span]), spans(len(gaps)))
+    total = int(ends[-1])
+    team.fill(ends, pool.keys[:total], pool.norms[:total], pool.leaves(total))
+    return total

@@ -18,6 +18,7 @@ from spamm_tdscf.kernels.quadtree import COLUMN
 from spamm_tdscf.matrix.multiply import Culling, Quadtree, multiply
 from spamm_tdscf.matrix.pool import Pool, Stored, address, aligned_copy, leaf_count, spans
 from spamm_tdscf.matrix.sums import dots, weighted_sum
+from spamm_tdscf.ranks import Team
 from spamm_tdscf.threads import for_each
 
 Shape = tuple[int, int]
@@ -319,6 +320,19 @@ def products(
     depth = (leaf_count(max(size for m in factors for size in m.shape)) - 1).bit_length()
     stored, error_bound = multiply([term[0] for term in terms], [trees[m] for m in factors], depth, culling)
     return SpammMatrix(stored, shape, error_bound)
+
+
+def summed(team: Team, part: SpammMatrix) -> SpammMatrix:
+    """The sum of every rank's `part`, in the ranks' order, so that all get the same bits."""
+    if not team:
+        return part
+    ends = team.ends(len(part.norms))
+    pool, mine = Pool(ends[-1], part.dtype), team.mine(ends)
+    stored = Stored(pool.keys, pool.leaves(ends[-1]), pool.norms)
+    for everyones, own in zip(stored, part._stored):
+        everyones[mine] = own
+    team.fill(ends, *stored)
+    return SpammMatrix(weighted_sum([1.0], [stored], 0.0, part.dtype), part.shape)
 
 
 def _storage(dtype: DTypeLike) -> np.dtype:

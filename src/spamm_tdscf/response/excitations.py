@@ -11,11 +11,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from spamm_tdscf import ledger
+from spamm_tdscf import ledger, ranks
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
 from spamm_tdscf.response import snapshot as snapshots
-from spamm_tdscf.response.duals import Dual, excitation_parts
+from spamm_tdscf.response.duals import Dual, excitation_parts, norm
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import Iterate, Record
 from spamm_tdscf.response.properties import Properties
@@ -27,6 +27,8 @@ from spamm_tdscf.scf.snapshot import Snapshot
 log = logging.getLogger("spamm_tdscf")
 
 DEGENERATE = 5e-5  # hartree; a guard root is converged to about this
+SENSITIVE = 0.04  # hartree; the presets' thresholds keep their promise for roots down to this
+MOST_TIGHTENING = 100
 
 
 class _Result(NamedTuple):
@@ -77,12 +79,19 @@ class TDHF:
     def kernel(self) -> np.ndarray:
         """Run, and return the excitation energies in hartree."""
         method = self._method()
-        ground = ground_state(self.mf, self.accuracy)
-        earlier = self.guess._carried_to(ground, self.tamm_dancoff) if isinstance(self.guess, TDHF) else []
-        self._forget()
-        with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
-            roots = self._solve(ground, method, earlier)
-            duals = roots.vectors()
+        with ranks.sharing(getattr(self.mf, "comm", None)) as team:
+            team.require_same("the options", (method, self.singlet, self.tamm_dancoff, self.accuracy))
+            ground, guess = ground_state(self.mf, self.accuracy), self.guess
+            earlier = guess._carried_to(ground, self.tamm_dancoff) if isinstance(guess, TDHF) else []
+            self._forget()
+            with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
+                roots = self._solve(ground, method, earlier, self.restart)
+                duals = roots.vectors()
+                if (factor := self._tightening(roots, duals)) > 1:
+                    log.info("a root is small or close to an instability: thresholds tighten %.0f times", factor)
+                    ground = ground_state(self.mf, ground.accuracy.tightened(factor))
+                    roots = self._solve(ground, method, duals, restart=None)
+                    duals = roots.vectors()
         self._result = _Result(
             roots._replace(vectors=lambda: duals), Properties(ground, duals[: method.wanted], self.singlet)
         )
@@ -171,14 +180,22 @@ class TDHF:
         guess = self.guess if isinstance(self.guess, str) else "model"
         return Method(self.solver, guess, int(self.nstates), int(max_cycle), int(self.seed))
 
+    def _tightening(self, roots: Iterate, duals: list[Dual]) -> float:
+        """A preset promises a relative error, but thresholds leave an absolute one, times X^2 + Y^2."""
+        accuracy = self.accuracy or getattr(self.mf, "accuracy", "normal")
+        if not isinstance(accuracy, str) or not roots.converged.all():
+            return 1.0
+        softest = min(abs(e) / norm(dual) ** 2 for e, dual in zip(roots.energies, duals))
+        return 1.0 if softest > SENSITIVE else min(4 * SENSITIVE / max(softest, 1e-9), MOST_TIGHTENING)
+
     def _identity(self, ground: GroundState) -> snapshots.Identity:
         request = (self.nstates, self.singlet, self.tamm_dancoff, ground.basis.size, ground.accuracy.epsilon)
         return np.array([*request, ground.energy], float)
 
-    def _solve(self, ground: GroundState, method: Method, earlier: list[Dual]) -> Iterate:
+    def _solve(self, ground: GroundState, method: Method, earlier: list[Dual], restart: Snapshot | None) -> Iterate:
         identity = self._identity(ground)
-        if self.restart is not None:
-            roots, self.history = snapshots.unpack(self.restart, identity)
+        if restart is not None:
+            roots, self.history = snapshots.unpack(restart, identity)
             self.n_iterations, self.n_builds = self.history[-1][:2]
             if len(roots.converged) == method.wanted and roots.converged.all():
                 return roots
@@ -186,7 +203,7 @@ class TDHF:
         start = perf_counter() - (self.history[-1].seconds if self.history else 0)
         exact = Liouvillian(ground, bool(self.singlet), self.tamm_dancoff)
         exact.n_builds = self.n_builds
-        for roots in Solver(exact, method).iterates(earlier, resumed=self.restart is not None):
+        for roots in Solver(exact, method).iterates(earlier, resumed=restart is not None):
             self.n_iterations, self.n_builds = self.n_iterations + 1, exact.n_builds
             self.history.append(
                 Record(
@@ -204,7 +221,8 @@ class TDHF:
             extra={"phase": step.phase, "iteration": step.iteration, "residual": step.residual},
         )
         if self.callback:
-            self.callback(step)
+            with ranks.sharing(None):  # the ranks' callbacks need not do the same
+                self.callback(step)
 
     def _carried_to(self, ground: GroundState, tamm_dancoff: bool) -> list[Dual]:
         """This result's vectors for another calculation, whose atoms may have moved and changed order."""

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from pyscf import gto
 
-from spamm_tdscf import ledger
+from spamm_tdscf import ledger, ranks
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.basis import one_electron
 from spamm_tdscf.basis.checks import check_molecule
@@ -44,6 +44,7 @@ class RHF:
     """The closed-shell Hartree-Fock ground state of `mol`, in linear time and memory.
 
     `callback(step)` is called after each cycle. Setting `restart` to a `snapshot()` resumes from it.
+    With `comm`, an mpi4py communicator, its ranks share the work, and that of any response on this state.
     """
 
     def __init__(
@@ -53,9 +54,10 @@ class RHF:
         *,
         max_cycle: int = 100,
         callback: Callable[[Step], object] | None = None,
+        comm: Any = None,
     ) -> None:
         self.mol, self.accuracy, self.max_cycle, self.callback = mol, accuracy, max_cycle, callback
-        self.xc = "hf"
+        self.xc, self.comm = "hf", comm
         self.restart: Snapshot | None = None
         self.e_tot: float | None = None
         self.converged, self.n_iterations = False, 0
@@ -72,7 +74,10 @@ class RHF:
         """Run, and return the total energy."""
         self._check()
         self._result, self.e_tot, self.converged, self.residuals = None, None, False, []
-        with ledger.recording() as record:
+        with ledger.recording() as record, ranks.sharing(self.comm) as team:
+            if team:
+                molecule = self.mol.atom_coords().tobytes(), self.mol.elements, self.mol.charge, self.mol.nao
+                team.require_same("the molecule or the options", (molecule, self.xc, self.accuracy))
             with ledger.phase("setup"):
                 hamiltonian = self._set_up()
             with ledger.phase("scf"):
@@ -132,6 +137,7 @@ class RHF:
     def _check(self) -> None:
         check_molecule(self.mol)
         resolve_accuracy(self.accuracy)
+        ranks.team_of(self.comm)
         if self.mol.omega:
             raise InputError("the molecule's Coulomb operator is attenuated; unset its omega")
         if not isinstance(self.max_cycle, Integral) or self.max_cycle < 1:
@@ -184,9 +190,9 @@ class RHF:
         extra = {"phase": "scf", "iteration": now.iteration, "residual": now.residual}
         log.info("SCF cycle %d, residual %.1e", now.iteration, now.residual, extra=extra)
         if self.callback:
-            self.callback(
-                Step("scf", now.iteration, now.residual, partial(snapshots.pack, hamiltonian, self.xc, now))
-            )
+            snapshot = partial(snapshots.pack, hamiltonian, self.xc, now)
+            with ranks.sharing(None):  # the ranks' callbacks need not do the same
+                self.callback(Step("scf", now.iteration, now.residual, snapshot))
 
 
 class RKS(RHF):
@@ -204,8 +210,9 @@ class RKS(RHF):
         grid_level: int | None = None,
         max_cycle: int = 100,
         callback: Callable[[Step], object] | None = None,
+        comm: Any = None,
     ) -> None:
-        super().__init__(mol, accuracy, max_cycle=max_cycle, callback=callback)
+        super().__init__(mol, accuracy, max_cycle=max_cycle, callback=callback, comm=comm)
         self.xc, self.grid_level = xc, grid_level
         self._functional()
         self._thresholds(1.0)

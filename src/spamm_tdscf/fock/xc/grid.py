@@ -13,6 +13,8 @@ from spamm_tdscf.kernels.arrays import CACHE_LINE
 from spamm_tdscf.kernels.box_simd import BOX
 from spamm_tdscf.kernels.partition import FADE_END, GROUP, Surroundings, own_shares
 
+NEIGHBOURHOOD = 10.0  # bohr
+
 
 class AtomicGrid(NamedTuple):
     """Shared by all atoms of an element, so that no coordinates are stored for the molecule's points."""
@@ -73,6 +75,11 @@ class MolecularGrid:
         self.atomic = [atomic_grid(z or 1, level) for z in protons]
         self.tree, self._negligible = KDTree(basis.coordinates), negligible
         self._sizes = np.sqrt(radii.BRAGG[protons])
+
+    def costs(self) -> np.ndarray:
+        """Each atom's points times its neighbours, which its share of any work on the grid follows."""
+        neighbours = self.tree.query_ball_point(self.tree.data, NEIGHBOURHOOD, return_length=True)
+        return neighbours * [grid.volumes.size for grid in self.atomic]
 
     def weights(self, atom: int) -> tuple[np.ndarray, int]:
         """The atom's weights as (box, point), and the number of Becke's steps that they took."""

@@ -69,7 +69,9 @@ def evaluator(basis: Basis, bits: int) -> Evaluator:
     return Evaluator(by_shape, box_density(bits), box_matrix(bits), *primitives)
 
 
-def build_patches(basis: Basis, grid: MolecularGrid, cutoff: float) -> tuple[list[Patch], Pattern]:
+def build_patches(
+    basis: Basis, grid: MolecularGrid, cutoff: float, own_atoms: slice
+) -> tuple[list[Patch], Pattern]:
     """Keep the pairs of shells whose norms on a box multiply to more than `cutoff`."""
     shells, code = basis.shells, evaluator(basis, 32)
     reach = np.array([_reach(kind, cutoff) for kind in basis.kinds])[shells.kind]
@@ -95,7 +97,7 @@ def build_patches(basis: Basis, grid: MolecularGrid, cutoff: float) -> tuple[lis
         boxes = _boxes(box[kept], seen, norms[kept], centres[used], table[near[used]])
         return Patch(own, boxes, weights[boxes.number], _localise(boxes, cutoff)), steps
 
-    built = for_each(build, range(len(basis.coordinates)))
+    built = for_each(build, range(len(basis.coordinates))[own_atoms])
     patches = [patch for patch, _ in built if patch.size]
     ledger.count("partition_steps", sum(steps for _, steps in built))
     ledger.count("box_shells", sum(len(patch.boxes.seen) for patch in patches))

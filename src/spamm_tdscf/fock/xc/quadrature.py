@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf import ledger
+from spamm_tdscf import ledger, ranks
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.xc.functional import Functional
 from spamm_tdscf.fock.xc.grid import MolecularGrid, aligned
@@ -19,6 +19,7 @@ from spamm_tdscf.kernels.boxes import (
     scatter,
 )
 from spamm_tdscf.matrix import SpammMatrix
+from spamm_tdscf.matrix.spamm import summed
 from spamm_tdscf.threads import for_each, in_order
 
 BOX_SHARE = 1e-2  # of tau, for one box: hundreds of them add to a matrix element
@@ -42,7 +43,9 @@ class Quadrature:
     def __init__(self, basis: Basis, functional: Functional, level: int, tau: float) -> None:
         self.basis, self.functional, self.level, self.tau = basis, functional, level, tau
         grid = MolecularGrid(basis, level, BOX_SHARE * tau)
-        self._patches, self._pattern = build_patches(basis, grid, BOX_SHARE * tau)
+        self._team = team = ranks.current()  # each rank builds and keeps the patches of its own region only
+        atoms = team.mine(team.cut("quadrature", grid.costs())) if team else slice(None)
+        self._patches, self._pattern = build_patches(basis, grid, BOX_SHARE * tau, atoms)
 
     @ledger.activity("quadrature")
     def potential(self, density: SpammMatrix, slack: float = 1.0) -> tuple[float, SpammMatrix]:
@@ -65,7 +68,7 @@ class Quadrature:
             energy += part
             scatter(patch.window, matrix, pool)
             _count(patch, products)
-        return energy, self._pattern.matrix(pool)
+        return float(self._team.collect(energy).sum()), summed(self._team, self._pattern.matrix(pool))
 
     @ledger.activity("quadrature")
     def kernel(self, density: SpammMatrix, singlet: bool) -> Callable[..., list[SpammMatrix]]:
@@ -106,7 +109,7 @@ class Quadrature:
             for matrix, pool in zip(matrices, pools):
                 scatter(patch.window, matrix, pool)
             _count(patch, products)
-        return [self._pattern.matrix(pool) for pool in pools]
+        return [summed(self._team, self._pattern.matrix(pool)) for pool in pools]
 
     def _screening(self, slack: float) -> Screening:
         bits, dtype = (32, np.float32) if slack * self.tau >= SINGLE_PRECISION else (64, np.float64)
