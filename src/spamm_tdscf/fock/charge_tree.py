@@ -34,7 +34,6 @@ from spamm_tdscf.ledger import count
 from spamm_tdscf.threads import for_each
 
 TASK_SITES = 1024
-WORK_COSTS = (1, 100)  # of a near and of a multipole interaction
 # In units of tau. Many small errors add up in each potential, whereas the bound on penetration is generous.
 MARGINS = Thresholds(near=0.2, penetration=5.0, expansion=0.5)
 # A cell is treated as its worst site demands, so unlike sites count as this many bohr apart:
@@ -104,7 +103,7 @@ class ChargeTree:
         if team:
             team.fill(ends, work)
             team.fill(self._starts[ends], *potentials)
-            self._costs = work @ WORK_COSTS + self._sites
+            self._costs = work[:, 0] + self._sites
         return potentials
 
     def _sources(self, charges: np.ndarray, tau: float) -> Sources:

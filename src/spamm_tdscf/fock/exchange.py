@@ -21,7 +21,7 @@ from spamm_tdscf.threads import in_order
 # Quartets up to this multiple of the threshold go in float32: their rounding errors stay below it.
 SINGLE_RANGE = 1e6
 WORK = ("pairs_tested", "elements_gathered", "quartets")
-WORK_COSTS = (0, 0, 1)
+WORK_COSTS = (0, 1, 9)  # their relative times, as fitted on PPV
 
 
 class Window(NamedTuple):
