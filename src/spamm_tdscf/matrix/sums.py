@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from spamm_tdscf import ranks
 from spamm_tdscf.kernels.leafwise import AREA, dot_leaves, group_leaves, sum_leaves
 from spamm_tdscf.matrix.pool import Pool, Stored, address, spans
 from spamm_tdscf.threads import for_each
+
+SHARED_TASKS = 6  # ranks share dots from this size on; sums would cost more to send than to repeat
 
 
 class _Merged(NamedTuple):
@@ -51,12 +54,18 @@ def dots(xs: Sequence[Stored], ys: Sequence[Stored] | None) -> np.ndarray:
     """The Frobenius product of each x with each y, or, without `ys`, with each x."""
     merged = _merged([*xs, *(ys or ())])
     runs = group_leaves(merged.keys, merged.norms, 0.0)
+    tasks = spans(len(runs), len(merged.keys))
+    partials = np.zeros((len(tasks), len(xs), len(ys or xs)))
 
-    def share(span: slice) -> np.ndarray:
-        partial = np.zeros((len(xs), len(ys or xs)))
-        dot_leaves(partial, runs[span], merged.addresses, merged.owners, ys is None)
-        return partial
+    def share(n: int) -> None:
+        dot_leaves(partials[n], runs[tasks[n]], merged.addresses, merged.owners, ys is None)
 
-    first, *others = for_each(share, spans(len(runs), len(merged.keys)))
+    if len(tasks) >= SHARED_TASKS and (team := ranks.current()):
+        ends = team.cut("dots", np.ones(len(tasks)))
+        for_each(share, range(len(tasks))[team.mine(ends)])
+        team.fill(ends, partials)
+    else:
+        for_each(share, range(len(tasks)))
+    first, *others = partials
     total = sum(others, first)
     return total + np.triu(total, 1).T if ys is None and len(xs) > 1 else total
