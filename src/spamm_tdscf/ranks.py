@@ -40,7 +40,8 @@ class Team:
 
     def __init__(self, comm: Any = None) -> None:
         self.comm = comm
-        self.rank, self.size = (0, 1) if comm is None else (comm.Get_rank(), comm.Get_size())
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
         self._trail = 0  # a checksum of what was decided since the last roll call
 
     def __bool__(self) -> bool:

@@ -97,7 +97,7 @@ class ChargeTree:
 
         team, work = ranks.current(), np.zeros((len(self.regions), 2), np.int64)
         ends = team.cut("coulomb", self._costs)
-        work[team.mine(ends)].flat = for_each(walk, self.regions[team.mine(ends)])
+        work[team.mine(ends)] = np.reshape(for_each(walk, self.regions[team.mine(ends)]), (-1, 2))
         count("coulomb_near", work[:, 0].sum())
         count("coulomb_multipoles", work[:, 1].sum())
         if team:

@@ -106,7 +106,7 @@ class Exchange:
         plans = np.zeros((len(shapes), len(shapes), quartets.PLAN), np.int64)
         for bra, ket in zip(*np.tril_indices(len(shapes))):
             plans[bra, ket] = quartets.plan(shapes[bra], shapes[ket], bits, bool(share.long_range))
-        rounded = self.basis.shells.centre.astype(dtype)
+        rounded: np.ndarray = self.basis.shells.centre.astype(dtype)
         return onx.Routines(
             plans,
             np.array([records.ctypes.data for records in self._records(dtype)], np.int64),
@@ -137,7 +137,7 @@ class _Pass:
         if not len(reached):
             return [], counts
         shape = (len(self.sides), len(reached), len(task.leaves))
-        results = self._buffer("results", np.prod(shape) * LEAF * LEAF).reshape(*shape, LEAF, LEAF)
+        results = self._buffer("results", int(np.prod(shape)) * LEAF * LEAF).reshape(*shape, LEAF, LEAF)
         results[:] = 0
         panel = self._panel(task, reached, results)
         scratch = self._scratch(panel)
