@@ -1,11 +1,12 @@
 """Every threshold and convergence limit of a calculation."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 
 from spamm_tdscf.errors import InputError
 
+THRESHOLDS = ("tau_mtx", "tau_2e", "tau_coulomb", "tau_pair", "scf_tolerance")
 WELL_CONDITIONED = 3e-4  # presets tighten once the overlap's smallest eigenvalue is below this
 
 
@@ -21,6 +22,8 @@ class Accuracy:
     epsilon: the relative error to which each excitation energy is converged.
     gamma: the largest gradient element at which the paper's solvers may stop.
     grid_level: PySCF's level of the exchange-correlation grid, 0 to 9.
+    response_slack: the response screens integrals this many times more loosely than the ground state, and
+        from 10 up drops leaves at a tenth of that. It is 1 unless given.
     """
 
     tau_mtx: float
@@ -31,6 +34,7 @@ class Accuracy:
     epsilon: float
     gamma: float
     grid_level: int
+    response_slack: float
 
     def __init__(
         self,
@@ -43,35 +47,41 @@ class Accuracy:
         epsilon: float | None = None,
         gamma: float | None = None,
         grid_level: int | None = None,
+        response_slack: float = 1.0,
     ) -> None:
-        given = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma)
-        for field, value in zip(fields(self), given):
+        names = [field.name for field in fields(self) if field.name != "grid_level"]
+        given = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma, response_slack)
+        for name, value in zip(names, given):
             if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
-                raise InputError(f"{field.name} must be a positive number, not {value!r}")
+                raise InputError(f"{name} must be a positive number, not {value!r}")
         if grid_level is not None and not (isinstance(grid_level, Integral) and 0 <= grid_level <= 9):
             raise InputError(f"grid_level must be a whole number from 0 to 9, not {grid_level!r}")
         tau_mtx = tau_mtx or (10 * tau_2e if tau_2e else (epsilon or 1e-4) / 10)
-        tau_2e = tau_2e or tau_mtx / 10
+        tau_2e = tau_2e or tau_mtx / 100
         tau_coulomb = tau_coulomb or tau_2e / 10
         tau_pair = tau_pair or min(tau_2e, tau_coulomb) / 10
-        noise = max(tau_mtx, 10 * tau_2e)
-        scf_tolerance = scf_tolerance or 2 * noise
-        epsilon = epsilon or min(10 * noise, 1e-3)
+        scf_tolerance = scf_tolerance or 0.4 * max(tau_mtx, 10 * tau_2e)
+        epsilon = epsilon or min(max(10 * tau_mtx, 100 * tau_2e), 1e-3)
         gamma = gamma or math.sqrt(epsilon) / 10
         if grid_level is None:
-            grid_level = 2 if epsilon > 3e-4 else 3 if epsilon > 3e-6 else 5
-        values = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma)
-        for field, value in zip(fields(self), values):
-            object.__setattr__(self, field.name, float(value))
+            grid_level = 2 if epsilon > 3e-4 else 3 if epsilon > 3e-6 else 6
+        values = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma, response_slack)
+        for name, value in zip(names, values):
+            object.__setattr__(self, name, float(value))
         object.__setattr__(self, "grid_level", int(grid_level))
 
+    def tightened(self, factor: float) -> "Accuracy":
+        """With thresholds this many times smaller, and the same convergence limits for the response."""
+        return replace(self, **{name: getattr(self, name) / factor for name in THRESHOLDS})
 
-# tau_mtx, tau_2e, scf_tolerance, and the promised relative error of each excitation energy
+
+# tau_mtx, tau_2e, and the promised relative error of each excitation energy
 PRESETS = {
-    "loose": (1e-4, 1e-6, 1e-4, 1e-3),
-    "normal": (1e-5, 1e-7, 1e-5, 1e-4),
-    "tight": (1e-7, 1e-9, 1e-7, 1e-6),
+    "loose": (1e-4, 1e-6, 1e-3),
+    "normal": (1e-5, 1e-7, 1e-4),
+    "tight": (1e-7, 1e-9, 1e-6),
 }
+PRESET_SLACK = 30.0  # omega is stationary in the response's vector, but not in the ground state's density
 
 
 def resolve_accuracy(accuracy: "Accuracy | str", smallest_overlap: float = 1.0) -> Accuracy:
@@ -84,6 +94,6 @@ def resolve_accuracy(accuracy: "Accuracy | str", smallest_overlap: float = 1.0) 
         return accuracy
     if not isinstance(accuracy, str) or accuracy.lower() not in PRESETS:
         raise InputError(f"accuracy must be an Accuracy or one of {', '.join(PRESETS)}, not {accuracy!r}")
-    tau_mtx, tau_2e, scf_tolerance, epsilon = PRESETS[accuracy.lower()]
+    tau_mtx, tau_2e, epsilon = PRESETS[accuracy.lower()]
     tau_2e *= min(1.0, smallest_overlap / WELL_CONDITIONED)
-    return Accuracy(tau_mtx, tau_2e, scf_tolerance=scf_tolerance, epsilon=epsilon)
+    return Accuracy(tau_mtx, tau_2e, epsilon=epsilon, response_slack=PRESET_SLACK)

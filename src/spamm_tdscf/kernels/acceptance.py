@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spamm_tdscf.kernels.bare import inner
+from spamm_tdscf.kernels.cache import inner
 from spamm_tdscf.kernels.sites import BATCH
 
 WIDEST_ANGLE = 0.85  # the largest sum of two cells' radii over their distance at which expansions are tried

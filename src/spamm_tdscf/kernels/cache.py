@@ -14,10 +14,12 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 log = logging.getLogger("spamm_tdscf")
 PACKAGE = __name__.rpartition(".")[0]
 FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}  # NaN and infinity keep their meaning
+BARE = {"_nrt": False, "no_cfunc_wrapper": True, "fastmath": FAST_MATH}
 
 
 @cache
@@ -83,6 +85,20 @@ def kernel(function: Callable) -> Any:
 def fast_kernel(function: Callable) -> Any:
     """A `kernel` whose sums may be reordered, which lets reductions vectorise."""
     return _compiled(function, fastmath=FAST_MATH)
+
+
+def bare_kernel(function: Callable) -> Any:
+    """A `fast_kernel` that allocates nothing, and so needs no reference counts.
+
+    Numba otherwise counts, with an atomic instruction, every array in a tuple each time that the tuple is
+    passed or read. That can cost more than the work in a small function, and takes long to compile.
+    """
+    return _compiled(function, **BARE)
+
+
+def inner(function: Callable) -> Any:
+    """A function that allocates nothing and is compiled into the kernels that call it."""
+    return register_jitable(error_model="numpy", **BARE)(function)
 
 
 @cache

@@ -4,8 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spamm_tdscf.kernels.bare import bare_kernel, inner
-from spamm_tdscf.kernels.cache import kernel
+from spamm_tdscf.kernels.cache import bare_kernel, inner, kernel
 from spamm_tdscf.kernels.multipoles import MAX_DEGREE
 from spamm_tdscf.kernels.ordering import project_on_long_axes
 from spamm_tdscf.kernels.sites import LEAF_SITES, schwarz_factor

@@ -12,7 +12,7 @@ from math import factorial, pi
 import numpy as np
 from llvmlite import ir
 
-from spamm_tdscf.kernels.bare import inner
+from spamm_tdscf.kernels.cache import inner
 from spamm_tdscf.kernels.lanes import Index, Lanes, Vec, index, total
 from spamm_tdscf.kernels.native import routine
 from spamm_tdscf.kernels.shapes import hermites

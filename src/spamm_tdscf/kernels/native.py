@@ -54,8 +54,7 @@ def routine(signature: str) -> Callable[[Callable[..., None]], Callable[..., int
     return decorate
 
 
-@intrinsic
-def call(context: Any, address: Any, arguments: Any) -> Any:
+def _call(context: Any, address: Any, arguments: Any) -> Any:
     """In a kernel, `call(address, (a, n, x))` runs a routine. Arrays go as pointers to their data."""
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
@@ -63,7 +62,9 @@ def call(context: Any, address: Any, arguments: Any) -> Any:
         for place, kind in enumerate(arguments):
             value = builder.extract_value(values[1], place)
             if isinstance(kind, numba.types.Array):
-                passed.append(builder.bitcast(context.make_array(kind)(context, builder, value).data, POINTER))
+                passed.append(
+                    builder.bitcast(context.make_array(kind)(context, builder, value).data, POINTER)
+                )
             else:
                 wide = numba.float64 if isinstance(kind, numba.types.Float) else numba.int64
                 passed.append(context.cast(builder, value, kind, wide))
@@ -71,6 +72,9 @@ def call(context: Any, address: Any, arguments: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(numba.int64, arguments), emit
+
+
+call: Any = intrinsic(_call)
 
 
 def call_address(builder: ir.IRBuilder, address: ir.Value, arguments: list[ir.Value]) -> None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from spamm_tdscf.kernels.bare import inner
+from spamm_tdscf.kernels.cache import inner
 from spamm_tdscf.kernels.j_engine import GEOMETRY
 from spamm_tdscf.kernels.native import call
 from spamm_tdscf.kernels.sites import BATCH, components, schwarz_factor

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.cache import fast_kernel, kernel
+from spamm_tdscf.kernels.cache import bare_kernel, inner
 from spamm_tdscf.kernels.native import call
 from spamm_tdscf.kernels.quartets import CENTRE
 from spamm_tdscf.kernels.shapes import HEADER
@@ -68,7 +68,7 @@ class Scratch(NamedTuple):
     work: np.ndarray
 
 
-@kernel
+@bare_kernel
 def mark_columns(
     start: np.ndarray, cols: np.ndarray, norms: np.ndarray, rows: np.ndarray, floor: float, marks: np.ndarray
 ) -> None:
@@ -79,7 +79,7 @@ def mark_columns(
                 marks[cols[k]] = True
 
 
-@fast_kernel
+@bare_kernel
 def load_density(
     start: np.ndarray,
     cols: np.ndarray,
@@ -112,7 +112,7 @@ def load_density(
                         largest[j] = value if value > largest[j] else largest[j]
 
 
-@kernel
+@inner
 def _position(ordered: np.ndarray, value: int) -> int:
     low, high = 0, len(ordered)
     while high - low > 1:
@@ -121,13 +121,13 @@ def _position(ordered: np.ndarray, value: int) -> int:
     return low
 
 
-@kernel
+@inner
 def _slot(column_leaf: np.ndarray, function: int) -> int:
     at = np.uint64(function)
     return column_leaf[at // np.uint64(LEAF)] * LEAF + np.int64(at % np.uint64(LEAF))
 
 
-@fast_kernel
+@inner
 def _connect(pairs: Any, panel: Any, batch: int, low: float, near: np.ndarray, active: np.ndarray) -> int:
     """Fill `near` at each shell's first slot, and list the shells that can reach `low`."""
     for slot in range(len(near)):
@@ -149,7 +149,7 @@ def _connect(pairs: Any, panel: Any, batch: int, low: float, near: np.ndarray, a
     return found
 
 
-@kernel
+@inner
 def _choose_bras(
     pairs: Any,
     column_leaf: np.ndarray,
@@ -192,7 +192,7 @@ def _choose_bras(
     return tested
 
 
-@kernel
+@inner
 def _describe_bras(pairs: Any, column_leaf: np.ndarray, tau: float, scratch: Any) -> None:
     """Fill the entries and scales that the routines read, and mark the leaf columns that they touch."""
     entries, scales, needed, near, chosen = (
@@ -216,7 +216,7 @@ def _describe_bras(pairs: Any, column_leaf: np.ndarray, tau: float, scratch: Any
             needed[np.uint64(slot) // np.uint64(LEAF)] = needed[np.uint64(last) // np.uint64(LEAF)] = True
 
 
-@kernel
+@inner
 def _pack_kets(pairs: Any, first: int, records: np.ndarray, centres: np.ndarray, kets: np.ndarray) -> int:
     """Transpose the records of one register's worth of kets into lanes; return how many primitives."""
     width, length, depth = kets.shape[1], records.shape[1], 0
@@ -235,7 +235,7 @@ def _pack_kets(pairs: Any, first: int, records: np.ndarray, centres: np.ndarray,
     return depth
 
 
-@kernel
+@inner
 def _locate_kets(pairs: Any, first: int, width: int, row_leaves: np.ndarray, places: np.ndarray) -> int:
     """Where each function of the kets has its row in the panel; return nc + nd."""
     functions = 0
@@ -249,7 +249,7 @@ def _locate_kets(pairs: Any, first: int, width: int, row_leaves: np.ndarray, pla
     return functions
 
 
-@kernel
+@bare_kernel
 def run_batches(
     pairs: Any,
     batches: np.ndarray,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.bare import inner
+from spamm_tdscf.kernels.cache import inner
 
 
 class LeafPattern(NamedTuple):

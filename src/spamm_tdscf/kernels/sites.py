@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spamm_tdscf.kernels.bare import bare_kernel, inner
-from spamm_tdscf.kernels.cache import kernel
+from spamm_tdscf.kernels.cache import bare_kernel, inner, kernel
 from spamm_tdscf.kernels.shapes import HEADER, MAX_MOMENTUM, hermites
 from spamm_tdscf.kernels.shell_blocks import get_block, put_block
 

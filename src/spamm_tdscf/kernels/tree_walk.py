@@ -6,7 +6,7 @@ import numpy as np
 
 from spamm_tdscf.kernels.acceptance import TOO_CLOSE, degree_needed
 from spamm_tdscf.kernels.arrays import aligned_empty
-from spamm_tdscf.kernels.bare import bare_kernel, inner
+from spamm_tdscf.kernels.cache import bare_kernel, inner
 from spamm_tdscf.kernels.cells import Batches, Cells
 from spamm_tdscf.kernels.multipoles import EXPANSION_TERMS, GRID, SITE_TERMS, WIDTH, fold, unfold
 from spamm_tdscf.kernels.native import call

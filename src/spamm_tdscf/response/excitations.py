@@ -88,7 +88,9 @@ class TDHF:
                 roots = self._solve(ground, method, earlier, self.restart)
                 duals = roots.vectors()
                 if (factor := self._tightening(roots, duals)) > 1:
-                    log.info("a root is small or close to an instability: thresholds tighten %.0f times", factor)
+                    log.info(
+                        "a root is small or close to an instability: thresholds tighten %.0f times", factor
+                    )
                     ground = ground_state(self.mf, ground.accuracy.tightened(factor))
                     roots = self._solve(ground, method, duals, restart=None)
                     duals = roots.vectors()
@@ -192,7 +194,9 @@ class TDHF:
         request = (self.nstates, self.singlet, self.tamm_dancoff, ground.basis.size, ground.accuracy.epsilon)
         return np.array([*request, ground.energy], float)
 
-    def _solve(self, ground: GroundState, method: Method, earlier: list[Dual], restart: Snapshot | None) -> Iterate:
+    def _solve(
+        self, ground: GroundState, method: Method, earlier: list[Dual], restart: Snapshot | None
+    ) -> Iterate:
         identity = self._identity(ground)
         if restart is not None:
             roots, self.history = snapshots.unpack(restart, identity)

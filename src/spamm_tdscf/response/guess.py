@@ -12,6 +12,7 @@ from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.response.duals import Dual, at_unit_height, height
 from spamm_tdscf.response.model import CULL, Model
 from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.polarization import principal_axes
 from spamm_tdscf.response.properties import exciton
 from spamm_tdscf.response.subspace import Subspace
 
@@ -20,11 +21,12 @@ log = logging.getLogger("spamm_tdscf")
 SMOOTHING = 4  # divisions by the orbital gaps, which leave noise mostly on the low states
 SMOOTHINGS = (SMOOTHING, 1, 0, 0, 0)  # tried in turn: smooth noise does not reach the highest states
 FAINT, LOUD = 0.03, 0.25  # noise on the roots that are asked for, and on the spare ones
-WANTED_TOLERANCE, SPARE_TOLERANCE = 1e-4, 2e-3  # hartree; how far the model's roots may still fall
+WANTED_TOLERANCE, SPARE_TOLERANCE = 1e-4, 4e-3  # hartree; how far the model's roots may still fall
 MOST_ITERATIONS = 200
 RIVAL_WINDOW = 6e-3  # hartree; how far the model misplaces like states on different atoms
 ELSEWHERE = 0.5  # a state whose populations overlap the wanted roots' less than this sits on other atoms
 MOST_RIVALS = 36
+RIPPLE = 50.0  # bohr
 
 
 class Starts(NamedTuple):
@@ -83,7 +85,9 @@ class Guesses:
                 break
         contenders = max(min(contenders, len(roots) - 2), wanted)
         quiet = [self.with_noise(x, FAINT) for x in roots[:wanted]] + roots[wanted:contenders]
-        loud = [self.with_noise(x, LOUD) for x in roots[contenders : max(contenders, 2 * wanted) + 2]]
+        # Rising noise keeps the states of a dense band in their order; a mixture of them would never settle.
+        spare = roots[contenders : max(contenders, 2 * wanted) + 2]
+        loud = [self.with_noise(x, a) for x, a in zip(spare, LOUD * np.linspace(0.8, 1.25, len(spare)))]
         quiet_duals = [at_unit_height(dual) for dual in given] + [self.as_dual(x) for x in quiet]
         return Starts(quiet_duals, [self.as_dual(x) for x in loud], contenders + 1)
 
@@ -109,7 +113,30 @@ class Guesses:
             return wanted
         excitons = [exciton(self.exact.ground.basis, self.model.sites, (x,)) for x in roots[:close]]
         amplitudes = np.sqrt([(x.hole + x.electron) / 2 for x in excitons])
-        return close if (amplitudes @ amplitudes[:wanted].T).max(1).min() < ELSEWHERE else wanted
+        elsewhere = (amplitudes @ amplitudes[:wanted].T).max(1).min() < ELSEWHERE
+        return close if elsewhere or self._ripples_freely(roots[:wanted]) else wanted
+
+    def _ripples_freely(self, roots: list[SpammMatrix]) -> bool:
+        """Whether a short wave in the highest root's amplitude costs less than the window.
+
+        If so, it is a chance mixture of sites that hardly couple. If not, its close neighbours belong to a wide
+        band, as in a conjugated chain, and the model's errors are the same for them all.
+        """
+        ground, x, space = self.exact.ground, roots[-1], Subspace(1, CULL)
+        along = ground.basis.coordinates[ground.basis.function_atom] @ (
+            principal_axes(ground).T @ [1, 0.3, 0.2]
+        )
+        wave = np.cos(2 * np.pi * along / RIPPLE + 1)
+        self._extend(space, roots)
+        step = x.scaled(rows=wave) + x.scaled(cols=wave)
+        for _ in range(4):
+            if not self._extend(space, [step]):
+                return False
+            omega, weights = (part[len(roots)] for part in space.ritz()[:2])
+            if omega < self.levels[len(roots) - 1] + RIVAL_WINDOW:
+                return True
+            step = self.model.divide_by_gaps(space.gradient(omega, weights)[0])
+        return False
 
     def model_roots(self, wanted: int, count: int) -> list[SpammMatrix]:
         """The model's `count` lowest roots, by a block search. A later call for more goes on from these."""
@@ -126,7 +153,7 @@ class Guesses:
                 space.collapse([*weights, *last_weights])
                 weights = space.ritz().weights[:count]
             before, last_weights = omega, [weights[k] for k in active]
-            if not self._extend(steps):
+            if not self._extend(space, steps):
                 break
         self.levels, weights = (part[:count] for part in space.ritz()[:2])
         log.debug("model roots after %d iterations: %s", iteration, self.levels)
@@ -139,20 +166,22 @@ class Guesses:
         if not len(self.space):
             waves = smooth_modes(self.exact.ground.basis, min(wanted + 1, count // 2))
             responses = [self._response(wave) for wave in waves]
-            self._extend([self.with_noise(x, FAINT) for x in responses if len(x.norms)])
+            self._extend(self.space, [self.with_noise(x, FAINT) for x in responses if len(x.norms)])
         for smoothing in SMOOTHINGS:
-            self._extend([self.noise(smoothing) for _ in range(count - len(self.space))])
+            self._extend(self.space, [self.noise(smoothing) for _ in range(count - len(self.space))])
 
     def _response(self, potential: np.ndarray) -> SpammMatrix:
         """P V Q is P [P, V] Q, and the commutator is free of the large constant part of V."""
         occupied = self.model.occupied
-        x = self.model.divide_by_gaps(occupied.scaled(cols=potential) - occupied.scaled(rows=potential))
-        return self.model.divide_by_gaps(self.model.divide_by_gaps(x))
+        x = occupied.scaled(cols=potential) - occupied.scaled(rows=potential)
+        for _ in range(3):
+            x = self.model.divide_by_gaps(x, slack=1.0)  # rough thresholds would cut off the envelope's ends
+        return x
 
-    def _extend(self, steps: list[SpammMatrix]) -> bool:
-        fresh = self.space.independent([at_unit_height((x,)) for x in steps], least=0.03)
+    def _extend(self, space: Subspace, steps: list[SpammMatrix]) -> bool:
+        fresh = space.independent([at_unit_height((x,)) for x in steps], least=0.03)
         fresh = [at_unit_height((self.model.project(x),)) for (x,) in fresh]
-        self.space.extend(fresh, [(self.model(x),) for (x,) in fresh])
+        space.extend(fresh, [(self.model(x),) for (x,) in fresh])
         return bool(fresh)
 
     def release(self) -> None:

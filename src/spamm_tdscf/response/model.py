@@ -14,14 +14,14 @@ from spamm_tdscf.matrix.pool import spans
 from spamm_tdscf.response.duals import Dual, excitation_parts, height
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.threads import for_each
-import os
 
-TAU = float(os.environ.get("MTAU", 1e-3))  # the model's threshold on leaves, for vectors of unit height
-CULL = TAU * float(os.environ.get("MCULL", 0.3))
+TAU = 1e-3  # the model's threshold on leaves, for vectors of unit height
+CULL = 0.3 * TAU
+ROUGH = 3  # times these thresholds for steps: the next iteration makes up for what they miss
 HARDNESS_SCALE = {True: 0.9, False: 1.05}  # by `singlet`; fitted to the lowest states of 20 small molecules
 COULOMB_REACH = 30.0  # bohr; transition charges are neutral over shorter distances
 TIME_RATIO = 8  # between the terms of the Laplace sum
-SOLVE_TOLERANCE, SOLVE_STEPS = float(os.environ.get("CGT", 0.15)), 12
+SOLVE_TOLERANCE, SOLVE_STEPS = 0.15, 12
 
 
 class Model:
@@ -77,7 +77,7 @@ class Model:
         return SpammMatrix.from_leaves(rows, cols, leaves, (len(self.sites) * LEAF,) * 2, 1e-4)
 
     @ledger.activity("algebra")
-    def __call__(self, x: SpammMatrix, shift: float = 0.0) -> SpammMatrix:
+    def __call__(self, x: SpammMatrix, shift: float = 0.0, slack: float = 1.0) -> SpammMatrix:
         """(A - shift) x, not projected on the block: products with vectors in the block do not need that."""
         ledger.count("model_applications", 1)
         leaves = x.empty_leaves()
@@ -89,18 +89,18 @@ class Model:
 
         for_each(exchange, spans(len(leaves)))
         terms = [
-            products([(1.0, self.levels, x), (1.0, x, self.levels)], CULL, CULL),
+            products([(1.0, self.levels, x), (1.0, x, self.levels)], slack * CULL, slack * CULL),
             x.with_leaves(leaves),
             x,
         ]
         if self.singlet:
             potential = self._coulomb_law.apply(np.pad(x.diagonal(), (0, -self.size % LEAF)))[: self.size]
             terms.append(SpammMatrix.from_diagonal(potential.astype(np.float32)))
-        return combine([1.0, 1.0, -shift, 2.0][: len(terms)], terms, CULL)
+        return combine([1.0, 1.0, -shift, 2.0][: len(terms)], terms, slack * CULL)
 
-    def divide_by_gaps(self, x: SpammMatrix, size: float | None = None) -> SpammMatrix:
-        """P x Q / (e_a - e_i), with thresholds relative to `size`, by default the height of x."""
-        x, size = x.astype(np.float32), size or height((x,))
+    def divide_by_gaps(self, x: SpammMatrix, slack: float = ROUGH) -> SpammMatrix:
+        """P x Q / (e_a - e_i), with thresholds relative to the height of x."""
+        x, size = x.astype(np.float32), slack * height((x,))
         halves = [
             (w, products([(1.0, left, x)], size * CULL / w, size * TAU / w), right)
             for w, left, right in self.laplace
@@ -123,21 +123,21 @@ class Model:
     def _solve(self, gradient: SpammMatrix, shift: float) -> SpammMatrix:
         """(A - shift)^-1 gradient, roughly, by conjugate gradients."""
         size = height((gradient,)) or 1.0
-        r = combine([1 / size], [gradient], CULL, np.float32)
-        direction = self.divide_by_gaps(r, 1.0)
+        r = combine([1 / size], [gradient], ROUGH * CULL, np.float32)
+        direction = self.divide_by_gaps(r)
         x, start = SpammMatrix.zeros(r.shape, np.float32), r.dot(direction)
         remaining = start
         for step in range(SOLVE_STEPS):
-            image = self(direction, shift)
+            image = self(direction, shift, ROUGH)
             if (curvature := direction.dot(image)) <= 0:  # a model root lies below the shift: head for it
                 x = x + direction if step else direction
                 break
             length = remaining / curvature
-            x, r = combine([1.0, length], [x, direction]), combine([1.0, -length], [r, image], CULL)
-            z = self.divide_by_gaps(r, 1.0)
+            x, r = combine([1.0, length], [x, direction]), combine([1.0, -length], [r, image], ROUGH * CULL)
+            z = self.divide_by_gaps(r, ROUGH / (height((r,)) or 1.0))
             before, remaining = remaining, r.dot(z)
             if remaining < SOLVE_TOLERANCE**2 * start:
                 x += z
                 break
-            direction = combine([1.0, remaining / before], [z, direction], TAU)
+            direction = combine([1.0, remaining / before], [z, direction], ROUGH * TAU)
         return x * size

@@ -13,7 +13,7 @@ from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.pair_weights import add_squares
 from spamm_tdscf.matrix import SpammMatrix, gram, products
 from spamm_tdscf.response.duals import Dual, height, merge, norm
-from spamm_tdscf.response.operator import CULLING, sandwich
+from spamm_tdscf.response.operator import sandwich
 from spamm_tdscf.scf.state import GroundState
 
 
@@ -54,7 +54,7 @@ class Properties:
         dual = self.duals[state]
         weight = 1 / (len(dual) * norm(dual) ** 2)
         terms = [(weight, x, x.T) if hole else (weight, x.T, x) for x in dual]
-        tau = CULLING * self.ground.accuracy.tau_mtx * weight * height(dual) ** 2
+        tau = self.ground.accuracy.tau_mtx * weight * height(dual) ** 2 / 10
         return self.basis.to_pyscf(self._atomic(products(terms, tau, tau, symmetric=True)))
 
     def exciton(self, state: int) -> Exciton:

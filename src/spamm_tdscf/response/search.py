@@ -24,19 +24,14 @@ from spamm_tdscf.response.stability import check_stability
 from spamm_tdscf.response.subspace import Ritz, Subspace
 
 log = logging.getLogger("spamm_tdscf")
-import os
 
 MODEL_ERROR = 0.04  # hartree; how far the model misplaces one kind of state against another
-SHIFT_MARGIN = float(
-    os.environ.get("DELTA", 0.02)
-)  # hartree from the preconditioner's shift up to the model's lowest root
+SHIFT_MARGIN = 0.02  # hartree from the preconditioner's shift up to the model's lowest root
 SOLVER_SHARE = 0.5  # of the promised error; the rest is left to the thresholds
 HIDDEN_AMPLITUDE = 0.05  # a settled guard holds less than this of any root below the wanted ones
-SMALLEST_GAP = 0.01  # hartree; guards closer than this are judged as if they were this far
-LARGEST_SAFETY = 10
-SMALLEST_STEP = float(
-    os.environ.get("SS", 300)
-)  # times the threshold: smaller directions are scaled up, or they would come back as noise
+SMALLEST_GAP = 0.015  # hartree; guards closer than this are judged as if they were this far
+LARGEST_SAFETY = 5
+SMALLEST_STEP = 300  # times the threshold; smaller steps are scaled up, or they would come back as noise
 NOISIEST = 15  # the length of a root's weights over its height, past which it is built again
 PATIENCE = 8  # iterations without progress, after which the thresholds' noise floor has been reached
 

@@ -26,7 +26,7 @@ def pack(identity: Identity, roots: Iterate, history: list[Record]) -> Snapshot:
 def unpack(snapshot: dict[str, Any], identity: Identity) -> tuple[Iterate, list[Record]]:
     if not isinstance(snapshot, dict) or "history_roots" not in snapshot:
         raise InputError("restart must be the snapshot() of a response calculation")
-    if not np.allclose(snapshot["identity"], identity, rtol=1e-7, atol=0):
+    if not np.allclose(snapshot["identity"], identity, rtol=1e-6, atol=0):
         raise InputError("the restart data are of another ground state, accuracy, spin or number of states")
     count = sum(key.startswith("p_") for key in snapshot)
     duals = [tuple(snapshot[key] for key in (f"p_{k}", f"q_{k}") if key in snapshot) for k in range(count)]

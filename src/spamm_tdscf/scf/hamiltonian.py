@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from spamm_tdscf.fock.xc import Functional, Quadrature
 
 COARSE_GRID, COARSE_GRID_ERROR = 1, 1e-5  # the level for early cycles and for increments
+COARSE_INCREMENT_ERROR = 3e-7  # at tighter thresholds the increments need the full grid too
 
 
 def working_threshold(accuracy: Accuracy) -> float:
@@ -71,25 +72,30 @@ class Hamiltonian:
         fock = self._core + self.engine([atomic], slack=slack, symmetric=True, nuclei=True)[0]
         energy = atomic.dot(self._core) + atomic.dot(fock) + self._nuclear(atomic) if slack <= 1 else math.nan
         if self.quadrature:
-            xc_energy, potential = self._coarse.potential(atomic, slack)
+            grid = self._grid_for_increments(slack)
+            xc_energy, potential = grid.potential(atomic, slack)
             semilocal = atomic, potential
-            if self.quadrature is not self._coarse and (slack <= 1 or slack * self.tau < COARSE_GRID_ERROR):
+            if self.quadrature is not grid and (slack <= 1 or slack * self.tau < COARSE_GRID_ERROR):
                 xc_energy, potential = self.quadrature.potential(atomic, slack)
             fock, energy = fock + potential, energy + xc_energy
         return Build(density, self._to_loewdin(fock, slack), energy, semilocal)
 
     def update(self, last: Build, density: SpammMatrix, slack: float) -> Build:
-        """A small change of the density passes the screening of few integrals, and needs no fine grid."""
+        """A small change of the density passes the screening of few integrals, and seldom needs a fine grid."""
         step = combine([1.0, -1.0], [density, last.density], dtype=float)
         atomic = self.to_atomic(step, slack)
         (change,), semilocal = self.engine([atomic], slack=slack, symmetric=True), None
         if last.semilocal:
             total = last.semilocal[0] + atomic
-            semilocal = total, self._coarse.potential(total, slack)[1]
+            semilocal = total, self._grid_for_increments(slack).potential(total, slack)[1]
             change = combine([1.0, 1.0, -1.0], [change, semilocal[1], last.semilocal[1]])
         change = self._to_loewdin(change, slack)
         energy = last.energy + 2 * step.dot(last.fock) + step.dot(change)  # exact to second order
         return Build(density, last.fock + change, energy, semilocal, step.norms.max(initial=0))
+
+    def _grid_for_increments(self, slack: float) -> "Quadrature":
+        assert self.quadrature
+        return self._coarse if slack * self.tau > COARSE_INCREMENT_ERROR else self.quadrature
 
     def to_atomic(self, density: SpammMatrix, slack: float = 1.0) -> SpammMatrix:
         return congruence(self.root.matrix, density, self.tau * slack / 2)

@@ -1,7 +1,7 @@
 """A ground state, finished or not, as a flat dictionary that a checkpoint can store."""
 
 import hashlib
-from dataclasses import astuple
+from dataclasses import astuple, fields
 from typing import Any
 
 import numpy as np
@@ -61,9 +61,8 @@ def check(snapshot: Stored, basis: Basis, xc: str) -> None:
 
 
 def stored_accuracy(snapshot: Stored) -> Accuracy:
-    tau_mtx, tau_2e, *others, level = snapshot["accuracy"].tolist()
-    names = "tau_coulomb", "tau_pair", "scf_tolerance", "epsilon", "gamma"
-    return Accuracy(tau_mtx, tau_2e, grid_level=int(level), **dict(zip(names, others)))
+    values = dict(zip((field.name for field in fields(Accuracy)), snapshot["accuracy"].tolist()))
+    return Accuracy(**values | {"grid_level": int(values["grid_level"])})
 
 
 def stored_root(snapshot: Stored) -> InverseRoot:

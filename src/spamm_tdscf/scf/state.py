@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from spamm_tdscf.accuracy import Accuracy
+from spamm_tdscf.accuracy import THRESHOLDS, Accuracy
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.engine import Engine
 from spamm_tdscf.fock.exact_exchange import ExactExchange
@@ -37,8 +37,7 @@ class GroundState:
 
 def suffices(have: Accuracy, wanted: Accuracy) -> bool:
     """Whether a ground state's thresholds are at least as tight as those wanted."""
-    names = "tau_mtx", "tau_2e", "tau_coulomb", "tau_pair", "scf_tolerance"
-    return all(getattr(have, name) <= 1.001 * getattr(wanted, name) for name in names)
+    return all(getattr(have, name) <= 1.001 * getattr(wanted, name) for name in THRESHOLDS)
 
 
 def ground_state(mf: Any, accuracy: Accuracy | str | None = None) -> GroundState:
