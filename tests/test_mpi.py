@@ -109,7 +109,7 @@ def test_products_and_sums_in_tiny_pieces_and_failures_on_one_rank():
     each = reports(
         3,
         """
-from spamm_tdscf.matrix import gram, products
+from spamm_tdscf.matrix import combine, gram, products
 from spamm_tdscf.matrix.spamm import summed
 ranks.PIECE = 100_003
 offsets = abs(np.subtract.outer(np.arange(700), np.arange(700)))
@@ -120,9 +120,11 @@ with ranks.sharing(world) as team:
         square = products([(1.0, a, a.T)], 0, 0.05, symmetric=True)
     total = summed(team, a.filter([1e9, 0, 1][team.rank]))
     dots = gram([a, square] * 2, [a] * 4)
+    long_sum = combine([1, 2, 3, 4, -9], [a] * 5, 0.01)
     sent = team.on_first(lambda: {"a": a, "none": np.empty(0)})
 exact = st.SpammMatrix.from_dense(dense @ dense.T, 0.05)
 errors = [(square - exact).norm(), (total - a - a.filter(1)).norm(), (sent["a"] - a).norm()]
+errors.append((long_sum - a.filter(0.01)).norm())
 errors.append(abs(dots[:2, 0] / [(x * dense).sum() for x in (dense, exact.to_dense())] - 1).max())
 
 def fail_on_last(step):
@@ -139,7 +141,7 @@ for job in st.RHF(water, comm=world, callback=fail_on_last).run, st.RHF(other, c
         job()
     except Exception as error:
         raised.append(f"{type(error).__name__}: {error}")
-report(errors=errors, bits=digest(square, total), work=record.work, leaves=len(square.norms), raised=raised)
+report(errors=errors, bits=digest(square, total, long_sum), work=record.work, leaves=len(square.norms), raised=raised)
 """,
     )
     assert len({rank["bits"] for rank in each}) == 1

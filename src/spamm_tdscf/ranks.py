@@ -3,6 +3,8 @@
 Every rank runs the same program on the same matrices. A heavy operation cuts its list of spatial tasks into
 one run for each rank, and the ranks then fill in each other's results. Each exchange starts with a roll call,
 which a rank that has failed answers too, so that nobody is left waiting.
+
+Products, dots and sums of many matrices share themselves, so they must never see a rank's partial result.
 """
 
 import logging

@@ -9,9 +9,8 @@ import numpy as np
 
 from spamm_tdscf import ledger, ranks
 from spamm_tdscf.kernels.leaf_simd import sum_of_products, transpose_leaf
-from spamm_tdscf.kernels.leafwise import move_leaves
 from spamm_tdscf.kernels.quadtree import COLUMN, LEVELS, build_tree, descend, morton_codes, multiply_leaves
-from spamm_tdscf.matrix.pool import MOST_TASKS, Pool, Stored, address, spans
+from spamm_tdscf.matrix.pool import MOST_TASKS, Pool, Stored, address
 from spamm_tdscf.threads import for_each
 
 PRODUCTS_PER_TASK = 240  # fewer would not pay for waking a thread
@@ -107,7 +106,7 @@ def multiply(
     results = for_each(run, range(len(tasks))[mine])
     counts, dropped = [count for count, _ in results], sum(lost for _, lost in results)
     if team:
-        firsts, counts = [0], [_gather(team, pool, firsts[mine], counts)]
+        firsts, counts = [0], [pool.gather(team, firsts[mine], counts)]
         dropped = team.collect(dropped).sum()
     return pool.close(firsts, counts), culled + math.sqrt(dropped)
 
@@ -117,17 +116,3 @@ def _team_for(fronts: list[Front], total: int, symmetric: bool) -> ranks.Team:
         return team
     leaves = sum(len(keys) for keys, _, _ in fronts) * (1 + symmetric)
     return team if total >= max(SHARED_PRODUCTS, SHARED_PER_LEAF * leaves) else ranks.ALONE
-
-
-def _gather(team: ranks.Team, pool: Pool, firsts: list[int], counts: list[int]) -> int:
-    """Move this rank's leaves to their final places, receive the others' around them, and count them all."""
-    ends, held = team.ends(sum(counts)), np.zeros(len(pool.keys), np.int8)
-    for first, count in zip(firsts, counts):
-        held[first : first + count] = 1
-    held[team.mine(ends)] -= 1
-    strays, gaps, start = np.flatnonzero(held > 0), np.flatnonzero(held < 0), pool.stretch(0)[0]
-    pool.keys[gaps], pool.norms[gaps] = pool.keys[strays], pool.norms[strays]
-    for_each(lambda span: move_leaves(start, strays[span], gaps[span]), spans(len(gaps)))
-    total = int(ends[-1])
-    team.fill(ends, pool.keys[:total], pool.norms[:total], pool.leaves(total))
-    return total

@@ -11,7 +11,8 @@ from spamm_tdscf.kernels.leafwise import AREA, dot_leaves, group_leaves, sum_lea
 from spamm_tdscf.matrix.pool import Pool, Stored, address, spans
 from spamm_tdscf.threads import for_each
 
-SHARED_TASKS = 6  # ranks share dots from this size on; sums would cost more to send than to repeat
+SHARED_TASKS = 6  # ranks share dots and sums from this size on
+SHARED_TERMS = 5  # for each leaf of a sum; a shorter one costs more to send than to repeat
 
 
 class _Merged(NamedTuple):
@@ -44,10 +45,15 @@ def weighted_sum(
     runs = group_leaves(merged.keys, np.abs(factors) * merged.norms, float(tau))
     pool, tasks = Pool(len(runs), dtype), spans(len(runs), len(factors))
     terms = merged.keys, merged.addresses, factors
+    team = ranks.ALONE
+    if len(tasks) >= SHARED_TASKS and min(len(operands), len(factors) / len(runs)) >= SHARED_TERMS:
+        team = ranks.current()
+        tasks = tasks[team.mine(team.cut("sums", np.ones(len(tasks))))]
     counts = for_each(
         lambda span: sum_leaves(*pool.stretch(span.start), runs[span], terms, float(tau)), tasks
     )
-    return pool.close([span.start for span in tasks], counts)
+    firsts = [span.start for span in tasks]
+    return pool.close([0], [pool.gather(team, firsts, counts)]) if team else pool.close(firsts, counts)
 
 
 def dots(xs: Sequence[Stored], ys: Sequence[Stored] | None) -> np.ndarray:
