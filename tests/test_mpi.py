@@ -141,7 +141,8 @@ for job in st.RHF(water, comm=world, callback=fail_on_last).run, st.RHF(other, c
         job()
     except Exception as error:
         raised.append(f"{type(error).__name__}: {error}")
-report(errors=errors, bits=digest(square, total, long_sum), work=record.work, leaves=len(square.norms), raised=raised)
+bits = digest(square, total, long_sum)
+report(errors=errors, bits=bits, work=record.work, leaves=len(square.norms), raised=raised)
 """,
     )
     assert len({rank["bits"] for rank in each}) == 1
@@ -155,6 +156,17 @@ report(errors=errors, bits=digest(square, total, long_sum), work=record.work, le
         assert alone == "ZeroDivisionError: only here"
         assert "InputError" in differing and "molecule" in differing
         assert "parted ways" in parted
+
+
+def test_only_rank_0_saves_kernels(tmp_path, monkeypatch):
+    monkeypatch.setenv("SPAMM_TDSCF_CACHE", str(tmp_path / "cache"))
+    script = """
+from spamm_tdscf.kernels.quadtree import morton_codes
+with ranks.sharing(world):
+    report(code=int(morton_codes(np.array([3], np.int32 if world.rank else np.int64))[0]))
+"""
+    assert reports(2, script) == [{"code": 0b101}] * 2
+    assert len(list(tmp_path.rglob("*morton_codes*.nbc"))) == 1
 
 
 def test_a_checkpoint_resumes_on_other_ranks_with_fewer_leaves_than_ranks(tmp_path):
