@@ -75,7 +75,7 @@ def test_every_solver_finds_the_two_lowest_roots(method, solver, guess):
     np.testing.assert_allclose(td.e, exact, rtol=1e-4)
 
 
-# The polyyne's roots are from dense diagonalisation: the lowest, 0.11747854, is dark; the first bright is 0.25029.
+# By dense diagonalisation, the polyyne's lowest root is 0.11747854, and dark.
 def test_the_lowest_singlet_takes_few_builds(polyyne):
     td = st.TDHF(polyyne).run()
     assert td.e[0] == pytest.approx(0.11747854, rel=1e-4)

@@ -176,10 +176,6 @@ def together(team: Team) -> Iterator[None]:
     if not team:
         yield
         return
-    from spamm_tdscf.kernels.one_writer import leave_cache_to_others
-
-    if team.rank:
-        leave_cache_to_others()
     log, speaks = logging.getLogger("spamm_tdscf"), lambda record: team.rank == 0
     log.addFilter(speaks)
     try:

@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import tempfile
+import uuid
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -16,6 +17,7 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
+config: Any = numba.config
 log = logging.getLogger("spamm_tdscf")
 PACKAGE = __name__.rpartition(".")[0]
 FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}  # NaN and infinity keep their meaning
@@ -25,8 +27,8 @@ BARE = {"_nrt": False, "no_cfunc_wrapper": True, "fastmath": FAST_MATH}
 @cache
 def cpu() -> tuple[str, str]:
     """The name and features of the CPU to compile for; Numba's NUMBA_CPU_* variables override them."""
-    features = numba.config.CPU_FEATURES
-    name = numba.config.CPU_NAME or llvm.get_host_cpu_name()
+    features = config.CPU_FEATURES
+    name = config.CPU_NAME or llvm.get_host_cpu_name()
     return name, llvm.get_host_cpu_features().flatten() if features is None else features
 
 
@@ -70,11 +72,15 @@ def cache_folder(module: str) -> Path:
 
 
 def _compiled(function: Callable, **options: Any) -> Any:
-    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder(function.__module__))
+    theirs, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder(function.__module__))
     try:
-        return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+        compiled: Any = numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
     finally:
-        numba.config.CACHE_DIR = theirs
+        config.CACHE_DIR = theirs
+    # Numba numbers a kernel's signatures as it saves them. Two jobs that save at once can take one number,
+    # and leave the code of one signature under the name of another.
+    compiled._cache._cache_file._data_name = lambda number: f"{function.__name__}.{uuid.uuid4().hex}.nbc"
+    return compiled
 
 
 def kernel(function: Callable) -> Any:

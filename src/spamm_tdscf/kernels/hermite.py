@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import cache
 from math import factorial, pi
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -30,7 +30,7 @@ def _exact_boys(order: int, t: np.ndarray) -> np.ndarray:
     return gamma(order + 0.5) * gammainc(order + 0.5, t) / (2 * t ** (order + 0.5))
 
 
-def _fit(function: Callable[[np.ndarray], np.ndarray], degree: int) -> np.ndarray:
+def _fit(function: Callable[..., Any], degree: int) -> np.ndarray:
     """Monomial coefficients of the Chebyshev interpolant on [-1, 1], lowest first."""
     fitted = chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree))
     return np.pad(fitted, (0, degree + 1 - len(fitted)))
@@ -60,7 +60,7 @@ def boys(v: Lanes, t: Vec, order: int) -> list[Vec]:
         position = v.select(near, t * (1 / step), v.constant(0))
         interval, x = v.whole(position), (position - v.call("floor", position)) * 2 - 1
         middles = (np.arange(LOOKUP) + 0.5) * step
-        fits = [_fit(lambda x, m=m: _exact_boys(order, m + x * step / 2), degree) for m in middles]  # type: ignore[misc]
+        fits = [_fit(lambda x, m=m: _exact_boys(order, m + x * step / 2), degree) for m in middles]
         value = _horner([v.lookup(column, interval) for column in np.transpose(fits)], x)
         v.store(v.select(near, value, far[order]), slots, order)
         if order:

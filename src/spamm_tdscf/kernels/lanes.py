@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from operator import add
+from typing import TypeAlias
 
 from llvmlite import ir
 from numba.core import cgutils
@@ -15,7 +16,7 @@ from numba.core import cgutils
 from spamm_tdscf.kernels.cache import cpu
 
 INDEX, I32 = ir.IntType(64), ir.IntType(32)
-Index = ir.Value | int
+Index: TypeAlias = ir.Value | int
 LOOKUP = 16  # entries of a table that `Lanes.lookup` keeps in registers
 
 
@@ -170,18 +171,18 @@ class Lanes:
         """The lanes, rounded towards zero, as indices for `lookup`."""
         return self.builder.fptosi(x.value, ir.VectorType(I32, self.width))
 
-    def lookup(self, values: Sequence[float], where: ir.Value) -> Vec:
+    def lookup(self, values: Iterable[float], where: ir.Value) -> Vec:
         """Each lane's entry of a table of `LOOKUP` constants."""
-        b, values = self.builder, [float(x) for x in values]
+        b, entries = self.builder, [float(x) for x in values]
         if not self.avx512:
-            table, found = self.table(values, self.scalar), ir.Constant(self.type, None)
+            table, found = self.table(entries, self.scalar), ir.Constant(self.type, None)
             for lane in map(I32, range(self.width)):
                 entry = self.read(table, b.zext(b.extract_element(where, lane), INDEX))
                 found = b.insert_element(found, entry, lane)
             return Vec(self, found)
         if self.bits == 32:
-            return self._intrinsic("x86.avx512.permvar.sf.512", ir.Constant(self.type, values), where)
-        low, high = ir.Constant(self.type, values[:8]), ir.Constant(self.type, values[8:])
+            return self._intrinsic("x86.avx512.permvar.sf.512", ir.Constant(self.type, entries), where)
+        low, high = ir.Constant(self.type, entries[:8]), ir.Constant(self.type, entries[8:])
         wide = b.zext(where, ir.VectorType(INDEX, self.width))
         return self._intrinsic("x86.avx512.vpermi2var.pd.512", low, wide, high)
 

@@ -27,9 +27,11 @@ def _pointer_to(scalar: Any) -> Any:
     return kind(numba.int64), emit
 
 
-@intrinsic
-def singles(context: Any, address: Any) -> Any:
+def _singles_intrinsic(context: Any, address: Any) -> Any:
     return _pointer_to(numba.float32)
+
+
+singles: Any = intrinsic(_singles_intrinsic)
 
 
 @intrinsic

@@ -19,7 +19,7 @@ LONGEST_UNROLLED = 700  # coefficients; longer expansions (f and g shells) run f
 
 
 class Layout(NamedTuple):
-    """Strides of the work arrays, in vectors. R sits in a cube, so that place(t + s) = place(t) + place(s)."""
+    """Strides of the work arrays, in vectors. R sits in a cube, so place(t + s) = place(t) + place(s)."""
 
     side: int
     half: int

@@ -73,7 +73,10 @@ def plan(bra: Shapes, ket: Shapes, bits: int, attenuated: bool) -> np.ndarray:
         _digest_step(ket, layout, bits),
         HEADER + len(outer.terms),
         HEADER + len(inner.terms),
-        *(shape.size for shape in bra + ket),
+        bra[0].size,
+        bra[1].size,
+        ket[0].size,
+        ket[1].size,
         len(places),
     )
     row[: len(values) + len(places)] = *values, *places
@@ -263,5 +266,5 @@ def _bra_step(builder: ir.IRBuilder, raw: Sequence, shapes: Shapes, layout: Layo
 @routine("piipiipi")
 def _digest_step(builder: ir.IRBuilder, raw: Sequence, shapes: Shapes, layout: Layout, bits: int) -> None:
     v = Lanes(builder, bits)
-    source, target = BraSide(*raw[1:3], v.floats(raw[3])), BraSide(*raw[4:6], v.floats(raw[6]))
+    source, target = (BraSide(raw[k], raw[k + 1], v.floats(raw[k + 2])) for k in (1, 4))
     digest(v, shapes, v.floats(raw[0]), layout.eri, source, target, raw[7], unroll=False)

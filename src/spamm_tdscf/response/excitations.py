@@ -252,14 +252,14 @@ class TDHF:
             )
         if self.e[0] < 0:
             warn(
-                f"the lowest root is negative ({self.e[0]:.5f} hartree): this state lies below the closed-shell "
-                "reference, which is therefore not the ground state",
+                f"the lowest root is negative ({self.e[0]:.5f} hartree): this state lies below the "
+                "closed-shell reference, which is therefore not the ground state",
                 SpectrumWarning,
             )
         if roots.following - self.e[-1] < max(DEGENERATE, accuracy.epsilon * abs(self.e[-1])):
             warn(
-                f"nstates = {len(self.e)} cuts a degenerate set: the next root, at {roots.following:.6f} hartree, "
-                "is a partner of the last. Ask for more states to have them all",
+                f"nstates = {len(self.e)} cuts a degenerate set: the next root, at {roots.following:.6f} "
+                "hartree, is a partner of the last. Ask for more states to have them all",
                 SpectrumWarning,
             )
 

@@ -73,8 +73,8 @@ class Guesses:
             if contenders >= wanted + MOST_RIVALS:
                 warnings.warn(
                     f"more than {MOST_RIVALS} states on different atoms lie within {RIVAL_WINDOW} hartree of "
-                    "the highest root asked for. Only so many are compared, so a slightly lower one may exist; "
-                    "more states compare more",
+                    "the highest root asked for. Only so many are compared, so a slightly lower one may "
+                    "exist; more states compare more",
                     SpectrumWarning,
                     stacklevel=2,
                 )
@@ -119,8 +119,8 @@ class Guesses:
     def _ripples_freely(self, roots: list[SpammMatrix]) -> bool:
         """Whether a short wave in the highest root's amplitude costs less than the window.
 
-        If so, it is a chance mixture of sites that hardly couple. If not, its close neighbours belong to a wide
-        band, as in a conjugated chain, and the model's errors are the same for them all.
+        If so, it is a chance mixture of sites that hardly couple. If not, its close neighbours belong to a
+        wide band, as in a conjugated chain, and the model's errors are the same for them all.
         """
         ground, x, space = self.exact.ground, roots[-1], Subspace(1, CULL)
         along = ground.basis.coordinates[ground.basis.function_atom] @ (

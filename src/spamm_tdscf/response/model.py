@@ -54,7 +54,8 @@ class Model:
             times.insert(0, times[0] / TIME_RATIO)
         # Each squaring doubles the errors so far; the core levels that decay first can spare some of that.
         tau = CULL / min(times[-1] / times[0], 100)
-        decay, terms = exponential(self.levels * -times[0], tau, -times[0] * span), []
+        decay = exponential(self.levels * -times[0], tau, -times[0] * span)
+        terms: list[tuple[float, SpammMatrix, SpammMatrix]] = []
         for time in times:
             for _ in range(TIME_RATIO.bit_length() - 1 if terms else 0):
                 tau = min(2 * tau, CULL) if time > times[-1] / 100 else tau

@@ -52,7 +52,7 @@ class Liouvillian:
         )
 
     def screen(self, densities: list[SpammMatrix], symmetric: bool = False) -> list[SpammMatrix]:
-        """The build: G[v] of each density, in the Loewdin basis. It empties the list, to free memory early."""
+        """The build: G[v] of each density, in the Loewdin basis. It empties the list, to free memory."""
         z, self.n_builds = self.inverse_root, self.n_builds + len(densities)
         culls = [self._culling(height((v,))) for v in densities]
         atomic = [sandwich(z, densities.pop(0), z, self.tau / 3, cull) for cull in culls]
@@ -88,6 +88,6 @@ def sandwich(
     cull: float | None = None,
     first: float = 1.0,
 ) -> SpammMatrix:
-    """left @ x @ right, without leaves below `tau`. The first product's thresholds are `first` times these."""
+    """left @ x @ right, without leaves below `tau`. `first` scales the first product's thresholds."""
     cull = tau / 10 if cull is None else cull
     return products([(1.0, products([(1.0, left, x)], first * cull, first * tau), right)], cull, tau)

@@ -82,7 +82,7 @@ class RayleighDescent:
                 return
 
     def _build(self, dual: Dual, values: list[float] | None = None) -> Point:
-        """A point from a fresh build. Earlier `values` of omega move with it, so drift is not taken for descent."""
+        """A point from a fresh build. Earlier `values` of omega move with it: drift is no descent."""
         dual = truncate(self.exact.annihilate(at_unit_height(self._deflate(dual))), self.exact.tau)
         point = self._point(dual, self.exact([dual])[0])
         if values:

@@ -88,7 +88,7 @@ class Search:
             if last_weights:
                 newest = abs(weights[:, :, -len(last_weights) :]).max(axis=(1, 2)) / heights
                 self.boost *= max(newest.max() / 2, 1.0)
-            active = np.flatnonzero(errors > allowed)
+            active = np.flatnonzero(errors > allowed).tolist()
             steps = [self._sized(roots[k].step or self._examine(found, k).step, heights[k]) for k in active]
             roots = [_Root(0.0 if k in active else r.residual, r.fall, None) for k, r in enumerate(roots)]
             if len(self.space) + len(steps) > self.block + 2 * len(omega) + 2 * (wanted + 3):
@@ -127,7 +127,7 @@ class Search:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The estimated error of each root that is followed, and what it may be."""
         wanted = self.wanted
-        # The model is shifted too far down for a root with close neighbours, and expects too small a fall.
+        # The model is shifted too far for a root with close neighbours, and expects too small a fall.
         gaps = np.maximum(omega[-1] - falls[-1] - omega, 1e-9) if len(omega) < self.exact.size else np.inf
         safety = np.clip(1 + (SHIFT_MARGIN + omega - omega[0]) / gaps, 2, LARGEST_SAFETY)
         allowed = SOLVER_SHARE * self.exact.ground.accuracy.epsilon * np.maximum(abs(omega), 1e-4)

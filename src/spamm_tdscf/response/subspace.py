@@ -84,7 +84,7 @@ class Subspace:
         return combine(weights[used], [matrices[k] for k in used], self.tau, matrices[-1].dtype)
 
     def extend(self, duals: Sequence[Dual], images: Sequence[Dual]) -> None:
-        """Of two ways to an element of K, take the image of the larger vector: its relative noise is lower."""
+        """Of two ways to an element of K, prefer the larger vector's image: its relative noise is lower."""
         old, new = len(self), slice(len(self), None)
         self.vectors += duals
         self.images += images

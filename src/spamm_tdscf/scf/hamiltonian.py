@@ -19,11 +19,12 @@ if TYPE_CHECKING:
 
 COARSE_GRID, COARSE_GRID_ERROR = 1, 1e-5  # the level for early cycles and for increments
 COARSE_INCREMENT_ERROR = 3e-7  # at tighter thresholds the increments need the full grid too
+SMALL_STEP, FINEST_INCREMENT = 1000, 0.1  # below this many thresholds, steps are screened more finely
 
 
 def working_threshold(accuracy: Accuracy) -> float:
     """The threshold for leaves during the last cycles; it leaves about half as much noise in [F, P]."""
-    return min(accuracy.tau_mtx / 5, accuracy.scf_tolerance / 2)
+    return min(accuracy.tau_mtx / 5, accuracy.scf_tolerance / 2.5)
 
 
 def congruence(root: SpammMatrix, matrix: SpammMatrix, tau: float, growth: float = 1.0) -> SpammMatrix:
@@ -81,17 +82,19 @@ class Hamiltonian:
         return Build(density, self._to_loewdin(fock, slack), energy, semilocal)
 
     def update(self, last: Build, density: SpammMatrix, slack: float) -> Build:
-        """A small change of the density passes the screening of few integrals, and seldom needs a fine grid."""
+        """A small change of the density keeps few integrals, and seldom needs a fine grid."""
         step = combine([1.0, -1.0], [density, last.density], dtype=float)
-        atomic = self.to_atomic(step, slack)
-        (change,), semilocal = self.engine([atomic], slack=slack, symmetric=True), None
+        atomic, jump = self.to_atomic(step, slack), step.norms.max(initial=0)
+        # Each increment brings new noise, which the last ones must keep well below the tolerance.
+        finer = min(max(jump / (SMALL_STEP * self.tau * slack), FINEST_INCREMENT), 1.0)
+        (change,), semilocal = self.engine([atomic], slack=slack * finer, symmetric=True), None
         if last.semilocal:
             total = last.semilocal[0] + atomic
             semilocal = total, self._grid_for_increments(slack).potential(total, slack)[1]
             change = combine([1.0, 1.0, -1.0], [change, semilocal[1], last.semilocal[1]])
         change = self._to_loewdin(change, slack)
         energy = last.energy + 2 * step.dot(last.fock) + step.dot(change)  # exact to second order
-        return Build(density, last.fock + change, energy, semilocal, step.norms.max(initial=0))
+        return Build(density, last.fock + change, energy, semilocal, jump)
 
     def _grid_for_increments(self, slack: float) -> "Quadrature":
         assert self.quadrature

@@ -1,0 +1,70 @@
+"""Guards against quadratic work and memory, on a chain whose short-ranged density shows it early."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from pyscf import gto
+
+import spamm_tdscf as st
+from spamm_tdscf import ledger
+
+KINDS = {
+    "shell_pairs",
+    "pairs_tested",
+    "elements_gathered",
+    "quartets",
+    "coulomb_near",
+    "leaves",
+    "leaf_products",
+}
+
+
+def dye_in_a_wire(molecules):
+    """A row of H2, with one stretched molecule in the middle that carries the lowest root."""
+    atoms = []
+    for k in range(molecules):
+        atoms += [("H", (3.0 * k, 0, 0)), ("H", (3.0 * k, 1.0 if k == molecules // 2 else 0.74, 0))]
+    return gto.M(atom=atoms, basis="3-21g", verbose=0)
+
+
+def cost(mol):
+    """Work for each iteration, since their number varies a little, and the peak of traced memory."""
+    tracemalloc.start()
+    try:
+        with ledger.recording() as ground:
+            mf = st.RHF(mol).run()
+        with ledger.recording() as response:
+            td = st.TDHF(mf).run()
+            td.oscillator_strength(), td.populations(0), td.transition_density(0)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert td.converged.all() and set(ground.work) >= KINDS
+    work = {f"scf {kind}": ground.work[kind] / mf.n_iterations for kind in ground.work}
+    return td.e[0], work | {f"response {kind}": n for kind, n in response.work.items()} | {"memory": peak}
+
+
+def test_work_and_memory_grow_linearly_and_the_error_does_not():
+    cost(dye_in_a_wire(20))  # loads the kernels
+    (short_root, short), (long_root, long) = cost(dye_in_a_wire(150)), cost(dye_in_a_wire(600))
+    growth = {kind: long[kind] / short[kind] for kind in short if short[kind]}
+    assert max(growth.values()) < 2.5**2, growth  # quadratic would be 16
+    assert long_root == pytest.approx(short_root, rel=2e-5)
+
+
+def test_the_pose_changes_neither_the_answer_nor_the_work():
+    plain = st.structures.ppv(3, basis="3-21g")
+    rng = np.random.default_rng(0)
+    turn, order = np.linalg.qr(rng.normal(size=(3, 3)))[0], rng.permutation(plain.natm)
+    positions = plain.atom_coords("angstrom") @ turn + 1000
+    posed = gto.M(atom=[(plain.elements[k], positions[k]) for k in order], basis="3-21g", verbose=0)
+    found = []
+    for mol in (plain, posed):
+        with ledger.recording() as record:
+            found.append((st.TDHF(st.RHF(mol)).run(), record.work))
+    (first, first_work), (second, second_work) = found
+    assert second.e[0] == pytest.approx(first.e[0], rel=1e-4)
+    np.testing.assert_allclose(second.populations(0), np.array(first.populations(0))[:, order], atol=1e-3)
+    for kind in ("quartets", "leaf_products"):
+        assert second_work[kind] == pytest.approx(first_work[kind], rel=0.3)
