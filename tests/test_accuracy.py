@@ -57,3 +57,12 @@ def test_presets_keep_their_promise_in_a_diffuse_basis(name, basis):
     exact = dense.roots(dense.ground(mol), 2).e
     for accuracy, promise in PROMISES.items():
         np.testing.assert_allclose(st.TDHF(st.RHF(mol, accuracy), nstates=2).kernel(), exact, rtol=promise)
+
+
+@pytest.mark.parametrize("accuracy", ["loose", "normal"])
+def test_presets_keep_their_promise_with_deep_contractions(accuracy):
+    mol = mole("CH2OCH2", "cc-pvdz")
+    exact = dense.roots(dense.ground(mol), 3, singlet=False).e
+    np.testing.assert_allclose(
+        st.TDHF(st.RHF(mol, accuracy), 3, False).kernel(), exact, rtol=PROMISES[accuracy]
+    )

@@ -1,12 +1,15 @@
 """Real processes are killed, or run out of disk, and the same command then finishes the job."""
 
+import gzip
 import json
 import resource
 import signal
 import subprocess
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
+import dense
 import h5py
 import pytest
 from pyscf import gto
@@ -154,3 +157,16 @@ def test_slow_writes_are_spaced_out(tmp_path, monkeypatch):
         clock.now += 1
         saver.after_scf_step(SimpleNamespace(snapshot=dict))
     assert 5 < clock.writes < 20
+
+
+def test_a_stored_checkpoint_of_format_1_still_opens(command, tmp_path, monkeypatch):
+    data = Path(__file__).with_name("data")
+    (tmp_path / "old.h5").write_bytes(gzip.decompress((data / "format1.h5.gz").read_bytes()))
+    monkeypatch.setattr(checkpoint, "__version__", "99.0")
+    job = ["run", str(data / "hf.xyz"), "--basis", "3-21g", "--checkpoint", "old.h5", "--json", "-"]
+    exact = dense.roots(dense.ground(gto.M(atom=str(data / "hf.xyz"), basis="3-21g", verbose=0)), 3).e
+    energies, cycles, progress = finish(command, *job, "--nstates", "2")
+    assert cycles == 0 and "response iteration" not in progress
+    assert energies == pytest.approx(exact[:2], rel=1e-4)
+    energies, cycles, _ = finish(command, *job, "--nstates", "3")
+    assert cycles == 0 and energies == pytest.approx(exact, rel=1e-4)

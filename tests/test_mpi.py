@@ -158,7 +158,7 @@ report(errors=errors, bits=bits, work=record.work, leaves=len(square.norms), rai
         assert "parted ways" in parted
 
 
-def test_only_rank_0_saves_kernels(tmp_path, monkeypatch):
+def test_ranks_save_different_signatures_of_a_kernel_at_once(tmp_path, monkeypatch):
     monkeypatch.setenv("SPAMM_TDSCF_CACHE", str(tmp_path / "cache"))
     script = """
 from spamm_tdscf.kernels.quadtree import morton_codes
@@ -166,7 +166,8 @@ with ranks.sharing(world):
     report(code=int(morton_codes(np.array([3], np.int32 if world.rank else np.int64))[0]))
 """
     assert reports(2, script) == [{"code": 0b101}] * 2
-    assert len(list(tmp_path.rglob("*morton_codes*.nbc"))) == 1
+    assert len(list(tmp_path.rglob("*morton_codes*.nbc"))) == 2
+    assert reports(2, script) == [{"code": 0b101}] * 2  # now from the cache
 
 
 def test_a_checkpoint_resumes_on_other_ranks_with_fewer_leaves_than_ranks(tmp_path):

@@ -209,3 +209,17 @@ def test_a_search_resumes_from_a_snapshot_and_starts_from_a_result(polyyne):
 def test_bad_options_are_refused_before_any_work(options, cause):
     with pytest.raises(st.InputError, match=cause):
         st.TDHF(st.RHF(mole("H2O", "sto-3g")), **options)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "basis"),
+    [
+        ("He 0 0 0", "3-21g"),
+        ("Ne 0 0 0", "3-21g"),
+        ("H 0 0 0; H 0 0 0.74", "sto-3g"),
+        ("He 0 0 0; Be 0 0 80", "3-21g"),
+    ],
+)
+def test_atoms_and_far_fragments(atoms, basis):
+    mol = gto.M(atom=atoms, basis=basis, verbose=0)
+    assert st.TDHF(st.RHF(mol)).kernel() == pytest.approx(dense.roots(dense.ground(mol), 1).e, rel=1e-4)

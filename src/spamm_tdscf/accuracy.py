@@ -23,7 +23,7 @@ class Accuracy:
     gamma: the largest gradient element at which the paper's solvers may stop.
     grid_level: PySCF's level of the exchange-correlation grid, 0 to 9.
     response_slack: the response screens integrals this many times more loosely than the ground state, and
-        from 10 up drops leaves at a tenth of that. It is 1 unless given.
+        from 5 up drops leaves at a fifth of that. It is 1 unless given.
     """
 
     tau_mtx: float
@@ -81,7 +81,7 @@ PRESETS = {
     "normal": (1e-5, 1e-7, 1e-4),
     "tight": (1e-7, 1e-9, 1e-6),
 }
-PRESET_SLACK = 30.0  # omega is stationary in the response's vector, but not in the ground state's density
+PRESET_SLACK = 15.0  # omega is stationary in the response's vector, but not in the ground state's density
 
 
 def resolve_accuracy(accuracy: "Accuracy | str", smallest_overlap: float = 1.0) -> Accuracy:

@@ -19,9 +19,12 @@ CHUNK = 2048  # pairs in one task
 class PairClass(NamedTuple):
     """All pairs (a, b) of two shapes, each once, with the smaller shape first.
 
-    A record is one primitive pair: its Schwarz factor, its exponent p, its centre relative to shell a's,
+    A record is one primitive pair: a bound, its exponent p, its centre relative to shell a's,
     and the coefficients E of `expansion(*shapes).terms`. E is halved where a is b, and scaled so that
     (ab|cd) = sum of E_t E_s (-1)^|s| R_(t+s)(P - Q) / sqrt(p + q).
+
+    The bound is the sum of its Schwarz factor and those of the pair's weaker primitives. In a deep
+    contraction their integrals add up, so one primitive's factor would not bound what screening leaves out.
     """
 
     shapes: tuple[Shape, Shape]

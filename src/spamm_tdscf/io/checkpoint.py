@@ -18,7 +18,7 @@ from spamm_tdscf.io.report import formula
 from spamm_tdscf.io.request import Request
 from spamm_tdscf.version import __version__
 
-FORMAT = 1
+FORMAT = 1  # covers the snapshots' keys and the order of the basis; a change to either needs a migration
 WORK_PER_WRITE = 15  # the work between two writes lasts at least this many times as long as a write
 
 
@@ -37,7 +37,8 @@ class Checkpoint:
         self._identity = _identity(mol, request)
         self._wish = (
             f"{request.nstates} {request.method} {request.spin}s, solver {request.solver}, "
-            f"guess {request.guess}, seed {request.seed}, accuracy {request.thresholds()}"
+            f"guess {request.guess}, seed {request.seed}, accuracy {request.accuracy}, "
+            f"tau_mtx {request.tau_mtx}, tau_2e {request.tau_2e}"
         )
         self._stored: dict[str, Any] = {}
         self._ground: Snapshot | None = None  # the finished ground state, which every later write repeats
@@ -96,7 +97,9 @@ class Checkpoint:
         snapshots = {"ground": ground} | ({"response": response} if response else {})
         try:
             with ledger.phase("checkpoint"):
-                write_archive(self.path, Archive(self._identity | progress, snapshots))
+                write_archive(
+                    self.path, Archive(self._identity | progress | {"version": __version__}, snapshots)
+                )
         except InputError as error:  # a full disk must not cost hours of work
             message = f"{error}; the checkpoint keeps its last good state, and the run goes on"
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -119,7 +122,6 @@ def _identity(mol: gto.Mole, request: Request) -> dict[str, str]:
     basis = request.basis + (" Cartesian" if mol.cart else "")
     return {
         "format": str(FORMAT),
-        "version": __version__,  # snapshots hold matrices in an order that is private to a version
         "molecule": formula(mol.elements),
         "geometry": " #" + _digest([mol.elements, (np.round(mol.atom_coords(), 7) + 0.0).tolist()]),
         "charge": str(mol.charge),

@@ -27,16 +27,16 @@ def _pointer_to(scalar: Any) -> Any:
     return kind(numba.int64), emit
 
 
-def _singles_intrinsic(context: Any, address: Any) -> Any:
+def _singles(context: Any, address: Any) -> Any:
     return _pointer_to(numba.float32)
 
 
-singles: Any = intrinsic(_singles_intrinsic)
-
-
-@intrinsic
-def doubles(context: Any, address: Any) -> Any:
+def _doubles(context: Any, address: Any) -> Any:
     return _pointer_to(numba.float64)
+
+
+singles: Any = intrinsic(_singles)
+doubles: Any = intrinsic(_doubles)
 
 
 @kernel

@@ -128,5 +128,7 @@ def fill_records(
                     for k in range(len(record)):
                         records[place - 1, k], records[place, k] = records[place, k], records[place - 1, k]
                     place -= 1
+        for place in range(used - 2, first - 1, -1):
+            records[place, 0] += records[place + 1, 0]
         counts[pair] = used - first
     return used

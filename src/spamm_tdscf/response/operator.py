@@ -20,7 +20,7 @@ class Liouvillian:
     def __init__(self, ground: GroundState, singlet: bool, tamm_dancoff: bool) -> None:
         self.ground, self.singlet, self.channels = ground, singlet, 1 if tamm_dancoff else 2
         self.slack, self.n_builds = ground.accuracy.response_slack, 0
-        self.tau = ground.accuracy.tau_mtx * max(self.slack / 10, 1)
+        self.tau = ground.accuracy.tau_mtx * max(self.slack / 5, 1)
         self.size = ground.occupied * (ground.basis.size - ground.occupied)
         single = ground.accuracy.tau_mtx * min(ground.smallest_overlap, 1e-2) > SINGLE_PRECISION
         self.dtype = np.float32 if single else np.float64

@@ -139,7 +139,7 @@ class Search:
         return safety * falls, allowed
 
     def _sized(self, step: Dual | None, root_height: float) -> Dual:
-        """A step keeps its size relative to its root, so the thresholds on it loosen as the root converges."""
+        """A step keeps its size relative to its root, so its thresholds loosen as the root converges."""
         assert step is not None
         size = height(step) or 1.0
         return times(
