@@ -189,4 +189,7 @@ class Guesses:
         self.space = Subspace(1, CULL)
 
     def as_dual(self, x: SpammMatrix) -> Dual:
-        return (x,) * self.exact.channels
+        if self.exact.channels == 1:
+            return (x,)
+        y = self.model.deexcitation(x)
+        return x + y, x - y

@@ -1,4 +1,4 @@
-"""A model of the operator A that needs no integrals, and the preconditioners made from it."""
+"""A model of the operators A and B that needs no integrals, and the preconditioners made from it."""
 
 from functools import cached_property
 
@@ -18,10 +18,10 @@ from spamm_tdscf.threads import for_each
 TAU = 1e-3  # the model's threshold on leaves, for vectors of unit height
 CULL = 0.3 * TAU
 ROUGH = 3  # times these thresholds for steps: the next iteration makes up for what they miss
-HARDNESS_SCALE = {True: 0.9, False: 1.05}  # by `singlet`; fitted to the lowest states of 20 small molecules
+HARDNESS_SCALE = {True: 0.95, False: 1.05}  # by `singlet`; fitted to the lowest states of 20 small molecules
 COULOMB_REACH = 30.0  # bohr; transition charges are neutral over shorter distances
 TIME_RATIO = 8  # between the terms of the Laplace sum
-SOLVE_TOLERANCE, SOLVE_STEPS = 0.15, 12
+SOLVE_TOLERANCE, SOLVE_STEPS = 0.1, 12
 
 
 class Model:
@@ -77,11 +77,22 @@ class Model:
         short_range_law(rows, cols, self.sites, COULOMB_REACH, leaves)
         return SpammMatrix.from_leaves(rows, cols, leaves, (len(self.sites) * LEAF,) * 2, 1e-4)
 
-    @ledger.activity("algebra")
     def __call__(self, x: SpammMatrix, shift: float = 0.0, slack: float = 1.0) -> SpammMatrix:
         """(A - shift) x, not projected on the block: products with vectors in the block do not need that."""
         ledger.count("model_applications", 1)
-        leaves = x.empty_leaves()
+        gaps = products([(1.0, self.levels, x), (1.0, x, self.levels)], slack * CULL, slack * CULL)
+        return combine([1.0, -shift, 1.0, 1.0], [gaps, x, *self._screening(x)], slack * CULL)
+
+    def deexcitation(self, x: SpammMatrix, gradient: SpammMatrix | None = None) -> SpammMatrix:
+        """The Y that goes with an X: (A + omega)^-1 (gradient - B x), with the orbital gaps for A + omega."""
+        exchange, coulomb = self._screening(x.astype(np.float32))
+        terms = [exchange.T, coulomb] if gradient is None else [exchange.T, coulomb, gradient]
+        return self.divide_by_gaps(combine([-1.0, -1.0, 1.0][: len(terms)], terms, dtype=np.float32))
+
+    @ledger.activity("algebra")
+    def _screening(self, x: SpammMatrix) -> tuple[SpammMatrix, SpammMatrix]:
+        """-K[x] and 2 J[x]"""
+        leaves, potential = x.empty_leaves(), np.zeros(self.size, np.float32)
 
         def exchange(part: slice) -> None:
             times_coulomb_law(
@@ -89,15 +100,11 @@ class Model:
             )
 
         for_each(exchange, spans(len(leaves)))
-        terms = [
-            products([(1.0, self.levels, x), (1.0, x, self.levels)], slack * CULL, slack * CULL),
-            x.with_leaves(leaves),
-            x,
-        ]
         if self.singlet:
-            potential = self._coulomb_law.apply(np.pad(x.diagonal(), (0, -self.size % LEAF)))[: self.size]
-            terms.append(SpammMatrix.from_diagonal(potential.astype(np.float32)))
-        return combine([1.0, 1.0, -shift, 2.0][: len(terms)], terms, slack * CULL)
+            potential += (
+                2 * self._coulomb_law.apply(np.pad(x.diagonal(), (0, -self.size % LEAF)))[: self.size]
+            )
+        return x.with_leaves(leaves), SpammMatrix.from_diagonal(potential)
 
     def divide_by_gaps(self, x: SpammMatrix, slack: float = ROUGH) -> SpammMatrix:
         """P x Q / (e_a - e_i), with thresholds relative to the height of x."""
@@ -118,7 +125,7 @@ class Model:
         x = self._solve(gx, shift)
         if len(gradient) == 1:
             return (x,), x.dot(gx)
-        y = self.divide_by_gaps(gy)  # A + omega is close to the orbital gaps
+        y = self.deexcitation(x, gy)
         return (x + y, x - y), x.dot(gx) + y.dot(gy)
 
     def _solve(self, gradient: SpammMatrix, shift: float) -> SpammMatrix:

@@ -30,6 +30,7 @@ SHIFT_MARGIN = 0.02  # hartree from the preconditioner's shift up to the model's
 SOLVER_SHARE = 0.5  # of the promised error; the rest is left to the thresholds
 HIDDEN_AMPLITUDE = 0.05  # a settled guard holds less than this of any root below the wanted ones
 SMALLEST_GAP = 0.015  # hartree; guards closer than this are judged as if they were this far
+AMPLIFIED = 5  # iterations after which a hidden root would be growing in the guard
 LARGEST_SAFETY = 5
 SMALLEST_STEP = 300  # times the threshold; smaller steps are scaled up, or they would come back as noise
 NOISIEST = 15  # the length of a root's weights over its height, past which it is built again
@@ -48,6 +49,7 @@ class Search:
         self.shift = guesses.levels[0] - SHIFT_MARGIN
         self.space = Subspace(exact.channels, exact.tau)
         self.quiet, self.fewest = [dual[0] for dual in starts.quiet], starts.followed
+        self.age = 0  # iterations so far
         self.boost = 1.0  # how much longer the steps have turned out than the model expected
         self._extend(starts.quiet + starts.loud)
         self.block = len(self.space)
@@ -61,7 +63,7 @@ class Search:
             if not check_stability(self.exact, self.space, found):
                 self._rebuild(found, self.block)
                 found, roots, last_weights = self.space.ritz(), [], []
-            guards = self._guards(found)
+            guards, self.age = self._guards(found), self.age + 1
             omega, weights = found.omega[: len(guards)], found.weights[: len(guards)]
             roots = [self._examine(found, k, roots[k] if k < len(roots) else None) for k in range(len(omega))]
             errors, allowed = self._errors(omega, np.array([root.fall for root in roots]), guards)
@@ -134,6 +136,10 @@ class Search:
         above = omega[wanted:] - omega[wanted - 1]
         least = np.maximum(above, SMALLEST_GAP)
         for_guards = (HIDDEN_AMPLITUDE * least) ** 2 / (least + MODEL_ERROR)
+        # Each further iteration would have amplified a hidden root, so a guard that creeps through a
+        # cluster of close states need not finish.
+        creeping = np.minimum(for_guards * 2.0 ** (self.age - AMPLIFIED), above / 50)
+        for_guards = np.maximum(for_guards, creeping)
         allowed[wanted:] = np.where(guards[wanted:], for_guards, np.maximum(above / 20, allowed[wanted:]))
         safety[wanted:] = 1
         return safety * falls, allowed
