@@ -223,3 +223,27 @@ def test_bad_options_are_refused_before_any_work(options, cause):
 def test_atoms_and_far_fragments(atoms, basis):
     mol = gto.M(atom=atoms, basis=basis, verbose=0)
     assert st.TDHF(st.RHF(mol)).kernel() == pytest.approx(dense.roots(dense.ground(mol), 1).e, rel=1e-4)
+
+
+def test_a_snapshot_of_another_pose_or_solver_is_refused():
+    mol = mole("H2O", "sto-3g")
+    snapshot = st.TDHF(st.RHF(mol)).run().snapshot()
+    turned = mol.set_geom_(mol.atom_coords()[:, ::-1], unit="bohr", inplace=False)
+    for td in (st.TDHF(st.RHF(turned)), st.TDHF(st.RHF(mol), solver="quirqi")):
+        td.restart = snapshot
+        with pytest.raises(st.InputError, match="another"):
+            td.run()
+
+
+def test_charge_transfer_across_empty_space_is_found():
+    """From Be to a far Li+, each beside enough H2 that they share no leaf."""
+    atoms = [("Be", (0, 0, -6)), ("Li", (60, 0, -6))]
+    for centre, count in ((0, 14), (60, 14)):
+        for k in range(count):
+            y, z = 3.2 * (k % 5 - 2), 3.2 * (k // 5 - 1.5)
+            atoms += [("H", (centre, y, z + 8)), ("H", (centre + 0.74, y, z + 8))]
+    mol = gto.M(atom=atoms, basis="3-21g", charge=1, verbose=0)
+    td = st.TDHF(st.RHF(mol)).run()
+    assert td.e == pytest.approx(dense.roots(dense.ground(mol), 1).e, rel=1e-4)
+    hole, electron = td.populations(0)
+    assert hole[0] > 0.9 and electron[1] > 0.9

@@ -47,7 +47,7 @@ class Accuracy:
         epsilon: float | None = None,
         gamma: float | None = None,
         grid_level: int | None = None,
-        response_slack: float = 1.0,
+        response_slack: float | None = None,
     ) -> None:
         names = [field.name for field in fields(self) if field.name != "grid_level"]
         given = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma, response_slack)
@@ -65,7 +65,7 @@ class Accuracy:
         gamma = gamma or math.sqrt(epsilon) / 10
         if grid_level is None:
             grid_level = 2 if epsilon > 3e-4 else 3 if epsilon > 3e-6 else 6
-        values = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma, response_slack)
+        values = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma, response_slack or 1)
         for name, value in zip(names, values):
             object.__setattr__(self, name, float(value))
         object.__setattr__(self, "grid_level", int(grid_level))

@@ -22,4 +22,4 @@ class InputWarning(UserWarning):
 
 
 class SpectrumWarning(UserWarning):
-    """The roots are right but need care: one is negative, or a degenerate set was cut."""
+    """The roots need care: one is negative, a degenerate set was cut, or a lower one may exist."""

@@ -41,12 +41,10 @@ class Batches:
         self.costs = np.array([sum(map(len, task.batches)) for task in self.tasks])
 
     def _leaf_graph(self) -> sparse.csr_array:
-        """Joins the leaves that share a shell or a pair, weighted by the largest Schwarz factor."""
+        """Joins the leaves that share a shell or a pair."""
         ends, size = self.shell_leaves[self.pairs.shells].reshape(-1, 4), self.shell_leaves[-1, 1] + 1
-        keys, which = np.unique((ends[:, :, None] * size + ends[:, None]).ravel(), return_inverse=True)
-        weights = np.zeros(len(keys))
-        np.maximum.at(weights, which, self.pairs.bound.repeat(16).astype(float))
-        return sparse.csr_array((weights, np.divmod(keys, size)), shape=(size, size))
+        keys = np.unique(ends[:, :, None] * size + ends[:, None])
+        return sparse.csr_array((np.ones(len(keys)), np.divmod(keys, size)), shape=(size, size))
 
     def _tasks(self, batch_region: np.ndarray, classes: int) -> list[Task]:
         order = np.argsort(batch_region, kind="stable")

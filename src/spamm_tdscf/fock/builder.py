@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from pyscf import gto
 
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
+from spamm_tdscf.basis.checks import check_molecule
 from spamm_tdscf.basis.pairs import shell_pairs
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
@@ -33,6 +34,7 @@ class JKBuilder:
         self._prepare(mol)
 
     def _prepare(self, mol: gto.Mole) -> None:
+        check_molecule(mol, closed_shell=False)
         self.mol, self._identity = mol, _identity(mol)
         basis = self._basis = Basis(mol)
         pairs = shell_pairs(basis, self.accuracy.tau_pair)

@@ -159,7 +159,7 @@ class _Pass:
         for start, cols, _, norms in self.patterns:
             onx.mark_columns(start, cols, norms, task.leaves, floor, connected)
         start, cols = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
-        onx.mark_columns(start, cols, graph.data, np.flatnonzero(connected), -1.0, reached)
+        onx.mark_columns(start, cols, graph.data, np.flatnonzero(connected), 0.0, reached)
         return np.flatnonzero(reached)
 
     def _panel(self, task: Task, reached: np.ndarray, results: np.ndarray) -> onx.Panel:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Protocol
 
+from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.matrix import SpammMatrix
 
 
@@ -11,6 +12,8 @@ class Interaction(Protocol):
 
     J[v]_ab = (ab|cd) v_cd and K[v]_ac = (ab|cd) v_bd. K carries the functional's share of exchange.
     """
+
+    accuracy: Accuracy
 
     def __call__(
         self,

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from pyscf.scf import hf
 
+from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.matrix import SpammMatrix
 
 
 class PyscfInteraction:
-    """An `Interaction` without screening."""
+    """An `Interaction` without screening, whatever its accuracy says."""
+
+    accuracy = Accuracy()
 
     def __init__(self, basis: Basis, exchange: ExactExchange = ExactExchange()) -> None:
         self.basis, self.share = basis, exchange

@@ -37,7 +37,7 @@ class Checkpoint:
         self._identity = _identity(mol, request)
         self._wish = (
             f"{request.nstates} {request.method} {request.spin}s, solver {request.solver}, "
-            f"guess {request.guess}, seed {request.seed}, accuracy {request.accuracy}, "
+            f"guess {request.guess}, seed {request.seed}, accuracy {request.accuracy or 'normal'}, "
             f"tau_mtx {request.tau_mtx}, tau_2e {request.tau_2e}"
         )
         self._stored: dict[str, Any] = {}

@@ -105,7 +105,7 @@ def as_json(
         "xc": request.functional,
         "method": request.method,
         "spin": request.spin,
-        "accuracy": asdict(mf.state.accuracy),
+        "accuracy": asdict(td.thresholds or mf.state.accuracy),
         "e_tot": mf.e_tot,
         "n_builds": int(td.n_builds),
         "n_iterations": int(td.n_iterations),

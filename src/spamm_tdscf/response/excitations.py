@@ -22,7 +22,7 @@ from spamm_tdscf.response.properties import Properties
 from spamm_tdscf.response.solvers import GUESSES, MAX_CYCLE, Method, Solver
 from spamm_tdscf.scf import GroundState, ground_state
 from spamm_tdscf.scf.methods import Step
-from spamm_tdscf.scf.snapshot import Snapshot
+from spamm_tdscf.scf.snapshot import Snapshot, identity_of
 
 log = logging.getLogger("spamm_tdscf")
 
@@ -70,6 +70,7 @@ class TDHF:
         self.n_builds = self.n_iterations = 0
         self.history: list[Record] = []
         self.timings: dict[str, float] = {}
+        self.thresholds: Accuracy | None = None  # as they were used
         self._result: _Result | None = None
 
     def run(self) -> Self:
@@ -86,19 +87,11 @@ class TDHF:
             self._forget()
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
                 roots = self._solve(ground, method, earlier, self.restart)
-                duals = roots.vectors()
-                if (factor := self._tightening(roots, duals)) > 1:
-                    log.info(
-                        "a root is small or close to an instability: thresholds tighten %.0f times", factor
-                    )
-                    ground = ground_state(self.mf, ground.accuracy.tightened(factor))
-                    roots = self._solve(ground, method, duals, restart=None)
-                    duals = roots.vectors()
-        self._result = _Result(
-            roots._replace(vectors=lambda: duals), Properties(ground, duals[: method.wanted], self.singlet)
-        )
+                if self.n_iterations < method.max_cycle or roots.converged.all():
+                    ground, roots = self._refined(ground, method, roots)
+        self._result = _Result(roots, Properties(ground, roots.vectors()[: method.wanted], self.singlet))
         self.e, self.residuals, self.errors, self.converged = roots[:4]
-        self.timings = dict(record.seconds)
+        self.timings, self.thresholds = dict(record.seconds), ground.accuracy
         self._warn(roots, ground.accuracy)
         return self.e
 
@@ -182,17 +175,27 @@ class TDHF:
         guess = self.guess if isinstance(self.guess, str) else "model"
         return Method(self.solver, guess, int(self.nstates), int(max_cycle), int(self.seed))
 
-    def _tightening(self, roots: Iterate, duals: list[Dual]) -> float:
+    def _refined(self, ground: GroundState, method: Method, roots: Iterate) -> tuple[GroundState, Iterate]:
         """A preset promises a relative error, but thresholds leave an absolute one, times X^2 + Y^2."""
-        accuracy = self.accuracy or getattr(self.mf, "accuracy", "normal")
-        if not isinstance(accuracy, str) or not roots.converged.all():
-            return 1.0
-        softest = min(abs(e) / norm(dual) ** 2 for e, dual in zip(roots.energies, duals))
-        return 1.0 if softest > SENSITIVE else min(4 * SENSITIVE / max(softest, 1e-9), MOST_TIGHTENING)
+        softest = min(abs(e) / norm(dual) ** 2 for e, dual in zip(roots.energies, roots.vectors()))
+        if softest > SENSITIVE or not isinstance(
+            self.accuracy or getattr(self.mf, "accuracy", "normal"), str
+        ):
+            return ground, roots
+        factor = min(4 * SENSITIVE / max(softest, 1e-9), MOST_TIGHTENING)
+        log.info("a root is small or close to an instability, so the thresholds tighten %.0f times", factor)
+        try:
+            tighter = ground_state(self.mf, ground.accuracy.tightened(factor))
+        except InputError as error:
+            message = f"a root is so small that it needs tighter thresholds, but at those {error}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            return ground, roots._replace(converged=np.zeros_like(roots.converged))
+        return tighter, self._solve(tighter, method, roots.vectors(), restart=None)
 
-    def _identity(self, ground: GroundState) -> snapshots.Identity:
-        request = (self.nstates, self.singlet, self.tamm_dancoff, ground.basis.size, ground.accuracy.epsilon)
-        return np.array([*request, ground.energy], float)
+    def _identity(self, ground: GroundState) -> str:
+        system = identity_of(ground.basis, getattr(self.mf, "xc", "hf"))
+        kind = ("singlet" if self.singlet else "triplet", "TDA" if self.tamm_dancoff else "RPA", self.solver)
+        return " ".join([system, str(self.nstates), *kind, f"{ground.accuracy.epsilon:g}"])
 
     def _solve(
         self, ground: GroundState, method: Method, earlier: list[Dual], restart: Snapshot | None
@@ -215,7 +218,8 @@ class TDHF:
                 )
             )
             self._report(roots, partial(snapshots.pack, identity, roots, self.history))
-        return roots
+        duals = roots.vectors()
+        return roots._replace(vectors=lambda: duals)
 
     def _report(self, roots: Iterate, snapshot: Callable[[], Snapshot]) -> None:
         step = Step("response", self.n_iterations, float(roots.residuals.max()), snapshot)

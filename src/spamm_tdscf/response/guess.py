@@ -1,4 +1,4 @@
-"""Starting vectors: seeded noise, and the lowest roots of the model."""
+"""Starting vectors: the lowest roots of the model, with noise."""
 
 import logging
 import warnings
@@ -9,8 +9,9 @@ import numpy as np
 from spamm_tdscf.basis.sites import smooth_modes
 from spamm_tdscf.errors import SpectrumWarning
 from spamm_tdscf.matrix import SpammMatrix, combine
-from spamm_tdscf.response.duals import Dual, at_unit_height, height
+from spamm_tdscf.response.duals import Dual, at_unit_height
 from spamm_tdscf.response.model import CULL, Model
+from spamm_tdscf.response.noise import smooth_noise
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.polarization import principal_axes
 from spamm_tdscf.response.properties import exciton
@@ -19,7 +20,7 @@ from spamm_tdscf.response.subspace import Subspace
 log = logging.getLogger("spamm_tdscf")
 
 SMOOTHING = 4  # divisions by the orbital gaps, which leave noise mostly on the low states
-SMOOTHINGS = (SMOOTHING, 1, 0, 0, 0)  # tried in turn: smooth noise does not reach the highest states
+SMOOTHINGS = (SMOOTHING, 1, *[0] * 30)  # tried in turn: smooth noise does not reach the highest states
 FAINT, LOUD = 0.03, 0.25  # noise on the roots that are asked for, and on the spare ones
 WANTED_TOLERANCE, SPARE_TOLERANCE = 1e-4, 4e-3  # hartree; how far the model's roots may still fall
 MOST_ITERATIONS = 200
@@ -37,14 +38,6 @@ class Starts(NamedTuple):
     followed: int
 
 
-def random_matrix(pattern: SpammMatrix, rng: np.random.Generator) -> SpammMatrix:
-    """Noise that decays with distance as `pattern` does: it has every symmetry and reaches every atom."""
-    near = pattern.filter(0.02 * height((pattern,)))
-    leaves = rng.standard_normal(near.leaves.shape, np.float32) * near.norms[:, None, None].astype(np.float32)
-    inside = np.ones(pattern.shape[0])
-    return at_unit_height((near.with_leaves(leaves).scaled(inside, inside),))[0]
-
-
 class Guesses:
     def __init__(self, exact: Liouvillian, model: Model, rng: np.random.Generator) -> None:
         self.exact, self.model, self.rng = exact, model, rng
@@ -52,12 +45,7 @@ class Guesses:
         self.levels = np.empty(0)  # the model's roots so far
 
     def noise(self, smoothing: int = SMOOTHING) -> SpammMatrix:
-        one = SpammMatrix.identity(self.model.size, np.float32)
-        x = random_matrix(combine([1.0, 0.2], [self.model.occupied, one]), self.rng)
-        x = self.model.project(x) if not smoothing else x
-        for _ in range(smoothing):
-            x = self.model.divide_by_gaps(x)
-        return at_unit_height((x,))[0]
+        return smooth_noise(self.model, self.rng, smoothing)
 
     def with_noise(self, x: SpammMatrix, amount: float) -> SpammMatrix:
         """Roots of the model have pure symmetry, and a search from them alone misses the other symmetries."""
@@ -156,7 +144,7 @@ class Guesses:
             if not self._extend(space, steps):
                 break
         self.levels, weights = (part[:count] for part in space.ritz()[:2])
-        log.debug("model roots after %d iterations: %s", iteration, self.levels)
+        log.info("the model's %d lowest roots took %d iterations", count, iteration, extra={"phase": "guess"})
         roots = [space.vector(w) for w in weights]
         space.collapse(list(weights))
         return [at_unit_height(root)[0] for root in roots]

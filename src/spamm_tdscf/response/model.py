@@ -44,7 +44,6 @@ class Model:
         self.levels = products([(1.0, exact.fock, exact.virtual - exact.occupied)], fine / 10, fine, True)
         self.laplace = self._laplace_terms()
         self.levels = combine([1.0], [self.levels], CULL / 3, np.float32)
-        self.one = SpammMatrix.identity(self.size, np.float32)
 
     def _laplace_terms(self) -> list[tuple[float, SpammMatrix, SpammMatrix]]:
         """1 / (e_a - e_i) as a sum of weight * exp(-t |e_i - mu|) * exp(-t |e_a - mu|), to about 15%."""

@@ -8,11 +8,10 @@ from spamm_tdscf.errors import InputError
 from spamm_tdscf.response.progress import Iterate, Record
 from spamm_tdscf.scf.snapshot import Snapshot
 
-Identity = np.ndarray  # the request's numbers, and the ground state's energy last
 FIELDS = Iterate._fields[:4]
 
 
-def pack(identity: Identity, roots: Iterate, history: list[Record]) -> Snapshot:
+def pack(identity: str, roots: Iterate, history: list[Record]) -> Snapshot:
     """The roots without their images: a resumed search builds them afresh."""
     snapshot: Snapshot = {"identity": identity, "following": float(roots.following)}
     snapshot |= {name: getattr(roots, name) for name in FIELDS}
@@ -23,11 +22,11 @@ def pack(identity: Identity, roots: Iterate, history: list[Record]) -> Snapshot:
     return snapshot
 
 
-def unpack(snapshot: dict[str, Any], identity: Identity) -> tuple[Iterate, list[Record]]:
+def unpack(snapshot: dict[str, Any], identity: str) -> tuple[Iterate, list[Record]]:
     if not isinstance(snapshot, dict) or "history_roots" not in snapshot:
         raise InputError("restart must be the snapshot() of a response calculation")
-    if not np.allclose(snapshot["identity"], identity, rtol=1e-6, atol=0):
-        raise InputError("the restart data are of another ground state, accuracy, spin or number of states")
+    if snapshot["identity"] != identity:
+        raise InputError("the restart data are of another molecule, model, solver, spin or number of states")
     count = sum(key.startswith("p_") for key in snapshot)
     duals = [tuple(snapshot[key] for key in (f"p_{k}", f"q_{k}") if key in snapshot) for k in range(count)]
     values = np.split(snapshot["history_roots"], snapshot["history"][:-1, 3].cumsum().astype(int), axis=1)

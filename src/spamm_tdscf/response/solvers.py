@@ -11,8 +11,9 @@ import numpy as np
 from spamm_tdscf.errors import SpectrumWarning
 from spamm_tdscf.matrix import combine
 from spamm_tdscf.response.duals import Dual, at_unit_height
-from spamm_tdscf.response.guess import LOUD, Guesses, random_matrix
+from spamm_tdscf.response.guess import LOUD, Guesses
 from spamm_tdscf.response.model import Model
+from spamm_tdscf.response.noise import random_matrix
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.polarization import field_along, polarization_density, principal_axes
 from spamm_tdscf.response.progress import Iterate
@@ -47,10 +48,12 @@ class Solver:
             response = self.exact.annihilate(at_unit_height((polarization_density(self.exact, field),)))
             given = [response * self.exact.channels] if len(response[0].norms) else []
         if self.method.solver != "preconditioned":
+            if earlier and not resumed:  # it may have the wrong symmetry for this spin or geometry
+                given = [tuple(self.guesses.with_noise(x, LOUD) for x in dual) for dual in given]
             return self._one_by_one(given)
         if resumed:
             starts = self.guesses.resumed(given)
-        elif self.method.guess == "random":
+        elif self.method.guess == "random" and not given:
             starts = self.guesses.at_random(self.method.wanted)
         else:
             starts = self.guesses.from_model(self.method.wanted, given)
@@ -64,8 +67,8 @@ class Solver:
         method, starts = self.method, given[: self.method.wanted]
         if method.guess == "polarization":
             warnings.warn(
-                "the polarization guess is orthogonal to dark states, so this solver finds the lowest bright "
-                "root, which need not be the lowest; the default solver finds both",
+                "the polarization guess is orthogonal to dark states, so this solver finds the lowest root "
+                "that is polarized along the long axis, which need not be the lowest of all",
                 SpectrumWarning,
                 stacklevel=2,
             )
@@ -92,10 +95,11 @@ class Solver:
 
 def _joined(roots: list[Iterate], lower: list[Dual]) -> Iterate:
     order = np.argsort([root.energies[0] for root in roots], kind="stable")
-    energies, residuals, errors, converged = (np.concatenate([r[k] for r in roots])[order] for k in range(4))
+    energies, residuals, errors, converged = (np.concatenate([r[k] for r in roots]) for k in range(4))
+    converged = np.logical_and.accumulate(converged)  # a root is no better than those it is orthogonal to
 
     def vectors() -> list[Dual]:
         found = lower + roots[-1].vectors()
         return [found[k] for k in order]
 
-    return Iterate(energies, residuals, errors, converged, vectors)
+    return Iterate(energies[order], residuals[order], errors[order], converged[order], vectors)

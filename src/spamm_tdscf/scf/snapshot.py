@@ -18,7 +18,7 @@ Snapshot = dict[str, SpammMatrix | np.ndarray | float | int | bool | str]
 Stored = dict[str, Any]
 
 
-def _identity(basis: Basis, xc: str) -> str:
+def identity_of(basis: Basis, xc: str) -> str:
     shells = basis.shells
     numbers = (
         basis.coordinates,
@@ -37,7 +37,7 @@ def _identity(basis: Basis, xc: str) -> str:
 def pack(hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution) -> Snapshot:
     """Without the Fock matrix until the end: a resumed iteration starts with a fresh build."""
     snapshot: Snapshot = {
-        "identity": _identity(hamiltonian.basis, xc),
+        "identity": identity_of(hamiltonian.basis, xc),
         "accuracy": np.array(astuple(hamiltonian.accuracy)),
         "inverse_root": hamiltonian.root.matrix,
         "smallest_overlap": hamiltonian.root.smallest,
@@ -56,7 +56,7 @@ def pack(hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution) -> Sna
 def check(snapshot: Stored, basis: Basis, xc: str) -> None:
     if not isinstance(snapshot, dict) or "identity" not in snapshot:
         raise InputError("restart must be the snapshot() of a ground state")
-    if snapshot["identity"] != _identity(basis, xc):
+    if snapshot["identity"] != identity_of(basis, xc):
         raise InputError("the restart data are of another molecule, basis or functional")
 
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from spamm_tdscf.accuracy import THRESHOLDS, Accuracy
 from spamm_tdscf.basis.shells import Basis
-from spamm_tdscf.fock.engine import Engine
 from spamm_tdscf.fock.exact_exchange import ExactExchange
+from spamm_tdscf.fock.protocol import Interaction
 from spamm_tdscf.matrix import SpammMatrix, Spectrum
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ class GroundState:
     basis: Basis
     accuracy: Accuracy
     smallest_overlap: float
-    interaction: Engine
+    interaction: Interaction
     exchange: ExactExchange
     quadrature: "Quadrature | None"
     inverse_root: SpammMatrix
