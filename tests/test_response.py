@@ -237,8 +237,8 @@ def test_a_snapshot_of_another_pose_or_solver_is_refused():
 
 def test_charge_transfer_across_empty_space_is_found():
     """From Be to a far Li+, each beside enough H2 that they share no leaf."""
-    atoms = [("Be", (0, 0, -6)), ("Li", (60, 0, -6))]
-    for centre, count in ((0, 14), (60, 14)):
+    atoms = [("Be", (-12, 0, 8)), ("Li", (72, 0, 8))]
+    for centre, count in ((0, 8), (60, 8)):
         for k in range(count):
             y, z = 3.2 * (k % 5 - 2), 3.2 * (k // 5 - 1.5)
             atoms += [("H", (centre, y, z + 8)), ("H", (centre + 0.74, y, z + 8))]

@@ -42,7 +42,10 @@ def cost(mol):
         tracemalloc.stop()
     assert td.converged.all() and set(ground.work) >= KINDS
     work = {f"scf {kind}": ground.work[kind] / mf.n_iterations for kind in ground.work}
-    return td.e[0], work | {f"response {kind}": n for kind, n in response.work.items()} | {"memory": peak}
+    for kind, amount in response.work.items():
+        steps = response.work["model_applications"] if kind in ("leaves", "leaf_products") else td.n_builds
+        work[f"response {kind}"] = amount / steps
+    return td.e[0], work | {"memory": peak}
 
 
 def test_work_and_memory_grow_linearly_and_the_error_does_not():
