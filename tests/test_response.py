@@ -237,9 +237,9 @@ def test_a_snapshot_of_another_pose_or_solver_is_refused():
 
 def test_charge_transfer_across_empty_space_is_found():
     """From Be to a far Li+, each beside enough H2 that they share no leaf."""
-    atoms = [("Be", (-12, 0, 8)), ("Li", (72, 0, 8))]
-    for centre, count in ((0, 8), (60, 8)):
-        for k in range(count):
+    atoms = [("Be", (-30, 0, 8)), ("Li", (90, 0, 8))]
+    for centre in (0, 60):
+        for k in range(8):
             y, z = 3.2 * (k % 5 - 2), 3.2 * (k // 5 - 1.5)
             atoms += [("H", (centre, y, z + 8)), ("H", (centre + 0.74, y, z + 8))]
     mol = gto.M(atom=atoms, basis="3-21g", charge=1, verbose=0)

@@ -10,8 +10,8 @@ from spamm_tdscf.basis.sites import smooth_modes
 from spamm_tdscf.errors import SpectrumWarning
 from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.response.duals import Dual, at_unit_height
-from spamm_tdscf.response.model import CULL, Model
-from spamm_tdscf.response.noise import smooth_noise
+from spamm_tdscf.response.model import CULL, MODEL_ERROR, Model
+from spamm_tdscf.response.noise import local_noise, transfer
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.polarization import principal_axes
 from spamm_tdscf.response.properties import exciton
@@ -24,6 +24,7 @@ SMOOTHINGS = (SMOOTHING, 1, *[0] * 30)  # tried in turn: smooth noise does not r
 FAINT, LOUD = 0.03, 0.25  # noise on the roots that are asked for, and on the spare ones
 WANTED_TOLERANCE, SPARE_TOLERANCE = 1e-4, 4e-3  # hartree; how far the model's roots may still fall
 MOST_ITERATIONS = 200
+FILTERS = (4, 10, 30)  # how sharply charge transfer is confined to the frontier orbitals
 RIVAL_WINDOW = 6e-3  # hartree; how far the model misplaces like states on different atoms
 ELSEWHERE = 0.5  # a state whose populations overlap the wanted roots' less than this sits on other atoms
 MOST_RIVALS = 36
@@ -43,18 +44,42 @@ class Guesses:
         self.exact, self.model, self.rng = exact, model, rng
         self.space = Subspace(1, CULL)
         self.levels = np.empty(0)  # the model's roots so far
+        self.far: list[SpammMatrix] = []  # long-range charge transfer, where it can be low
 
     def noise(self, smoothing: int = SMOOTHING) -> SpammMatrix:
-        return smooth_noise(self.model, self.rng, smoothing)
+        x = local_noise(self.model, self.rng, smoothing)
+        if not self.far:
+            return x
+        weights = self.rng.normal(size=len(self.far)) * x.norm() / (2 * np.sqrt(len(self.far)))
+        return at_unit_height((combine([1.0, *weights / [y.norm() for y in self.far]], [x, *self.far]),))[0]
 
     def with_noise(self, x: SpammMatrix, amount: float) -> SpammMatrix:
         """Roots of the model have pure symmetry, and a search from them alone misses the other symmetries."""
         noise = self.noise()
         return at_unit_height((combine([1.0, amount * x.norm() / noise.norm()], [x, noise]),))[0]
 
+    def lowest(self, wanted: int) -> list[SpammMatrix]:
+        """The model's 2 n + 2 lowest roots, long-range charge transfer included."""
+        roots, ground = self.model_roots(wanted, 2 * wanted + 2), self.exact.ground
+        sharpest = transfer(self.model, self.rng, FILTERS[-1])
+        if not len(sharpest.norms):
+            return roots
+        distance = np.sqrt(exciton(ground.basis, self.model.sites, (sharpest,)).size_squared)
+        share = ground.exchange.largest
+        if (
+            ground.spectrum.gap - share / max(distance, 1.0)
+            > self.levels[wanted - 1] + (0.25 + share) * MODEL_ERROR
+        ):
+            return roots  # far leaves would only make every vector dearer
+        others = [transfer(self.model, self.rng, steps) for steps in FILTERS * wanted]
+        far = (self.model.project(at_unit_height((x,))[0]) for x in (sharpest, *others))
+        self.far = [x for x in far if len(x.norms)]
+        self._extend(self.space, self.far)
+        return self.model_roots(wanted, 2 * wanted + 2)
+
     def from_model(self, wanted: int, given: list[Dual]) -> Starts:
         """The model's roots, as many as have a chance to be among the lowest, after any `given` vectors."""
-        roots = self.model_roots(wanted, 2 * wanted + 2)
+        roots = self.lowest(wanted)
         while (contenders := self._contenders(roots, wanted)) > len(roots) - 2 and len(
             roots
         ) < self.exact.size:

@@ -19,6 +19,7 @@ TAU = 1e-3  # the model's threshold on leaves, for vectors of unit height
 CULL = 0.3 * TAU
 ROUGH = 3  # times these thresholds for steps: the next iteration makes up for what they miss
 HARDNESS_SCALE = {True: 0.95, False: 1.05}  # by `singlet`; fitted to the lowest states of 20 small molecules
+MODEL_ERROR = 0.04  # hartree; how far the model misplaces one kind of state against another
 COULOMB_REACH = 30.0  # bohr; transition charges are neutral over shorter distances
 TIME_RATIO = 8  # between the terms of the Laplace sum
 SOLVE_TOLERANCE, SOLVE_STEPS = 0.1, 12

@@ -7,38 +7,39 @@ from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.response.duals import at_unit_height, height
 from spamm_tdscf.response.model import Model
 
-TRANSFER_SHARE = 0.5  # the amplitude of charge transfer against the local noise
+NEAR = 0.02  # local noise covers the leaves of its pattern above this share of the largest
 TRANSFER_LEAVES = 8  # leaf rows, and columns, of one transfer
-FILTERS = (3, 30)  # steps that leave several frontier orbitals, and little but the HOMO and the LUMO
 
 
 def random_matrix(pattern: SpammMatrix, rng: np.random.Generator) -> SpammMatrix:
     """Noise that decays with distance as `pattern` does: it has every symmetry and reaches every atom."""
-    near = pattern.filter(0.02 * height((pattern,)))
+    near = pattern.filter(NEAR * height((pattern,)))
     leaves = rng.standard_normal(near.leaves.shape, np.float32) * near.norms[:, None, None].astype(np.float32)
     inside = np.ones(pattern.shape[0])
     return at_unit_height((near.with_leaves(leaves).scaled(inside, inside),))[0]
 
 
-def smooth_noise(model: Model, rng: np.random.Generator, smoothing: int) -> SpammMatrix:
+def _pattern(model: Model) -> SpammMatrix:
+    return combine([1.0, 0.2], [model.occupied, SpammMatrix.identity(model.size, np.float32)])
+
+
+def local_noise(model: Model, rng: np.random.Generator, smoothing: int) -> SpammMatrix:
     """In the block P x Q and at unit height. Each division by the orbital gaps favours the low states."""
-    one = SpammMatrix.identity(model.size, np.float32)
-    x = local = random_matrix(combine([1.0, 0.2], [model.occupied, one]), rng)
+    x = random_matrix(_pattern(model), rng)
     x = x if smoothing else model.project(x)
     for _ in range(smoothing):
         x = model.divide_by_gaps(x)
-    x = at_unit_height((x,))[0]
-    if len(local.norms) < len(model.sites) ** 2:
-        far = combine([TRANSFER_SHARE * x.norm()] * 2, [_transfer(model, rng, n, local) for n in FILTERS])
-        x = x + model.project(far)
     return at_unit_height((x,))[0]
 
 
-def _transfer(model: Model, rng: np.random.Generator, steps: int, covered: SpammMatrix) -> SpammMatrix:
-    """From high occupied to low empty orbitals, however far apart, on the leaves that `covered` lacks.
+def transfer(model: Model, rng: np.random.Generator, steps: int) -> SpammMatrix:
+    """From high occupied to low empty orbitals, however far apart, on the leaves that local noise lacks.
 
     No iteration crosses empty space, so local noise alone would miss charge transfer between distant groups.
+    A few `steps` leave several frontier orbitals, and thirty little but the HOMO and the LUMO.
     """
+    pattern = _pattern(model)
+    covered = pattern.filter(NEAR * height((pattern,)))
     places, parts = [], []
     for decay in model.laplace[-1][1:]:
         orbital = rng.standard_normal(model.size)

@@ -18,6 +18,7 @@ import numpy as np
 from spamm_tdscf.matrix import gram
 from spamm_tdscf.response.duals import Dual, at_unit_height, height, norm, times
 from spamm_tdscf.response.guess import Guesses, Starts
+from spamm_tdscf.response.model import MODEL_ERROR
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import Iterate
 from spamm_tdscf.response.stability import check_stability
@@ -25,7 +26,6 @@ from spamm_tdscf.response.subspace import Ritz, Subspace
 
 log = logging.getLogger("spamm_tdscf")
 
-MODEL_ERROR = 0.04  # hartree; how far the model misplaces one kind of state against another
 SHIFT_MARGIN = 0.02  # hartree from the preconditioner's shift up to the model's lowest root
 SOLVER_SHARE = 0.5  # of the promised error; the rest is left to the thresholds
 HIDDEN_AMPLITUDE = 0.05  # a settled guard holds less than this of any root below the wanted ones

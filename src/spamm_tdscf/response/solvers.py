@@ -73,7 +73,7 @@ class Solver:
                 stacklevel=2,
             )
         if method.guess == "model" and len(starts) < method.wanted:
-            roots = self.guesses.model_roots(method.wanted, 2 * method.wanted + 2)
+            roots = self.guesses.lowest(method.wanted)
             starts += [self.guesses.as_dual(self.guesses.with_noise(x, LOUD)) for x in roots[len(starts) :]]
         done: list[Iterate] = []
         lower: list[Dual] = []
