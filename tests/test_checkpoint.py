@@ -46,7 +46,11 @@ def finish(command, *arguments):
 
 @pytest.mark.parametrize(
     ("number", "when", "status"),
-    [(signal.SIGKILL, ("scf", 4), -signal.SIGKILL), (signal.SIGINT, ("response", 3), 130)],
+    [
+        (signal.SIGKILL, ("scf", 4), -signal.SIGKILL),
+        (signal.SIGINT, ("response", 3), 130),
+        (signal.SIGKILL, ("response", 1), -signal.SIGKILL),
+    ],
 )
 def test_a_killed_run_resumes_to_the_same_answer(command, number, when, status):
     expected, cycles, whole = finish(command, *RUN, "--nstates", "2", "--json", "-")
@@ -58,6 +62,9 @@ def test_a_killed_run_resumes_to_the_same_answer(command, number, when, status):
     assert energies == pytest.approx(expected, rel=1e-4)
     if when[0] == "scf":
         assert 0 < resumed_cycles < cycles
+    elif when[1] == 1:
+        assert "resuming the excited states" in resumed
+        assert "the model's" in whole and "the model's" not in resumed
     else:
         assert "resuming the excited states" in resumed
         assert resumed.count("residual") < whole.count("residual") - cycles

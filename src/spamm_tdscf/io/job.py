@@ -111,7 +111,7 @@ def _ground_state(mf: RHF, checkpoint: "Checkpoint | None", team: Team) -> None:
 def _response(td: TDHF, checkpoint: "Checkpoint | None", team: Team) -> None:
     td.restart = team.on_first(lambda: checkpoint.response() if checkpoint else None)
     if checkpoint:
-        td.callback = checkpoint.after_response_step
+        td.callback, td._after_guess = checkpoint.after_response_step, checkpoint.after_response
     td.run()
     td.restart = None
     if checkpoint:

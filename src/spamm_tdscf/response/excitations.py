@@ -16,6 +16,7 @@ from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
 from spamm_tdscf.response import snapshot as snapshots
 from spamm_tdscf.response.duals import Dual, excitation_parts, norm
+from spamm_tdscf.response.guess import Starts
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import Iterate, Record
 from spamm_tdscf.response.properties import Properties
@@ -61,6 +62,7 @@ class TDHF:
         self.solver, self.guess, self.seed, self.max_cycle = solver, guess, seed, max_cycle
         self.callback = callback
         self.restart: Snapshot | None = None
+        self._after_guess: Callable[[Step], object] | None = None  # for checkpoints; it is no iteration
         self._forget()
         self._method()
 
@@ -201,8 +203,9 @@ class TDHF:
         self, ground: GroundState, method: Method, earlier: list[Dual], restart: Snapshot | None
     ) -> Iterate:
         identity = self._identity(ground)
-        if restart is not None:
-            roots, self.history = snapshots.unpack(restart, identity)
+        stored = None if restart is None else snapshots.unpack(restart, identity)
+        if stored is not None and not isinstance(stored, Starts):
+            roots, self.history = stored
             self.n_iterations, self.n_builds = self.history[-1][:2]
             if len(roots.converged) == method.wanted and roots.converged.all():
                 return roots
@@ -210,7 +213,12 @@ class TDHF:
         start = perf_counter() - (self.history[-1].seconds if self.history else 0)
         exact = Liouvillian(ground, bool(self.singlet), self.tamm_dancoff)
         exact.n_builds = self.n_builds
-        for roots in Solver(exact, method).iterates(earlier, resumed=restart is not None):
+        solver = Solver(exact, method)
+        if isinstance(stored, Starts):
+            iterates = solver.search(stored)
+        else:
+            iterates = solver.iterates(earlier, stored is not None, partial(self._report_guess, identity))
+        for roots in iterates:
             self.n_iterations, self.n_builds = self.n_iterations + 1, exact.n_builds
             self.history.append(
                 Record(
@@ -220,6 +228,11 @@ class TDHF:
             self._report(roots, partial(snapshots.pack, identity, roots, self.history))
         duals = roots.vectors()
         return roots._replace(vectors=lambda: duals)
+
+    def _report_guess(self, identity: str, starts: Starts) -> None:
+        if self._after_guess:
+            with ranks.sharing(None):
+                self._after_guess(Step("guess", 0, np.inf, partial(snapshots.pack_starts, identity, starts)))
 
     def _report(self, roots: Iterate, snapshot: Callable[[], Snapshot]) -> None:
         step = Step("response", self.n_iterations, float(roots.residuals.max()), snapshot)

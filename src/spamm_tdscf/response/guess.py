@@ -37,6 +37,7 @@ class Starts(NamedTuple):
     quiet: list[Dual]
     loud: list[Dual]
     followed: int
+    level: float  # the model's lowest root
 
 
 class Guesses:
@@ -102,7 +103,7 @@ class Guesses:
         spare = roots[contenders : max(contenders, 2 * wanted) + 2]
         loud = [self.with_noise(x, a) for x, a in zip(spare, LOUD * np.linspace(0.8, 1.25, len(spare)))]
         quiet_duals = [at_unit_height(dual) for dual in given] + [self.as_dual(x) for x in quiet]
-        return Starts(quiet_duals, [self.as_dual(x) for x in loud], contenders + 1)
+        return Starts(quiet_duals, [self.as_dual(x) for x in loud], contenders + 1, self.levels[0])
 
     def at_random(self, wanted: int) -> Starts:
         """Noise alone. The model still says how many roots contend, and where its spectrum begins."""
@@ -112,12 +113,12 @@ class Guesses:
             missing = min(max(followed + 1, 2 * wanted + 2), self.exact.size) - len(space)
             fresh = space.independent([(self.noise(smoothing),) for _ in range(missing)], least=0.03)
             space.extend(fresh, fresh)
-        return Starts([], [self.as_dual(x) for (x,) in space.vectors], followed)
+        return Starts([], [self.as_dual(x) for (x,) in space.vectors], followed, self.levels[0])
 
     def resumed(self, followed: list[Dual]) -> Starts:
         """The roots that an interrupted search was following have had their noise already."""
         self.model_roots(1, 2)
-        return Starts([], [at_unit_height(dual) for dual in followed], len(followed))
+        return Starts([], [at_unit_height(dual) for dual in followed], len(followed), self.levels[0])
 
     def _contenders(self, roots: list[SpammMatrix], wanted: int) -> int:
         """How many of the model's roots it takes to hold the wanted ones and all their rivals."""

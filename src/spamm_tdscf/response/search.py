@@ -17,8 +17,8 @@ import numpy as np
 
 from spamm_tdscf.matrix import gram
 from spamm_tdscf.response.duals import Dual, at_unit_height, height, norm, times
-from spamm_tdscf.response.guess import Guesses, Starts
-from spamm_tdscf.response.model import MODEL_ERROR
+from spamm_tdscf.response.guess import Starts
+from spamm_tdscf.response.model import MODEL_ERROR, Model
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import Iterate
 from spamm_tdscf.response.stability import check_stability
@@ -44,9 +44,9 @@ class _Root(NamedTuple):
 
 
 class Search:
-    def __init__(self, exact: Liouvillian, guesses: Guesses, wanted: int, starts: Starts) -> None:
-        self.exact, self.model, self.wanted = exact, guesses.model, wanted
-        self.shift = guesses.levels[0] - SHIFT_MARGIN
+    def __init__(self, exact: Liouvillian, model: Model, wanted: int, starts: Starts) -> None:
+        self.exact, self.model, self.wanted = exact, model, wanted
+        self.shift = starts.level - SHIFT_MARGIN
         self.space = Subspace(exact.channels, exact.tau)
         self.quiet, self.fewest = [dual[0] for dual in starts.quiet], starts.followed
         self.age = 0  # iterations so far

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from spamm_tdscf.errors import InputError
+from spamm_tdscf.response.duals import Dual
+from spamm_tdscf.response.guess import Starts
 from spamm_tdscf.response.progress import Iterate, Record
 from spamm_tdscf.scf.snapshot import Snapshot
 
@@ -17,18 +19,33 @@ def pack(identity: str, roots: Iterate, history: list[Record]) -> Snapshot:
     snapshot |= {name: getattr(roots, name) for name in FIELDS}
     snapshot["history"] = np.array([[*record[:3], len(record.energies)] for record in history], float)
     snapshot["history_roots"] = np.hstack([record[3:] for record in history])
-    for root, dual in enumerate(roots.vectors()):
-        snapshot |= {f"{name}_{root}": channel for name, channel in zip("pq", dual)}
-    return snapshot
+    return snapshot | _named(roots.vectors())
 
 
-def unpack(snapshot: dict[str, Any], identity: str) -> tuple[Iterate, list[Record]]:
-    if not isinstance(snapshot, dict) or "history_roots" not in snapshot:
+def pack_starts(identity: str, starts: Starts) -> Snapshot:
+    """The state before the first iteration, which is the longest by far."""
+    numbers: Snapshot = {
+        "quiet": len(starts.quiet),
+        "followed": starts.followed,
+        "level": float(starts.level),
+    }
+    return {"identity": identity, **numbers, **_named(starts.quiet + starts.loud)}
+
+
+def _named(duals: list[Dual]) -> Snapshot:
+    return {f"{name}_{k}": channel for k, dual in enumerate(duals) for name, channel in zip("pq", dual)}
+
+
+def unpack(snapshot: dict[str, Any], identity: str) -> Starts | tuple[Iterate, list[Record]]:
+    if not isinstance(snapshot, dict) or "p_0" not in snapshot:
         raise InputError("restart must be the snapshot() of a response calculation")
     if snapshot["identity"] != identity:
         raise InputError("the restart data are of another molecule, model, solver, spin or number of states")
     count = sum(key.startswith("p_") for key in snapshot)
     duals = [tuple(snapshot[key] for key in (f"p_{k}", f"q_{k}") if key in snapshot) for k in range(count)]
+    if "quiet" in snapshot:
+        quiet = int(snapshot["quiet"])
+        return Starts(duals[:quiet], duals[quiet:], int(snapshot["followed"]), float(snapshot["level"]))
     values = np.split(snapshot["history_roots"], snapshot["history"][:-1, 3].cumsum().astype(int), axis=1)
     history = [
         Record(int(n), int(builds), float(t), *v) for (n, builds, t, _), v in zip(snapshot["history"], values)

@@ -1,7 +1,7 @@
 """From the user's choice of solver and guess to a stream of iterates."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from spamm_tdscf.errors import SpectrumWarning
 from spamm_tdscf.matrix import combine
 from spamm_tdscf.response.duals import Dual, at_unit_height
-from spamm_tdscf.response.guess import LOUD, Guesses
+from spamm_tdscf.response.guess import LOUD, Guesses, Starts
 from spamm_tdscf.response.model import Model
 from spamm_tdscf.response.noise import random_matrix
 from spamm_tdscf.response.operator import Liouvillian
@@ -40,7 +40,9 @@ class Solver:
     def guesses(self) -> Guesses:
         return Guesses(self.exact, Model(self.exact), self.rng)
 
-    def iterates(self, earlier: list[Dual], resumed: bool) -> Iterator[Iterate]:
+    def iterates(
+        self, earlier: list[Dual], resumed: bool, after_guess: Callable[[Starts], None]
+    ) -> Iterator[Iterate]:
         """`earlier` vectors come from another calculation, or from this one if it is `resumed`."""
         given = earlier
         if self.method.guess == "polarization" and not earlier:
@@ -58,9 +60,13 @@ class Solver:
         else:
             starts = self.guesses.from_model(self.method.wanted, given)
         self.guesses.release()
-        return islice(
-            Search(self.exact, self.guesses, self.method.wanted, starts).run(), self.method.max_cycle
-        )
+        if not resumed:
+            after_guess(starts)
+        return self.search(starts)
+
+    def search(self, starts: Starts) -> Iterator[Iterate]:
+        search = Search(self.exact, self.guesses.model, self.method.wanted, starts)
+        return islice(search.run(), self.method.max_cycle)
 
     def _one_by_one(self, given: list[Dual]) -> Iterator[Iterate]:
         """The paper's solvers find one root at a time, each orthogonal to those before."""
