@@ -8,6 +8,7 @@ from benchmarks.report import at_least, at_most, energy, relative_error, table, 
 from benchmarks.suites.paper import PAPER_SOLVER
 
 PEERS = {"pyscf": ("PySCF", "hf", 70), "ergo": ("Ergo", "hf", 20), "pyscf-b3lyp": ("PySCF", "b3lyp", 20)}
+PAPER_ITERATIONS = 6  # it needs several times as many, so its time is a lower bound
 
 
 def peers(bench: Bench) -> None:
@@ -65,26 +66,23 @@ def _against_one_thread(bench: Bench, system: dict, name: str, two: dict | None,
 
 
 def solvers(bench: Bench) -> None:
-    """PPV-32's response by the default solver against the paper's, on one ground state."""
-    runs = {"default": {}, "paper's": PAPER_SOLVER}
+    """PPV-32's response by the default solver against the paper's, which is cut short, on one ground state."""
+    runs = {"default": {}, "paper's": PAPER_SOLVER | {"max_cycle": PAPER_ITERATIONS}}
     if not (point := bench.point("ppv", "responses", size=bench.size(32, 2), runs=runs, **bench.system())):
         return
     found = point["runs"]
     root = min(run["energy"] for run in found.values())  # both approach it from above
-    goal = max(1e-4, *(run["energy"] / root - 1 for run in found.values()))
     rows, seconds = [], []
     for name, run in found.items():
         history = run["history"]
-        step = next(k for k, omega in enumerate(history["energy"]) if abs(omega / root - 1) <= goal)
-        seconds.append((history["seconds"][step], run["response_timings"]["total"]))
-        rows.append((name, energy(run), history["builds"][step], run["n_builds"], *seconds[-1]))
-    table(
-        f"solver | hartree | builds to {goal:.0e} | builds in all | seconds to {goal:.0e} | seconds in all",
-        rows,
-    )
-    targets(
-        [at_most("default solver's time over the paper's, to that error", seconds[0][0] / seconds[1][0], 0.5)]
-    )
+        errors = [omega / root - 1 for omega in history["energy"]]
+        step = next((k for k, error in enumerate(errors) if error <= 1e-4), -1) if seconds else -1
+        seconds.append(history["seconds"][step])
+        rows.append(
+            (name, f"{history['energy'][step]:.6f}", errors[step], history["builds"][step], seconds[-1])
+        )
+    table("solver | hartree | relative distance from the lower | builds | seconds", rows)
+    targets([at_most("default solver's time over the paper's, at most", seconds[0] / seconds[1], 0.5)])
 
 
 def startup(bench: Bench) -> None:
