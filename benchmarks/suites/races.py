@@ -8,7 +8,7 @@ from benchmarks.report import at_least, at_most, energy, relative_error, table, 
 from benchmarks.suites.paper import PAPER_SOLVER
 
 PEERS = {"pyscf": ("PySCF", "hf", 70), "ergo": ("Ergo", "hf", 20), "pyscf-b3lyp": ("PySCF", "b3lyp", 20)}
-PAPER_ITERATIONS = 6  # it needs several times as many, so its time is a lower bound
+PAPER_ITERATIONS = 20  # it needs more, so its time is a lower bound
 
 
 def peers(bench: Bench) -> None:
@@ -66,7 +66,7 @@ def _against_one_thread(bench: Bench, system: dict, name: str, two: dict | None,
 
 
 def solvers(bench: Bench) -> None:
-    """PPV-32's response by the default solver against the paper's, which is cut short, on one ground state."""
+    """PPV-32's response by the default solver against the paper's, which is cut short, on one SCF."""
     runs = {"default": {}, "paper's": PAPER_SOLVER | {"max_cycle": PAPER_ITERATIONS}}
     if not (point := bench.point("ppv", "responses", size=bench.size(32, 2), runs=runs, **bench.system())):
         return
