@@ -51,7 +51,7 @@ class Batches:
         regions = np.split(order, np.flatnonzero(np.diff(batch_region[order])) + 1)
         tasks, pairs = [], self.pairs
         for region in regions:
-            parts = max(1, min(FEWEST_TASKS // len(regions), len(region) // 8))
+            parts = max(1, min(FEWEST_TASKS // len(regions), len(region) // 3))
             for batches in (region[part::parts] for part in range(parts)):
                 shells = np.unique(pairs.shells.reshape(-1, 2 * BATCH)[batches])
                 by_class = np.split(
