@@ -1,11 +1,13 @@
 """The `spamm-tdscf` command: its arguments and exit statuses. Nothing heavy is imported before it runs."""
 
 import argparse
+import atexit
+import gc
 import re
 import signal
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -63,9 +65,7 @@ def _alone(command: str, options: dict[str, Any], console: Console, started: flo
     if command == "run":
         request = Request(**options)
         request.check()
-        from spamm_tdscf.io.job import run
-
-        run(request, console, started)
+        _load_job()(request, console, started)
     else:
         from spamm_tdscf.io.models import write_model
 
@@ -84,11 +84,21 @@ def _on_ranks(team: "Team", command: str, options: dict[str, Any], console: Cons
         if command == "run":
             request = Request(**options)
             team.on_first(request.check)
-            from spamm_tdscf.io.job import run
-
-            run(request, console, started, team, node.ranks)
+            _load_job()(request, console, started, team, node.ranks)
         else:
             team.on_first(lambda: _alone(command, options, console, started))
+
+
+def _load_job() -> Callable[..., None]:
+    """The libraries make many objects that never die. Searching them for cycles would take half a second."""
+    gc.disable()
+    try:
+        from spamm_tdscf.io.job import run
+    finally:
+        gc.freeze()
+        gc.enable()
+    atexit.register(gc.freeze)
+    return run
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """What a molecule must be like before any work is spent on it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from pyscf import gto
@@ -21,7 +22,7 @@ def check_molecule(mol: object, *, closed_shell: bool = True) -> None:
 
     Coulomb and exchange builds do not care about the spin, and pass `closed_shell=False`.
     """
-    if hasattr(mol, "lattice_vectors") or np.any(getattr(mol, "pbc", False)):
+    if is_periodic(mol):
         raise InputError("this is a periodic cell, and only finite molecules are supported")
     if not isinstance(mol, gto.MoleBase):
         raise InputError(
@@ -39,6 +40,13 @@ def check_molecule(mol: object, *, closed_shell: bool = True) -> None:
     _check_basis(mol)
     if closed_shell:
         _check_electrons(mol)
+
+
+def is_periodic(atoms: Any) -> bool:
+    """PySCF's Cell, or ASE's. The class is asked, since a Mole imports all of PySCF to look for a name."""
+    return hasattr(type(atoms), "lattice_vectors") or (
+        hasattr(type(atoms), "pbc") and bool(np.any(atoms.pbc))
+    )
 
 
 def check_positions(positions: np.ndarray, name: AtomName) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from pyscf import gto
 from pyscf.data.nist import BOHR
 
-from spamm_tdscf.basis.checks import check_molecule, check_positions, has_core_functions
+from spamm_tdscf.basis.checks import check_molecule, check_positions, has_core_functions, is_periodic
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.io.basis_sets import checked_basis, checked_ecp
 from spamm_tdscf.io.formats import read_geometry
@@ -112,7 +112,7 @@ def _agreed_unit(geometry: Geometry, unit: str | None) -> str:
 
 def _from_object(source: "gto.Mole | Atoms") -> Geometry:
     name = f"the {type(source).__name__}"
-    if hasattr(source, "lattice_vectors") or np.any(getattr(source, "pbc", False)):
+    if is_periodic(source):
         raise InputError(f"{name}: this is a periodic cell, and only finite molecules are supported")
     if isinstance(source, gto.Mole):
         atoms = source._atom or (gto.format_atom(source.atom, unit=source.unit) if source.atom else [])
