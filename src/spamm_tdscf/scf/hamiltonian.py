@@ -4,7 +4,7 @@ import math
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
-from spamm_tdscf.accuracy import Accuracy
+from spamm_tdscf.accuracy import WELL_CONDITIONED, Accuracy
 from spamm_tdscf.basis import one_electron
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 COARSE_GRID, COARSE_GRID_ERROR = 1, 1e-5  # the level for early cycles and for increments
 COARSE_INCREMENT_ERROR = 3e-7  # at tighter thresholds the increments need the full grid too
 SMALL_STEP, FINEST_INCREMENT = 1000, 0.1  # below this many thresholds, steps are screened more finely
+QUIET = 0.025  # tau_2e over the tolerance in the presets; at a higher ratio, increments make up for it
 
 
 def working_threshold(accuracy: Accuracy) -> float:
@@ -53,6 +54,8 @@ class Hamiltonian:
         self.occupied, self.tau = basis.mol.nelectron // 2, working_threshold(accuracy)
         self.exchange = functional.exchange if functional else ExactExchange()
         self.engine = Engine(basis, accuracy, self.exchange)
+        self.conditioning = min(1.0, root.smallest / WELL_CONDITIONED)
+        self._quieter = min(1.0, QUIET * accuracy.scf_tolerance * self.conditioning / accuracy.tau_2e)
         self.quadrature: Quadrature | None = None
         if functional and functional.semilocal:
             from spamm_tdscf.fock import xc
@@ -86,7 +89,7 @@ class Hamiltonian:
         step = combine([1.0, -1.0], [density, last.density], dtype=float)
         atomic, jump = self.to_atomic(step, slack), step.norms.max(initial=0)
         # Each increment brings new noise, which the last ones must keep well below the tolerance.
-        finer = min(max(jump / (SMALL_STEP * self.tau * slack), FINEST_INCREMENT), 1.0)
+        finer = min(max(jump / (SMALL_STEP * self.tau * slack), FINEST_INCREMENT) * self._quieter, 1.0)
         (change,), semilocal = self.engine([atomic], slack=slack * finer, symmetric=True), None
         if last.semilocal:
             total = last.semilocal[0] + atomic

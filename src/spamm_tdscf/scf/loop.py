@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from spamm_tdscf.accuracy import WELL_CONDITIONED
 from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.matrix import NoGapError, SpammMatrix, Spectrum, combine, products, purify, spectral_bounds
@@ -56,9 +55,8 @@ class Solution(NamedTuple):
 
 
 def _loosest(hamiltonian: Hamiltonian) -> float:
-    conditioning = min(1.0, hamiltonian.root.smallest / WELL_CONDITIONED)
-    loosest = LOOSEST_EXCHANGE * conditioning / hamiltonian.accuracy.tau_2e, LOOSEST_LEAF / hamiltonian.tau
-    return max(min(loosest), 1.0)
+    exchange = LOOSEST_EXCHANGE * hamiltonian.conditioning / hamiltonian.accuracy.tau_2e
+    return max(min(exchange, LOOSEST_LEAF / hamiltonian.tau), 1.0)
 
 
 def first_guess(hamiltonian: Hamiltonian) -> Progress:
@@ -157,7 +155,7 @@ def _remedy(now: Progress, watch: _Watch, tolerance: float) -> None:
     if watch.jump > SWING:
         now.shift, now.diis = min(2 * now.shift or LEVEL_SHIFT, LARGEST_SHIFT), Diis()
     elif now.slack > 1 or (watch.lowest < 10 * tolerance and now.slack > LEAST_SLACK and not now.shift):
-        now.slack = _tighter(now.slack)
+        now.slack, now.diis = _tighter(now.slack), Diis()  # its latest differences are mostly noise
     else:
         now.shift, now.diis = now.shift / 4 if now.shift > 0.1 else 0.0, Diis()
     message = "stalled; going on with a level shift of %g hartree, at %g times the thresholds"
