@@ -61,7 +61,8 @@ def provenance(points: list[dict]) -> None:
         return
     cpus, commits = (", ".join(sorted({point[key] for point in points})) for key in ("cpu", "commit"))
     load = max(point["load"] for point in points)
-    print(f"{cpus}; commit {commits}; load average before a point at most {load}.")
+    steal = max(point.get("steal", 0) for point in points)
+    print(f"{cpus}; commit {commits}; load average before a point at most {load}, CPU steal {steal:.0%}.")
     if compiled := sum(point["compiled"] for point in points):
         print(f"**{compiled} of these points compiled kernels while they were timed.**")
     print(flush=True)

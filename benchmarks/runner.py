@@ -60,7 +60,7 @@ def _launch(parameters: dict, limit: float | None) -> dict:
     """A measurement that times a command of its own reports that as `wall`."""
     environment = {name: value for name, value in os.environ.items() if name not in SLOW_BLAS}
     environment |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(parameters["threads"]))
-    circumstances = _circumstances()
+    circumstances, stolen = _circumstances(), _stolen()
     with tempfile.TemporaryDirectory() as folder:
         result, start = Path(folder, "point.json"), time.perf_counter()
         command = [sys.executable, "-m", "benchmarks.worker", json.dumps(parameters), result]
@@ -73,7 +73,13 @@ def _launch(parameters: dict, limit: float | None) -> dict:
         wall = time.perf_counter() - start
         if status:
             raise PointError(f"its process ended with status {status} after {wall:.0f} s")
+        circumstances["steal"] = round((_stolen() - stolen) / wall, 3)
         return circumstances | {"wall": wall} | json.loads(result.read_text())
+
+
+def _stolen() -> float:
+    """The seconds for which the host of a virtual machine has kept each of its cores from it."""
+    return getattr(psutil.cpu_times(), "steal", 0.0) / psutil.cpu_count()
 
 
 def _wait(child: subprocess.Popen, limit: float | None) -> int:
