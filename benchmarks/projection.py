@@ -24,7 +24,11 @@ from spamm_tdscf.matrix.multiply import PRODUCTS_PER_TASK
 from spamm_tdscf.ranks import Team, balanced
 from spamm_tdscf.threads import limit_threads
 
-COLUMNS = {"exchange": ["exchange"], "Coulomb": ["coulomb"], "algebra": ["products", "sums", "dots"]}
+COLUMNS = {
+    "exchange": ["exchange"],
+    "Coulomb": ["coulomb"],
+    "algebra": ["products", "triples", "vectors", "sums", "dots"],
+}
 
 
 @dataclass
@@ -73,7 +77,7 @@ class Recorder(Team):
         self._note(1 + len(arrays))
         now, work = self.operations[-1], arrays[0]
         now.result_bytes += sum(array.nbytes for array in arrays)
-        if work.ndim == 2:  # the table of the tasks' counted work
+        if work.ndim == 2 and now.kind in ("exchange", "coulomb"):  # the table of the tasks' counted work
             now.counted = work @ WORK_COSTS if now.kind == "exchange" else work[:, 0]
         elif now.kind == "exchange":
             now.leaf_bytes = AREA * max(array.itemsize for array in arrays if array.ndim == 3)

@@ -138,6 +138,16 @@ def test_symmetric_products(seed, rows, inner, dtype, tau, drop):
     assert np.linalg.norm(dense - a.astype(float) @ a.T) <= result.error_bound * (1 + 1e-6) + rounding
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_leaf_product_skips_only_its_weakest_terms(dtype):
+    terms = np.tile([1.0, 1e-2, 1e-7, 1e-9], 8)
+    m = SpammMatrix.from_dense(np.diag(np.sqrt(terms)).astype(dtype))
+    square = m.multiply(m, 1e-4)
+    np.testing.assert_allclose(square.to_dense(), np.diag(terms * (terms > 1e-4)), rtol=1e-6)
+    assert square.error_bound == pytest.approx(terms[terms < 1e-4].sum(), rel=1e-5)
+    np.testing.assert_allclose((m @ m).to_dense(), np.diag(terms), rtol=1e-6)
+
+
 def test_repeated_leaves_are_summed():
     leaves = np.random.default_rng(0).normal(size=(3, 32, 32))
     m = SpammMatrix.from_leaves([1, 0, 1], [0, 2, 0], leaves, (96, 96))

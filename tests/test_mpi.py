@@ -109,9 +109,10 @@ def test_products_and_sums_in_tiny_pieces_and_failures_on_one_rank():
     each = reports(
         3,
         """
-from spamm_tdscf.matrix import combine, gram, products
+from spamm_tdscf.matrix import combine, gram, products, spamm
 from spamm_tdscf.matrix.spamm import summed
-ranks.PIECE = 100_003
+from spamm_tdscf.matrix.triples import sandwich
+ranks.PIECE, spamm.SHARED_VECTOR_LEAVES = 100_003, 100
 offsets = abs(np.subtract.outer(np.arange(700), np.arange(700)))
 dense = np.random.default_rng(0).normal(size=offsets.shape) * np.exp(-offsets / 30)
 a, errors = st.SpammMatrix.from_dense(dense), []
@@ -121,9 +122,12 @@ with ranks.sharing(world) as team:
     total = summed(team, a.filter([1e9, 0, 1][team.rank]))
     dots = gram([a, square] * 2, [a] * 4)
     long_sum = combine([1, 2, 3, 4, -9], [a] * 5, 0.01)
+    with ledger.recording() as strips:
+        cube, image = sandwich(a, a, a, 0), a.apply(dense[0])
     sent = team.on_first(lambda: {"a": a, "none": np.empty(0)})
 exact = st.SpammMatrix.from_dense(dense @ dense.T, 0.05)
 errors = [(square - exact).norm(), (total - a - a.filter(1)).norm(), (sent["a"] - a).norm()]
+errors += [abs(cube.to_dense() - dense @ dense @ dense).max(), abs(image - dense @ dense[0]).max()]
 errors.append((long_sum - a.filter(0.01)).norm())
 errors.append(abs(dots[:2, 0] / [(x * dense).sum() for x in (dense, exact.to_dense())] - 1).max())
 
@@ -141,8 +145,9 @@ for job in st.RHF(water, comm=world, callback=fail_on_last).run, st.RHF(other, c
         job()
     except Exception as error:
         raised.append(f"{type(error).__name__}: {error}")
-bits = digest(square, total, long_sum)
-report(errors=errors, bits=bits, work=record.work, leaves=len(square.norms), raised=raised)
+bits = digest(square, total, long_sum, cube)
+work = {"work": record.work, "strips": strips.work}
+report(errors=errors, bits=bits, leaves=len(square.norms), raised=raised, **work)
 """,
     )
     assert len({rank["bits"] for rank in each}) == 1
@@ -151,6 +156,8 @@ report(errors=errors, bits=bits, work=record.work, leaves=len(square.norms), rai
     assert sum(done) <= 22 * 22 * 23 // 2 and max(done) < 1.2 * min(done)
     assert each[0]["leaves"] < 22 * 22
     assert sum(rank["work"]["bytes_sent"] for rank in each) == 2 * each[0]["leaves"] * (8 * 32 * 32 + 16)
+    assert sum(rank["strips"]["leaf_products"] for rank in each) == 2 * 22**3
+    assert sum(rank["strips"]["bytes_sent"] for rank in each) == 2 * 22 * (22 * (8 * 32 * 32 + 16) + 8 * 32)
     for rank in each:
         alone, differing, parted = rank["raised"]
         assert alone == "ZeroDivisionError: only here"

@@ -225,6 +225,13 @@ def test_atoms_and_far_fragments(atoms, basis):
     assert st.TDHF(st.RHF(mol)).kernel() == pytest.approx(dense.roots(dense.ground(mol), 1).e, rel=1e-4)
 
 
+def test_a_guess_from_another_basis_is_refused_before_the_ground_state():
+    mf = st.RHF(mole("H2O"))
+    with pytest.raises(st.InputError, match="another molecule or basis"):
+        st.TDHF(mf, guess=st.TDHF(st.RHF(mole("H2O", "sto-3g"))).run()).run()
+    assert mf.e_tot is None
+
+
 def test_a_snapshot_of_another_pose_or_solver_is_refused():
     mol = mole("H2O", "sto-3g")
     snapshot = st.TDHF(st.RHF(mol)).run().snapshot()

@@ -35,6 +35,13 @@ def bisect(points: np.ndarray, functions: np.ndarray) -> Bisection:
     return Bisection(order, levels)
 
 
+def principal_axes(points: np.ndarray) -> np.ndarray:
+    """As rows, the longest first, each with its largest component positive."""
+    centred = points - points.mean(0)
+    axes = np.linalg.eigh(centred.T @ centred)[1].T[::-1]
+    return axes * np.sign(axes[range(3), abs(axes).argmax(1)])[:, None]
+
+
 def neighbours(points: np.ndarray, reach: float) -> np.ndarray:
     """All pairs (i, j) with i <= j that lie within `reach`, sorted."""
     own = np.repeat(np.arange(len(points)), 2).reshape(-1, 2)

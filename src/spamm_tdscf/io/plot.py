@@ -11,6 +11,7 @@ from pyscf import gto
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import KDTree
 
+from spamm_tdscf.basis.order import principal_axes
 from spamm_tdscf.io.labels import LONGEST_BOND, RADII
 from spamm_tdscf.io.output import atomic_file
 from spamm_tdscf.io.report import EV_TIMES_NM, State
@@ -24,7 +25,8 @@ COLOURS = {"hole": "#0072b2", "electron": "#d55e00"}
 
 
 def write_plot(path: Path, mol: gto.Mole, title: str, states: list[State], populations: Populations) -> None:
-    shown, positions = _shown(states), _on_principal_axes(mol.atom_coords("angstrom"))
+    shown, positions = _shown(states), mol.atom_coords("angstrom")
+    positions = (positions - positions.mean(0)) @ principal_axes(positions).T
     length, width, _ = np.ptp(positions, axis=0) + 3
     slender = length > LONGEST_DRAWN and length > 4 * width
     height = 1.9 if slender else float(np.clip(4.2 * width / length, 0.9, 2.6)) + 0.6
@@ -108,10 +110,3 @@ def _draw_on_atoms(
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
         axes.set_title(name, color=COLOURS[name], size=10)
         axes.set_axis_off()
-
-
-def _on_principal_axes(positions: np.ndarray) -> np.ndarray:
-    """Longest axis first."""
-    centred = positions - positions.mean(axis=0)
-    axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
-    return centred @ (axes * np.sign(axes[np.abs(axes).argmax(axis=0), range(3)]))

@@ -1,6 +1,6 @@
 """SIMD routines on single leaves, which they take by address."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 
 from llvmlite import ir
@@ -15,50 +15,87 @@ def _floats(v: Lanes, address: ir.Value) -> ir.Value:
     return v.builder.inttoptr(address, v.scalar.as_pointer())
 
 
-def _prefetch(v: Lanes, pointer: ir.Value) -> None:
+def prefetch(b: ir.IRBuilder, pointer: ir.Value) -> None:
+    """One line, into the second-level cache. Any address will do."""
     signature = ir.FunctionType(ir.VoidType(), [POINTER, I32, I32, I32])
-    function = cgutils.get_or_insert_function(v.builder.module, signature, "llvm.prefetch.p0")
-    v.builder.call(function, [v.builder.bitcast(pointer, POINTER), I32(0), I32(2), I32(1)])
+    function = cgutils.get_or_insert_function(b.module, signature, "llvm.prefetch.p0")
+    b.call(function, [b.bitcast(pointer, POINTER), I32(0), I32(2), I32(1)])
+
+
+def _set_bits(b: ir.IRBuilder, mask: ir.Value) -> Iterator[ir.Value]:
+    """A `for` over the places of the ones in a mask that is not zero."""
+    left, body, done = cgutils.alloca_once_value(b, mask), b.append_basic_block(), b.append_basic_block()
+    b.branch(body)
+    b.position_at_end(body)
+    now = b.load(left)
+    yield b.cttz(now, cgutils.true_bit)
+    rest = b.and_(now, b.sub(now, index(1)))
+    b.store(rest, left)
+    b.cbranch(b.icmp_unsigned("!=", rest, index(0)), body, done)
+    b.position_at_end(done)
 
 
 @routine("ippi")
 def sum_of_products(b: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) -> None:
-    """(c, addresses, weights, count): c = the weighted sum of products of `count` pairs of leaves.
+    """(c, pairs, weights, count): c = the weighted sum of `count` products of leaves.
 
-    A tile of the result stays in registers through one pair, and the result in the first-level cache through
-    all: were a tile carried through the whole list, every tile would fetch the operands again from further
-    out. The next pair is prefetched meanwhile, so `addresses` holds one pair more than `count`.
+    A row of `pairs` holds two addresses, and a mask of the left leaf's columns that take part. A tile of the
+    result stays in registers through one pair, and the result in the first-level cache through all. The next
+    pair is prefetched meanwhile, so `pairs` has one row more than `count`.
     """
     v = Lanes(b, bits)
-    c, addresses, weights = (
-        _floats(v, arguments[0]),
-        v.integers(arguments[1]),
-        Lanes(b, 64).floats(arguments[2]),
-    )
+    c, pairs, weights = _floats(v, arguments[0]), v.integers(arguments[1]), Lanes(b, 64).floats(arguments[2])
     across = LEAF // v.width if v.avx512 else 1
     down = 16 // across if v.avx512 else 4
     line = CACHE_LINE * 8 // bits
     with v.flushing_denormals():
         v.clear(c, LEAF * LEAF // v.width)
         for pair in v.repeat(arguments[3]):
-            left, right, *ahead = (_floats(v, v.read(v.advance(addresses, pair, 2), n)) for n in range(4))
-            weight = v.splat(v.narrow(v.read(weights, pair)))
+            entry = v.advance(pairs, pair, 3)
+            left, right, *ahead = (_floats(v, v.read(entry, n)) for n in (0, 1, 3, 4))
+            mask, weight = v.read(entry, 2), v.splat(v.narrow(v.read(weights, pair)))
             for strip in v.repeat(LEAF // down):
+                for leaf, offset in product(ahead, range(0, down * LEAF, line)):
+                    prefetch(b, v.advance(v.advance(leaf, strip, down * LEAF), offset))
                 rows = v.advance(left, strip, down * LEAF)
                 for panel in v.repeat(LEAF // (across * v.width)):
                     columns, sums = v.advance(right, panel, across * v.width), v.zeros(down * across)
-                    steps = down * LEAF // line
-                    for step in v.repeat(steps):
-                        for leaf in ahead:
-                            _prefetch(v, v.advance(v.advance(leaf, strip, down * LEAF), step, line))
-                        for k, i in product(range(LEAF // steps), range(down)):
-                            x = v.broadcast(v.advance(rows, step, LEAF // steps), i * LEAF + k)
-                            row = v.advance(v.advance(columns, step, LEAF // steps * LEAF), k * LEAF)
+                    for k in _set_bits(b, mask):
+                        column, row = v.advance(rows, k), v.advance(columns, k, LEAF)
+                        loaded = [v.load(row, j) for j in range(across)]
+                        for i in range(down):
+                            x = v.broadcast(column, i * LEAF)
                             for j in range(across):
-                                v.add_to(x * v.load(row, j), sums, i * across + j)
+                                v.add_to(x * loaded[j], sums, i * across + j)
                     tile = v.advance(v.advance(c, strip, down * LEAF), panel, across * v.width)
                     for i, j in product(range(down), range(across)):
                         v.add_to(weight * v.load(sums, i * across + j), v.advance(tile, i * LEAF), j)
+
+
+@routine("pii")
+def line_norms(b: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) -> None:
+    """(out, pool, count): for each leaf the norms of its columns, then of its rows, in float32."""
+    v, out = Lanes(b, bits), Lanes(b, 32).floats(arguments[0])
+    across, singles = LEAF // v.width, ir.VectorType(ir.FloatType(), v.width)
+
+    def store_root(squares: Vec, target: ir.Value) -> None:
+        root = b.fptrunc(v.call("sqrt", squares).value, singles)
+        b.store(root, b.bitcast(target, singles.as_pointer()), align=4)
+
+    with v.flushing_denormals():
+        for n in v.repeat(arguments[2]):
+            leaf, norms = v.advance(_floats(v, arguments[1]), n, LEAF * LEAF), v.advance(out, n, 2 * LEAF)
+            columns = v.zeros(across)
+            for strip in v.repeat(across):
+                rows, sums = v.advance(leaf, strip, v.width * LEAF), []
+                for i in range(v.width):
+                    parts = [v.load(rows, i * across + j) for j in range(across)]
+                    for j, part in enumerate(parts):
+                        v.add_to(part * part, columns, j)
+                    sums.append(total(part * part for part in parts))
+                store_root(total(v.transpose(sums)), v.advance(v.advance(norms, LEAF), strip, v.width))
+            for j in range(across):
+                store_root(v.load(columns, j), v.advance(norms, j * v.width))
 
 
 @routine("ii")

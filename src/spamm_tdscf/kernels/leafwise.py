@@ -10,9 +10,10 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from spamm_tdscf.kernels.arrays import LEAF, aligned_empty
+from spamm_tdscf.kernels.arrays import CACHE_LINE, LEAF, aligned_empty
 from spamm_tdscf.kernels.cache import fast_kernel, kernel
-from spamm_tdscf.kernels.native import call
+from spamm_tdscf.kernels.leaf_simd import prefetch
+from spamm_tdscf.kernels.native import POINTER, call
 
 AREA = LEAF * LEAF
 
@@ -35,8 +36,24 @@ def _doubles(context: Any, address: Any) -> Any:
     return _pointer_to(numba.float64)
 
 
+def _fetch(context: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        prefetch(builder, builder.inttoptr(values[0], POINTER))
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64), emit
+
+
 singles: Any = intrinsic(_singles)
 doubles: Any = intrinsic(_doubles)
+fetch: Any = intrinsic(_fetch)
+
+
+@kernel
+def fetch_leaf(leaf: int) -> None:
+    """Leaves are met out of order, and each is too short for the CPU to see that it is read in sequence."""
+    for offset in range(0, 4 * AREA if leaf & 1 else 8 * AREA, CACHE_LINE):
+        fetch(leaf + offset)
 
 
 @kernel
@@ -106,6 +123,7 @@ def sum_leaves(
             scratch[n] = 0.0
         for term in range(runs[run, 0], runs[run, 1]):
             x, weight = addresses[term], weights[term]
+            fetch_leaf(addresses[min(term + 1, len(addresses) - 1)])
             if x & 1:
                 for n in range(AREA):
                     scratch[n] += weight * singles(x)[n]
@@ -133,12 +151,16 @@ def dot_leaves(
     dots: np.ndarray, runs: np.ndarray, addresses: np.ndarray, owners: np.ndarray, one_set: bool
 ) -> None:
     """Add the dots within each run. Owners count the rows of `dots`, then its columns unless `one_set`."""
-    skip = 0 if one_set else len(dots)
+    skip, ahead = 0 if one_set else len(dots), 0
     for run in range(len(runs)):
         for x in range(runs[run, 0], runs[run, 1]):
             if owners[x] < len(dots):
                 for y in range(x, runs[run, 1]):
                     if owners[y] >= skip:
+                        ahead = max(ahead, y + 1)
+                        if ahead < runs[min(run + 1, len(runs) - 1), 1]:
+                            fetch_leaf(addresses[ahead])
+                            ahead += 1
                         dots[owners[x], owners[y] - skip] += leaf_dot(addresses[x], addresses[y])
 
 
@@ -162,6 +184,11 @@ def multiply_vector(
             call(
                 routine, (np.int64(out.ctypes.data) + 8 * LEAF * row, leaf_at(pool, places[entry]) & -2, part)
             )
+
+
+@kernel
+def measure_lines(routine: int, out: np.ndarray, pool: int) -> None:
+    call(routine, (out, pool & -2, len(out)))
 
 
 @kernel

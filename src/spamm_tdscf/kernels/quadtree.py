@@ -6,7 +6,7 @@ A key is a node's row shifted up by 32 bits, plus its column. Leaves are level 0
 import numpy as np
 
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.cache import kernel
+from spamm_tdscf.kernels.cache import fast_kernel, kernel
 from spamm_tdscf.kernels.leafwise import doubles, leaf_at, leaf_dot, singles, survives
 from spamm_tdscf.kernels.native import call
 
@@ -65,7 +65,7 @@ def descend(
     front: tuple[np.ndarray, ...],
     level: int,
     forest: tuple[np.ndarray, ...],
-    rules: tuple[float, float, bool],
+    rules: tuple[float, float, bool, int, int],
     most_pairs: int,
     skipped: np.ndarray,
 ) -> tuple[tuple[np.ndarray, ...], int]:
@@ -76,7 +76,7 @@ def descend(
     """
     keys, start, pairs = front
     children, norms, weights = forest
-    tau, drop, symmetric = rules
+    tau, drop, symmetric, first_row, end_row = rules
     while level > 0 and start[len(keys)] - start[0] <= most_pairs:
         level -= 1
         new_keys, new_start = np.empty(4 * len(keys), np.int64), np.zeros(4 * len(keys) + 1, np.int64)
@@ -86,7 +86,7 @@ def descend(
             for quadrant in range(4):
                 i, j = quadrant >> 1, quadrant & 1
                 row, col = 2 * (keys[node] >> 32) + i, 2 * (keys[node] & COLUMN) + j
-                if symmetric and row > col:
+                if (symmetric and row > col) or (row + 1) << level <= first_row or row << level >= end_row:
                     continue
                 end, bound, lost = new_start[nodes], 0.0, 0.0
                 for pair in range(start[node], start[node + 1]):
@@ -127,31 +127,67 @@ def _symmetrize(leaf: int) -> None:
                 ) / 2
 
 
+@fast_kernel
+def _strong_terms(columns: int, rows: int, budget: float) -> tuple[int, float]:
+    """A mask of the terms a[:, k] b[k] of a leaf product to keep, and the summed norms of the others.
+
+    That sum is below `budget`. The arguments are the addresses of the norms of a's columns and b's rows.
+    """
+    limit = np.float32(budget / 3)
+    while True:
+        mask, lost = np.uint32(0), np.float32(0)
+        for k in range(LEAF):
+            size = singles(columns)[k] * singles(rows)[k]
+            weak = size < limit
+            mask = np.uint32(mask | (np.uint32(0) if weak else np.uint32(np.uint32(1) << np.uint32(k))))
+            lost += size if weak else np.float32(0)
+        if not lost > budget:
+            return int(mask), float(lost)
+        limit *= np.float32(0.5)
+
+
+@kernel
+def _list_products(
+    front: tuple[np.ndarray, ...], operands: tuple[np.ndarray, ...], tau: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """The `pairs` and `weights` for `sum_of_products`, where each node's start, and the squared loss."""
+    keys, start, pairs = front
+    children, pools, lines, weights = operands
+    listed = np.zeros((start[len(keys)] - start[0] + 1, 3), np.int64)
+    factors, first = np.empty(len(listed)), np.zeros(len(keys) + 1, np.int64)
+    count, squares = 0, 0.0
+    for node in range(len(keys)):
+        lost = 0.0
+        for pair in range(start[node], start[node + 1]):
+            a, b, term = children[pairs[pair, 0], 0], children[pairs[pair, 1], 0], pairs[pair, 2]
+            columns, rows = lines[2 * term] + 8 * LEAF * a, lines[2 * term + 1] + 8 * LEAF * b + 4 * LEAF
+            mask, weak = _strong_terms(columns, rows, tau / abs(weights[term]))
+            listed[count, 0] = leaf_at(pools[2 * term], a) & -2
+            listed[count, 1] = leaf_at(pools[2 * term + 1], b) & -2
+            listed[count, 2], factors[count] = mask, weights[term]
+            count, lost = count + (mask != 0), lost + abs(weights[term]) * weak
+        first[node + 1], squares = count, squares + lost * lost
+    return listed, factors, first, squares
+
+
 @kernel
 def multiply_leaves(
     out: tuple[int, np.ndarray, np.ndarray],
     front: tuple[np.ndarray, ...],
     operands: tuple[np.ndarray, ...],
     routines: tuple[int, int],
-    drop: float,
-    symmetric: bool,
-) -> tuple[int, float]:
-    """Fill `out` (pool, keys, norms) from a front at level 0: (leaves kept, squared norm of the rest)."""
-    pool, out_keys, out_norms = out
-    keys, start, pairs = front
-    children, pools, weights = operands
-    count = start[len(keys)] - start[0]
-    addresses, factors = np.zeros((count + 1, 2), np.int64), np.empty(count)
-    for n in range(count):
-        term = pairs[start[0] + n, 2]
-        factors[n] = weights[term]
-        for side in range(2):
-            addresses[n, side] = leaf_at(pools[2 * term + side], children[pairs[start[0] + n, side], 0]) & -2
-    addresses[count, 0] = addresses[count, 1] = pool & -2
+    rules: tuple[float, float, bool],
+) -> tuple[int, float, float]:
+    """Fill `out` (pool, keys, norms) from a front at level 0.
+
+    Returns the leaves kept, the squared norm of the rest, and a squared bound on the weak terms left out.
+    """
+    (pool, out_keys, out_norms), keys, (tau, drop, symmetric) = out, front[0], rules
+    listed, factors, first, skipped = _list_products(front, operands, tau)
     kept, dropped = 0, 0.0
     for node in range(len(keys)):
-        leaf, first = leaf_at(pool, kept), start[node] - start[0]
-        call(routines[0], (leaf & -2, addresses[first:], factors[first:], start[node + 1] - start[node]))
+        leaf, at = leaf_at(pool, kept), first[node]
+        call(routines[0], (leaf & -2, listed[at:], factors[at:], first[node + 1] - at))
         row, col = keys[node] >> 32, keys[node] & COLUMN
         mirrored = symmetric and row != col
         if symmetric and row == col:
@@ -166,4 +202,4 @@ def multiply_leaves(
             call(routines[1], (leaf_at(pool, kept) & -2, leaf & -2))
             out_keys[kept], out_norms[kept] = col << 32 | row, norm
             kept += 1
-    return kept, dropped
+    return kept, dropped, skipped * (2 if symmetric else 1)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
-from spamm_tdscf import ledger
+from spamm_tdscf import ledger, ranks
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.kernels.arrays import CACHE_LINE, LEAF
 from spamm_tdscf.kernels.leaf_simd import leaf_times_vector, transpose_leaf
@@ -23,6 +23,7 @@ from spamm_tdscf.threads import for_each
 
 Shape = tuple[int, int]
 CULLING = 0.1  # matrix functions skip sub-products at this share of their threshold for leaves
+SHARED_VECTOR_LEAVES = 1000  # ranks share a product with a vector from this size on
 
 
 class SpammMatrix:
@@ -212,7 +213,12 @@ class SpammMatrix:
                 routine, out[span], pool, (start[span.start : span.stop + 1], cols, places), padded
             )
 
-        for_each(rows, spans(len(out), len(places) // 4))
+        team = ranks.current() if len(places) >= SHARED_VECTOR_LEAVES else ranks.ALONE
+        ends = team.cut("vectors", np.diff(start)) if team else np.array([0, len(out)])
+        first, end = ends[team.rank : team.rank + 2]
+        tasks = spans(end - first, (start[end] - start[first]) // 4)
+        for_each(rows, [slice(first + span.start, first + span.stop) for span in tasks])
+        team.fill(ends, out)
         return out.ravel()[: self.shape[0]]
 
     def dot(self, b: "SpammMatrix") -> float:
@@ -298,11 +304,12 @@ def products(
     tau: float,
     drop: float = 0,
     symmetric: bool = False,
+    rows: slice | None = None,
 ) -> SpammMatrix:
     """The sum of weight * a @ b over `terms`, skipping sub-products whose weighted norms are below tau.
 
     Leaves of the result below `drop` are left out. `symmetric` promises a symmetric sum: one triangle is
-    computed and mirrored.
+    computed and mirrored. With `rows`, only those leaf rows are computed, and by this rank alone.
     """
     for _, a, b in terms:
         if not (isinstance(a, SpammMatrix) and isinstance(b, SpammMatrix)) or a.shape[1] != b.shape[0]:
@@ -318,12 +325,19 @@ def products(
     factors = [m for term in terms for m in term[1:]]
     trees = {m: m.astype(dtype).tree for m in dict.fromkeys(factors)}
     depth = (leaf_count(max(size for m in factors for size in m.shape)) - 1).bit_length()
-    stored, error_bound = multiply([term[0] for term in terms], [trees[m] for m in factors], depth, culling)
+    stored, error_bound = multiply(
+        [term[0] for term in terms], [trees[m] for m in factors], depth, culling, rows
+    )
     return SpammMatrix(stored, shape, error_bound)
 
 
 def summed(team: Team, part: SpammMatrix) -> SpammMatrix:
     """The sum of every rank's `part`, in the ranks' order, so that all get the same bits."""
+    return combine([1.0], [joined(team, part)]) if team else part
+
+
+def joined(team: Team, part: SpammMatrix) -> SpammMatrix:
+    """Every rank's leaves. Until they are summed, it is a valid matrix only if no two are in one place."""
     if not team:
         return part
     ends = team.ends(len(part.norms))
@@ -332,7 +346,7 @@ def summed(team: Team, part: SpammMatrix) -> SpammMatrix:
     for everyones, own in zip(stored, part._stored):
         everyones[mine] = own
     team.fill(ends, *stored)
-    return SpammMatrix(weighted_sum([1.0], [stored], 0.0, part.dtype), part.shape)
+    return SpammMatrix(stored, part.shape)
 
 
 def _storage(dtype: DTypeLike) -> np.dtype:

@@ -82,6 +82,10 @@ class TDHF:
     def kernel(self) -> np.ndarray:
         """Run, and return the excitation energies in hartree."""
         method = self._method()
+        if isinstance(self.guess, TDHF):
+            theirs = self.guess._finished().properties.basis.mol
+            if (theirs.nao, theirs.elements) != (self.mf.mol.nao, self.mf.mol.elements):
+                raise InputError("the guess is the result for another molecule or basis")
         with ranks.sharing(getattr(self.mf, "comm", None)) as team:
             team.require_same("the options", (method, self.singlet, self.tamm_dancoff, self.accuracy))
             ground, guess = ground_state(self.mf, self.accuracy), self.guess
@@ -249,8 +253,6 @@ class TDHF:
         """This result's vectors for another calculation, whose atoms may have moved and changed order."""
         properties = self._finished().properties
         here, there, duals = properties.basis, ground.basis, properties.duals
-        if here.size != there.size or here.mol.elements != there.mol.elements:
-            raise InputError("the guess is the result for another molecule or basis")
         if not np.array_equal(here.order, there.order):
             duals = [tuple(there.from_pyscf(here.to_pyscf(x)) for x in dual) for dual in duals]
         return [excitation_parts(dual)[:1] if tamm_dancoff else (dual[0], dual[-1]) for dual in duals]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spamm_tdscf.basis.order import principal_axes
 from spamm_tdscf.basis.sites import smooth_modes
 from spamm_tdscf.errors import SpectrumWarning
 from spamm_tdscf.matrix import SpammMatrix, combine
@@ -13,7 +14,6 @@ from spamm_tdscf.response.duals import Dual, at_unit_height
 from spamm_tdscf.response.model import CULL, MODEL_ERROR, Model
 from spamm_tdscf.response.noise import local_noise, transfer
 from spamm_tdscf.response.operator import Liouvillian
-from spamm_tdscf.response.polarization import principal_axes
 from spamm_tdscf.response.properties import exciton
 from spamm_tdscf.response.subspace import Subspace
 
@@ -136,10 +136,9 @@ class Guesses:
         If so, it is a chance mixture of sites that hardly couple. If not, its close neighbours belong to a
         wide band, as in a conjugated chain, and the model's errors are the same for them all.
         """
-        ground, x, space = self.exact.ground, roots[-1], Subspace(1, CULL)
-        along = ground.basis.coordinates[ground.basis.function_atom] @ (
-            principal_axes(ground).T @ [1, 0.3, 0.2]
-        )
+        basis, x, space = self.exact.ground.basis, roots[-1], Subspace(1, CULL)
+        direction = principal_axes(basis.coordinates).T @ [1, 0.3, 0.2]
+        along = basis.coordinates[basis.function_atom] @ direction
         wave = np.cos(2 * np.pi * along / RIPPLE + 1)
         self._extend(space, roots)
         step = x.scaled(rows=wave) + x.scaled(cols=wave)

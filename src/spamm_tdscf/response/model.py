@@ -11,6 +11,7 @@ from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.pair_weights import short_range_law, times_coulomb_law
 from spamm_tdscf.matrix import SpammMatrix, combine, exponential, products
 from spamm_tdscf.matrix.pool import spans
+from spamm_tdscf.matrix.triples import Triple, triple_products
 from spamm_tdscf.response.duals import Dual, excitation_parts, height
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.threads import for_each
@@ -109,15 +110,12 @@ class Model:
     def divide_by_gaps(self, x: SpammMatrix, slack: float = ROUGH) -> SpammMatrix:
         """P x Q / (e_a - e_i), with thresholds relative to the height of x."""
         x, size = x.astype(np.float32), slack * height((x,))
-        halves = [
-            (w, products([(1.0, left, x)], size * CULL / w, size * TAU / w), right)
-            for w, left, right in self.laplace
-        ]
-        return products(halves, size * CULL, size * TAU)
+        terms = [Triple(w, left, right, size * CULL / w, size * TAU / w) for w, left, right in self.laplace]
+        return triple_products(x, terms, size * CULL, size * TAU)
 
     def project(self, x: SpammMatrix) -> SpammMatrix:
-        half = products([(1.0, self.occupied, x.astype(np.float32))], CULL / 3, CULL)
-        return products([(1.0, half, self.virtual)], CULL / 3, TAU)
+        term = Triple(1.0, self.occupied, self.virtual, CULL / 3, CULL)
+        return triple_products(x.astype(np.float32), [term], CULL / 3, TAU)
 
     def correction(self, gradient: Dual, shift: float) -> tuple[Dual, float]:
         """The step that would remove a gradient, and by how much it would lower omega times p . q."""

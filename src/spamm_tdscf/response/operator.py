@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spamm_tdscf.matrix import SpammMatrix, combine, products
+from spamm_tdscf.matrix.triples import sandwich
 from spamm_tdscf.response.duals import Dual, height, merge, truncate
 from spamm_tdscf.scf.state import GroundState
 
@@ -78,16 +79,3 @@ class Liouvillian:
     def _culling(self, size: float) -> float:
         """Culled products do not average out: they lower omega, in proportion to the vector's size."""
         return self.tau / np.clip(100 * size, 10, 100)
-
-
-def sandwich(
-    left: SpammMatrix,
-    x: SpammMatrix,
-    right: SpammMatrix,
-    tau: float,
-    cull: float | None = None,
-    first: float = 1.0,
-) -> SpammMatrix:
-    """left @ x @ right, without leaves below `tau`. `first` scales the first product's thresholds."""
-    cull = tau / 10 if cull is None else cull
-    return products([(1.0, products([(1.0, left, x)], first * cull, first * tau), right)], cull, tau)

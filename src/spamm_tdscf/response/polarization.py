@@ -6,19 +6,14 @@ import numpy as np
 
 from spamm_tdscf.basis.one_electron import dipole
 from spamm_tdscf.matrix import SpammMatrix, combine, density_response, gram
-from spamm_tdscf.response.operator import Liouvillian, sandwich
+from spamm_tdscf.matrix.triples import sandwich
+from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.scf.state import GroundState
 
 log = logging.getLogger("spamm_tdscf")
 
 GUESS_TOLERANCE = 0.02
 MOST_CYCLES, MEMORY = 40, 6
-
-
-def principal_axes(ground: GroundState) -> np.ndarray:
-    """The molecule's axes as rows, the longest first."""
-    centred = ground.basis.coordinates - ground.basis.coordinates.mean(0)
-    return np.linalg.eigh(centred.T @ centred)[1].T[::-1]
 
 
 def field_along(ground: GroundState, axis: np.ndarray) -> SpammMatrix:

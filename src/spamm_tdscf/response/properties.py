@@ -12,8 +12,8 @@ from spamm_tdscf.basis.sites import leaf_sites
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.pair_weights import add_squares
 from spamm_tdscf.matrix import SpammMatrix, gram, products
+from spamm_tdscf.matrix.triples import sandwich
 from spamm_tdscf.response.duals import Dual, height, merge, norm
-from spamm_tdscf.response.operator import sandwich
 from spamm_tdscf.scf.state import GroundState
 
 

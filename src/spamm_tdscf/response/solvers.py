@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spamm_tdscf.basis.order import principal_axes
 from spamm_tdscf.errors import SpectrumWarning
 from spamm_tdscf.matrix import combine
 from spamm_tdscf.response.duals import Dual, at_unit_height
@@ -15,7 +16,7 @@ from spamm_tdscf.response.guess import LOUD, Guesses, Starts
 from spamm_tdscf.response.model import Model
 from spamm_tdscf.response.noise import random_matrix
 from spamm_tdscf.response.operator import Liouvillian
-from spamm_tdscf.response.polarization import field_along, polarization_density, principal_axes
+from spamm_tdscf.response.polarization import field_along, polarization_density
 from spamm_tdscf.response.progress import Iterate
 from spamm_tdscf.response.quirqi import RayleighDescent
 from spamm_tdscf.response.search import Search
@@ -46,7 +47,7 @@ class Solver:
         """`earlier` vectors come from another calculation, or from this one if it is `resumed`."""
         given = earlier
         if self.method.guess == "polarization" and not earlier:
-            field = field_along(self.exact.ground, principal_axes(self.exact.ground)[0])
+            field = field_along(self.exact.ground, principal_axes(self.exact.ground.basis.coordinates)[0])
             response = self.exact.annihilate(at_unit_height((polarization_density(self.exact, field),)))
             given = [response * self.exact.channels] if len(response[0].norms) else []
         if self.method.solver != "preconditioned":
