@@ -52,14 +52,15 @@ def test_quick_forms_store_draw_and_redraw(tmp_path):
 
 def test_a_series_resumes_and_shares_its_points(tmp_path):
     common = "--sizes", "1", "--folder", tmp_path
-    python("benchmarks", "threads", "--only", "two", *common)
+    python("benchmarks", "scale", "--only", "ppv", *common)
     stored = contents(tmp_path / "results")
     (point,) = map(json.loads, stored.values())
     assert point["e_tot"] == pytest.approx(structures.ppv(1).RHF().run(verbose=0).e_tot, abs=1e-4)
     assert point["response_work"]["quartets"] > 0
     assert not point["compiled"]
 
-    assert "excitation-ppv-1" in python("benchmarks", "threads", "--plan", *common)  # the one on one thread
+    missing = python("benchmarks", "scale", "--plan", *common)
+    assert "excitation-water-1" in missing and "excitation-ppv-1" not in missing
     assert f"{point['energy']:.6f}" in python("benchmarks", "tight", "--only", "normal", *common)
     assert contents(tmp_path / "results") == stored
 

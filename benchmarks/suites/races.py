@@ -43,7 +43,7 @@ def _row(program: str, xc: str, point: dict) -> tuple:
 def threads(bench: Bench) -> None:
     """PPV-32 on two cores against one."""
     system = bench.system() | {"size": bench.size(32)}
-    _against_one_thread(bench, system, "two threads", bench.point("two", "excitation", **system), 1.6)
+    _against_one_thread(bench, system, "two threads", bench.point("two", "command", **system), 1.6)
 
 
 def ranks(bench: Bench) -> None:
@@ -58,7 +58,7 @@ def ranks(bench: Bench) -> None:
 
 
 def _against_one_thread(bench: Bench, system: dict, name: str, two: dict | None, target: float) -> None:
-    one = bench.point("one", "excitation", threads=1, **system)
+    one = bench.point("one", "command", threads=1, **system)
     runs = {"one thread": one, name: two}
     table("run | hartree | whole process / s", ((run, energy(p), p["wall"]) for run, p in runs.items() if p))
     if one and two:

@@ -15,6 +15,7 @@ from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.kernels import columns, onx, quartets
 from spamm_tdscf.kernels.arrays import LEAF, aligned_empty
 from spamm_tdscf.matrix import SpammMatrix, combine
+from spamm_tdscf.matrix.pool import Stored
 from spamm_tdscf.matrix.spamm import summed
 from spamm_tdscf.threads import in_order
 
@@ -30,12 +31,6 @@ class Window(NamedTuple):
     low: float
     high: float
     dtype: type
-
-
-class Leaves(NamedTuple):
-    rows: np.ndarray
-    cols: np.ndarray
-    values: np.ndarray
 
 
 class Exchange:
@@ -92,7 +87,7 @@ class Exchange:
             counted[n] += counts
             for total, part in zip(sums, parts):
                 total.add(part)
-                ledger.count("exchange_leaves", len(part.rows))
+                ledger.count("exchange_leaves", len(part.norms))
         for kind, amount in zip(WORK, counted.sum(0)):
             ledger.count(kind, amount)
         halves = [total.close() for total in sums]
@@ -131,7 +126,7 @@ class _Pass:
         self.partners = np.diff(self.batches.pairs.partner_start).sum(0)
         self.ket_vectors = max(np.diff(c.start).max() * c.records.shape[1] for c in self.classes)
 
-    def run(self, task: Task) -> tuple[list[Leaves], np.ndarray]:
+    def run(self, task: Task) -> tuple[list[SpammMatrix], np.ndarray]:
         counts, pairs = np.zeros(len(WORK), np.int64), self.batches.pairs
         reached = self._reach(task)
         if not len(reached):
@@ -147,8 +142,12 @@ class _Pass:
             )
         parts = []
         for side in results:
-            column, row = np.nonzero(np.einsum("crij,crij->cr", side, side) > (self.tau / 4) ** 2)
-            parts.append(Leaves(task.leaves[row], reached[column], side[column, row]))
+            norms = np.sqrt(np.einsum("crij,crij->cr", side, side), dtype=float)
+            column, row = np.nonzero(norms > self.tau / 4)
+            keys = task.leaves[row] << 32 | reached[column]
+            parts.append(
+                SpammMatrix(Stored(keys, side[column, row], norms[column, row]), self.sides[0].shape)
+            )
         return parts, counts
 
     def _reach(self, task: Task) -> np.ndarray:
@@ -214,16 +213,18 @@ class _LeafSum:
     SMALLEST_MERGE = 2048  # leaves
 
     def __init__(self, shape: tuple[int, int], dtype: type) -> None:
-        self.total, self.waiting = SpammMatrix.zeros(shape, dtype), list[Leaves]()
+        self.total, self.waiting = SpammMatrix.zeros(shape, dtype), list[SpammMatrix]()
 
-    def add(self, part: Leaves) -> None:
+    def add(self, part: SpammMatrix) -> None:
         self.waiting.append(part)
-        if sum(len(part.rows) for part in self.waiting) > max(self.SMALLEST_MERGE, len(self.total.norms) / 2):
+        if sum(len(part.norms) for part in self.waiting) > max(
+            self.SMALLEST_MERGE, len(self.total.norms) / 2
+        ):
             self.close()
 
     def close(self) -> SpammMatrix:
         if self.waiting:
-            rows, cols, values = map(np.concatenate, zip(*self.waiting))
-            self.waiting = []
-            self.total += SpammMatrix.from_leaves(rows, cols, values, self.total.shape)
+            terms, self.waiting = [self.total, *self.waiting], []
+            with ranks.sharing(None):  # each rank has terms of its own
+                self.total = combine([1.0] * len(terms), terms)
         return self.total

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from spamm_tdscf.kernels.arrays import CACHE_LINE, LEAF
-from spamm_tdscf.kernels.lanes import I32, Lanes, Vec, index, total
+from spamm_tdscf.kernels.lanes import I32, Index, Lanes, Vec, index, total
 from spamm_tdscf.kernels.native import POINTER, routine
 
 
@@ -72,6 +72,43 @@ def sum_of_products(b: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) -
                         v.add_to(weight * v.load(sums, i * across + j), v.advance(tile, i * LEAF), j)
 
 
+@routine("ippipp")
+def sum_of_leaves(b: ir.IRBuilder, arguments: Sequence[ir.Value]) -> None:
+    """(out, leaves, weights, count, ahead, squares): a weighted sum, rounded once, and its squared norm.
+
+    Each address is tagged with its precision. As many leaves `ahead` are prefetched.
+    """
+    v = Lanes(b, 64)
+    leaves, weights, ahead = v.integers(arguments[1]), v.floats(arguments[2]), v.integers(arguments[4])
+    strip, squares = 16 if v.avx512 else 4, v.zeros(4)
+
+    def vectors(address: ir.Value, part: Index) -> Iterator[tuple[int, list[ir.Value]]]:
+        """A `for` whose body is emitted for each precision, with pointers to one strip of the leaf."""
+        with b.if_else(b.trunc(address, ir.IntType(1))) as branches:
+            for bits, branch in zip((32, 64), branches):
+                with branch:
+                    kind = ir.VectorType(Lanes(b, bits).scalar, v.width).as_pointer()
+                    first = v.advance(b.inttoptr(b.and_(address, index(-2)), kind), part, strip)
+                    yield bits, [v.advance(first, n) for n in range(strip)]
+
+    for part in v.repeat(LEAF * LEAF // (strip * v.width)):
+        sums = v.zeros(strip)
+        for term in v.repeat(arguments[3]):
+            weight = v.broadcast(weights, term)
+            for bits, slots in vectors(v.read(ahead, term), part):
+                for slot in slots[:: 64 // bits]:
+                    prefetch(b, slot)
+            for _, slots in vectors(v.read(leaves, term), part):
+                for n, slot in enumerate(slots):
+                    v.add_to(weight * Vec(v, b.fpext(b.load(slot, align=4), v.type)), sums, n)
+        for _, slots in vectors(arguments[0], part):
+            for n, slot in enumerate(slots):
+                b.store(rounded := b.fptrunc(v.load(sums, n).value, slot.type.pointee), slot, align=4)
+                stored = Vec(v, b.fpext(rounded, v.type))
+                v.add_to(stored * stored, squares, n % 4)
+    v.store(total(v.load(squares, n) for n in range(4)), v.floats(arguments[5]))
+
+
 @routine("pii")
 def line_norms(b: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) -> None:
     """(out, pool, count): for each leaf the norms of its columns, then of its rows, in float32."""
@@ -90,6 +127,8 @@ def line_norms(b: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) -> Non
                 rows, sums = v.advance(leaf, strip, v.width * LEAF), []
                 for i in range(v.width):
                     parts = [v.load(rows, i * across + j) for j in range(across)]
+                    for j in range(across):
+                        prefetch(b, v.advance(rows, (LEAF + i) * LEAF + j * v.width))
                     for j, part in enumerate(parts):
                         v.add_to(part * part, columns, j)
                     sums.append(total(part * part for part in parts))

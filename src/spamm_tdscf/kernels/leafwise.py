@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from spamm_tdscf.kernels.arrays import CACHE_LINE, LEAF, aligned_empty
+from spamm_tdscf.kernels.arrays import CACHE_LINE, LEAF
 from spamm_tdscf.kernels.cache import fast_kernel, kernel
 from spamm_tdscf.kernels.leaf_simd import prefetch
 from spamm_tdscf.kernels.native import POINTER, call
@@ -104,8 +104,9 @@ def group_leaves(keys: np.ndarray, bounds: np.ndarray, tau: float) -> np.ndarray
     return runs[:count]
 
 
-@fast_kernel
+@kernel
 def sum_leaves(
+    routine: int,
     pool: int,
     keys: np.ndarray,
     norms: np.ndarray,
@@ -113,33 +114,17 @@ def sum_leaves(
     terms: tuple[np.ndarray, np.ndarray, np.ndarray],
     tau: float,
 ) -> int:
-    """Add up each run of `terms` (keys, addresses, weights) in float64; returns how many leaves it kept."""
+    """Add up each run of `terms` (keys, addresses, weights); returns how many leaves it kept."""
     term_keys, addresses, weights = terms
-    scratch = aligned_empty(AREA, np.float64)
-    kept = 0
+    lanes, kept = np.empty(CACHE_LINE // 8), 0
     for run in range(len(runs)):
-        out = leaf_at(pool, kept)
-        for n in range(AREA):
-            scratch[n] = 0.0
-        for term in range(runs[run, 0], runs[run, 1]):
-            x, weight = addresses[term], weights[term]
-            fetch_leaf(addresses[min(term + 1, len(addresses) - 1)])
-            if x & 1:
-                for n in range(AREA):
-                    scratch[n] += weight * singles(x)[n]
-            else:
-                for n in range(AREA):
-                    scratch[n] += weight * doubles(x)[n]
-        square = 0.0
-        if pool & 1:
-            for n in range(AREA):
-                rounded = np.float32(scratch[n])
-                singles(out)[n] = rounded
-                square += np.float64(rounded) * np.float64(rounded)
-        else:
-            for n in range(AREA):
-                doubles(out)[n] = scratch[n]
-                square += scratch[n] * scratch[n]
+        first, count = runs[run, 0], runs[run, 1] - runs[run, 0]
+        ahead = min(runs[min(run + 1, len(runs) - 1), 0], len(addresses) - count)
+        call(
+            routine,
+            (leaf_at(pool, kept), addresses[first:], weights[first:], count, addresses[ahead:], lanes),
+        )
+        square = lanes.sum()
         if survives(np.sqrt(square), tau):
             keys[kept], norms[kept] = term_keys[runs[run, 0]], np.sqrt(square)
             kept += 1
@@ -180,6 +165,7 @@ def multiply_vector(
     start, cols, places = rows
     for row in range(len(start) - 1):
         for entry in range(start[row], start[row + 1]):
+            fetch_leaf(leaf_at(pool, places[min(entry + 1, len(places) - 1)]))
             part = np.int64(vector.ctypes.data) + 8 * LEAF * cols[entry]
             call(
                 routine, (np.int64(out.ctypes.data) + 8 * LEAF * row, leaf_at(pool, places[entry]) & -2, part)
@@ -194,4 +180,5 @@ def measure_lines(routine: int, out: np.ndarray, pool: int) -> None:
 @kernel
 def transpose_leaves(routine: int, out: int, pool: int, count: int) -> None:
     for n in range(count):
+        fetch_leaf(leaf_at(pool, n + 1))
         call(routine, (leaf_at(out, n) & -2, leaf_at(pool, n) & -2))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from spamm_tdscf import ranks
+from spamm_tdscf.kernels.leaf_simd import sum_of_leaves
 from spamm_tdscf.kernels.leafwise import AREA, dot_leaves, group_leaves, sum_leaves
 from spamm_tdscf.matrix.pool import Pool, Stored, address, spans
 from spamm_tdscf.threads import for_each
@@ -45,12 +46,13 @@ def weighted_sum(
     runs = group_leaves(merged.keys, np.abs(factors) * merged.norms, float(tau))
     pool, tasks = Pool(len(runs), dtype), spans(len(runs), len(factors))
     terms = merged.keys, merged.addresses, factors
+    routine = sum_of_leaves()
     team = ranks.ALONE
     if len(tasks) >= SHARED_TASKS and min(len(operands), len(factors) / len(runs)) >= SHARED_TERMS:
         team = ranks.current()
         tasks = tasks[team.mine(team.cut("sums", np.ones(len(tasks))))]
     counts = for_each(
-        lambda span: sum_leaves(*pool.stretch(span.start), runs[span], terms, float(tau)), tasks
+        lambda span: sum_leaves(routine, *pool.stretch(span.start), runs[span], terms, float(tau)), tasks
     )
     firsts = [span.start for span in tasks]
     return pool.close([0], [pool.gather(team, firsts, counts)]) if team else pool.close(firsts, counts)

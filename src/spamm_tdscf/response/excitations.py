@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from spamm_tdscf import ledger, ranks
+from spamm_tdscf import heap, ledger, ranks
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
 from spamm_tdscf.response import snapshot as snapshots
@@ -86,7 +86,7 @@ class TDHF:
             theirs = self.guess._finished().properties.basis.mol
             if (theirs.nao, theirs.elements) != (self.mf.mol.nao, self.mf.mol.elements):
                 raise InputError("the guess is the result for another molecule or basis")
-        with ranks.sharing(getattr(self.mf, "comm", None)) as team:
+        with heap.recycling(), ranks.sharing(getattr(self.mf, "comm", None)) as team:
             team.require_same("the options", (method, self.singlet, self.tamm_dancoff, self.accuracy))
             ground, guess = ground_state(self.mf, self.accuracy), self.guess
             earlier = guess._carried_to(ground, self.tamm_dancoff) if isinstance(guess, TDHF) else []

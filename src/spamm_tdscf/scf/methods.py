@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from pyscf import gto
 
-from spamm_tdscf import ledger, ranks
+from spamm_tdscf import heap, ledger, ranks
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.basis import one_electron
 from spamm_tdscf.basis.checks import check_molecule
@@ -74,7 +74,7 @@ class RHF:
         """Run, and return the total energy."""
         self._check()
         self._result, self.e_tot, self.converged, self.residuals = None, None, False, []
-        with ledger.recording() as record, ranks.sharing(self.comm) as team:
+        with heap.recycling(), ledger.recording() as record, ranks.sharing(self.comm) as team:
             if team:
                 molecule = self.mol.atom_coords().tobytes(), self.mol.elements, self.mol.charge, self.mol.nao
                 team.require_same("the molecule or the options", (molecule, self.xc, self.accuracy))

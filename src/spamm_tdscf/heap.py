@@ -1,0 +1,34 @@
+"""Keeps freed memory in the process while a calculation runs.
+
+Nearly every operation makes a new matrix and frees an old one. The C library would hand such large blocks
+back to the system, which clears every page again when it is next used.
+"""
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+TRIM_THRESHOLD, MMAP_THRESHOLD, MMAP_MAX = -1, -3, -4  # glibc's malloc.h
+KEEPING = {TRIM_THRESHOLD: -1, MMAP_MAX: 0}
+USUAL = {TRIM_THRESHOLD: 64 << 20, MMAP_THRESHOLD: 32 << 20, MMAP_MAX: 65536}  # once large blocks were freed
+
+_calculations: list[None] = []
+
+
+@contextmanager
+def recycling() -> Iterator[None]:
+    """The last block to end gives the memory back. Only glibc has these settings."""
+    if not hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
+        yield
+        return
+    _calculations.append(None)
+    for setting in KEEPING.items():
+        libc.mallopt(*setting)
+    try:
+        yield
+    finally:
+        _calculations.pop()
+        if not _calculations:
+            for setting in USUAL.items():
+                libc.mallopt(*setting)
+            libc.malloc_trim(0)
