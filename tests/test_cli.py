@@ -150,6 +150,11 @@ def test_the_command_starts_without_numpy():
     assert python("import sys, spamm_tdscf.cli; print('numpy' in sys.modules)") == "False"
 
 
+def test_a_run_does_not_import_the_rest_of_pyscf(command):
+    code = f"import sys, spamm_tdscf.cli as cli; cli.main({[*RUN, '--charge', '1']});"
+    assert python(code + "print('pyscf.gto' in sys.modules, 'pyscf.cc' in sys.modules)") == "True False"
+
+
 @pytest.mark.parametrize(("options", "omp"), [(["--threads", "1"], "2"), ([], "1")])
 def test_one_setting_bounds_every_pool_of_threads(command, options, omp):
     code = (

@@ -144,6 +144,14 @@ def test_a_nearly_dependent_basis():
         RHF(molecule(WATER + "; ghost-H 0 0.7573 -0.4692")).run()
 
 
+def test_the_papers_loose_thresholds_do_not_stall(caplog):
+    mol = molecule(structures.ppv(2).atom, "6-31g**")
+    with caplog.at_level("INFO", "spamm_tdscf"):
+        ours = RHF(mol, Accuracy(1e-4, 1e-5, scf_tolerance=4e-6)).run()
+    assert ours.converged and "stalled" not in caplog.text
+    assert ours.e_tot == pytest.approx(-537.1536134, abs=5e-3)  # PySCF
+
+
 def test_the_thread_count_changes_nothing(monkeypatch):
     energies = []
     for count in (1, 3):

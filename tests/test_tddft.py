@@ -1,6 +1,7 @@
 """Kohn-Sham ground states and their excitations, against PySCF on the same grid."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -76,6 +77,21 @@ def test_a_pyscf_ground_state_brings_its_functional_and_grid(xc):
 def test_a_pyscf_ground_state_with_an_unsupported_functional_is_refused():
     with pytest.raises(st.InputError, match="meta-GGA"):
         st.TDDFT(pyscf_ground_state("tpss")).run()
+
+
+def test_charge_transfer_across_empty_space_is_found():
+    """From Be to a far Li+, each beside enough H2 that they share no leaf."""
+    atoms = [("Be", (-30, 0, 8)), ("Li", (90, 0, 8))]
+    for centre, k in product((0, 60), range(8)):
+        y, z = 3.2 * (k % 5 - 2), 3.2 * (k // 5 + 1)
+        atoms += [("H", (centre, y, z)), ("H", (centre + 0.74, y, z))]
+    theirs = dft.RKS(gto.M(atom=atoms, basis="3-21g", charge=1, verbose=0), "lc_wpbe")
+    theirs.grids.level = LEVEL
+    theirs.run(conv_tol=1e-10)
+    td = st.TDDFT(st.RKS(theirs.mol, "lc_wpbe", grid_level=LEVEL)).run()
+    assert td.e == pytest.approx(theirs.TDDFT().run(nstates=3).e[:1], rel=1e-4)
+    hole, electron = td.populations(0)
+    assert hole[0] > 0.9 and electron[1] > 0.9
 
 
 def test_exact_exchange_alone_is_hartree_fock():
