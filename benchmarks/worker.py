@@ -10,7 +10,7 @@ from spamm_tdscf.io.memory import peak
 
 HOMES = {
     "calculations": ("excitation", "responses"),
-    "commands": ("command", "resume", "startup"),
+    "commands": ("command", "parallel", "resume", "startup"),
     "kernels": ("decaying_product", "exchange", "exchange_rate", "exchange_work", "product"),
     "peers": ("ergo", "pyscf"),
 }

@@ -17,16 +17,13 @@ def excitation(**system: object) -> dict:
 def responses(runs: dict[str, dict], **system: object) -> dict:
     """Several solves on one ground state, in order.
 
-    Each run gives `TDHF`'s options, and `tda`. Its guess may be the name of an earlier run.
+    Each run gives `TDHF`'s options, and `tda`.
     """
     mf, ground = _ground_state(**system)
-    solved, results = {}, {}
+    results = {}
     for name, run in runs.items():
         options = dict(run, accuracy=_accuracy(run.get("accuracy")))
-        if options.get("guess") in solved:
-            options["guess"] = solved[options["guess"]]
-        solved[name] = (st.TDA if options.pop("tda", False) else st.TDDFT)(mf, **options)
-        results[name] = _response(solved[name])
+        results[name] = _response((st.TDA if options.pop("tda", False) else st.TDDFT)(mf, **options))
     return ground | {"runs": results}
 
 

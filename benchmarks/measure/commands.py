@@ -27,13 +27,23 @@ def mpiexec() -> str | None:
     return shutil.which("mpiexec", path=os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()]))
 
 
-def command(molecule: str, size: int, basis: str, xc: str = "hf", ranks: int = 1, repeats: int = 1) -> dict:
+def command(molecule: str, size: int, basis: str, xc: str = "hf", repeats: int = 1) -> dict:
     """The fastest of `repeats` runs of `spamm-tdscf run`."""
     with TemporaryDirectory() as folder:
         job = _job(folder, molecule, size, basis) + ([] if xc == "hf" else ["--xc", xc])
-        if ranks > 1:
-            job = [mpiexec(), "-n", str(ranks), *job, "--threads", "1"]
         return min((_run(job, folder) for _ in range(repeats)), key=lambda run: run["wall"])
+
+
+def parallel(molecule: str, size: int, basis: str, rounds: int) -> dict:
+    """One thread, two ranks and two threads in turns, so that all meet the same moods of a shared host."""
+    with TemporaryDirectory() as folder:
+        job = [*_job(folder, molecule, size, basis), "--threads"]
+        jobs = {"two ranks": [mpiexec(), "-n", "2", *job, "1"]} if mpiexec() else {}
+        jobs |= {"one thread": [*job, "1"], "two threads": [*job, "2"]}
+        turns = [{name: _run(job, folder) for name, job in jobs.items()} for _ in range(rounds)]
+    runs = {name: [turn[name] for turn in turns] for name in jobs}
+    compiled = any(run["compiled"] for turn in turns for run in turn.values())
+    return {"runs": runs, "compiled": compiled, "thresholds": turns[0]["one thread"]["thresholds"]}
 
 
 def startup(molecule: str, size: int, basis: str, repeats: int) -> dict:

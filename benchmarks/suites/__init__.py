@@ -5,7 +5,7 @@ from benchmarks.suites import kernels, paper, races, robustness, scaling
 SUITES = {
     suite.__name__.replace("_", "-"): suite
     for suite in (
-        *(races.peers, races.threads, races.ranks, races.solvers, races.startup),
+        *(races.peers, races.parallel, races.solvers, races.startup),
         *(kernels.exchange, kernels.exchange_work, kernels.product, kernels.decay, kernels.peak),
         *(robustness.poses, robustness.resume, robustness.tight),
         *(scaling.scale, scaling.functionals),

@@ -51,10 +51,9 @@ def figure1(bench: Bench) -> None:
 def variational(bench: Bench) -> None:
     """The signed error of omega as tau_mtx and tau_2e are swept on one ground state."""
     sweeps = {"tau_mtx": [1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6], "tau_2e": [1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7]}
-    # QUIRQI starts at the root, so that what it shows is the threshold's error and not its slow approach.
     solvers = {
         "default solver": {"max_cycle": 12},
-        "QUIRQI": {"solver": "quirqi", "guess": "exact", "max_cycle": 12},
+        "QUIRQI": PAPER_SOLVER | {"max_cycle": 12 if bench.quick else 150},
     }
     if bench.quick:
         sweeps = {name: values[2:5:2] for name, values in sweeps.items()}

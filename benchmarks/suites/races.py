@@ -1,9 +1,10 @@
 """Two ways to do one job, timed against each other."""
 
 import shutil
+from operator import truediv
+from statistics import median
 
 from benchmarks.bench import Bench
-from benchmarks.measure.commands import mpiexec
 from benchmarks.report import at_least, at_most, energy, relative_error, table, targets
 from benchmarks.suites.paper import PAPER_SOLVER
 
@@ -40,29 +41,28 @@ def _row(program: str, xc: str, point: dict) -> tuple:
     return program, xc.upper(), f"{point['e_tot']:.6f}", energy(point), point["wall"], point["peak_memory_mb"]
 
 
-def threads(bench: Bench) -> None:
-    """PPV-32 on two cores against one."""
-    system = bench.system() | {"size": bench.size(32)}
-    _against_one_thread(bench, system, "two threads", bench.point("two", "command", **system), 1.6)
-
-
-def ranks(bench: Bench) -> None:
-    """PPV-32 on two MPI ranks of one thread against one."""
-    system = bench.system() | {"size": bench.size(32)}
-    if mpiexec():
-        two = bench.point("two", "command", ranks=2, threads=1, **system)
-    else:
-        print("There is no mpiexec, so nothing is run on two ranks.\n")
-        two = bench.stored("command", ranks=2, threads=1, **system)
-    _against_one_thread(bench, system, "two ranks", two, 1.5)
-
-
-def _against_one_thread(bench: Bench, system: dict, name: str, two: dict | None, target: float) -> None:
-    one = bench.point("one", "command", threads=1, **system)
-    runs = {"one thread": one, name: two}
-    table("run | hartree | whole process / s", ((run, energy(p), p["wall"]) for run, p in runs.items() if p))
-    if one and two:
-        targets([at_least(f"{name}, times as fast as one", one["wall"] / two["wall"], target)])
+def parallel(bench: Bench) -> None:
+    """PPV-32 on two threads, and on two MPI ranks of one thread, against one thread."""
+    rounds = 1 if bench.quick else 3
+    if not (point := bench.point("ppv", "parallel", size=bench.size(32), rounds=rounds, **bench.system())):
+        return
+    runs, goals = point["runs"], {"two threads": 1.6, "two ranks": 1.5}
+    if "two ranks" not in runs:
+        print("There was no mpiexec, so nothing has run on two ranks.\n")
+    seconds = {name: [run["wall"] for run in turns] for name, turns in runs.items()}
+    table(
+        "run | hartree | " + " | ".join(f"round {n + 1} / s" for n in range(rounds)),
+        ((name, energy(runs[name][0]), *walls) for name, walls in seconds.items()),
+    )
+    targets(
+        at_least(
+            f"{name}, median gain in a round",
+            median(map(truediv, seconds["one thread"], seconds[name])),
+            goal,
+        )
+        for name, goal in goals.items()
+        if name in runs
+    )
 
 
 def solvers(bench: Bench) -> None:
