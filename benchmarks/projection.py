@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 import spamm_tdscf as st
 from spamm_tdscf import ledger
+from spamm_tdscf.fock.batches import PIECES
 from spamm_tdscf.fock.exchange import WORK_COSTS
 from spamm_tdscf.io.memory import peak
 from spamm_tdscf.kernels.leafwise import AREA
@@ -26,7 +27,7 @@ from spamm_tdscf.threads import limit_threads
 
 COLUMNS = {
     "exchange": ["exchange"],
-    "Coulomb": ["coulomb"],
+    "Coulomb": ["coulomb", "multipoles"],
     "algebra": ["products", "triples", "vectors", "sums", "dots"],
 }
 
@@ -50,8 +51,9 @@ class Operation:
 
     def received(self, ranks: int) -> float:
         """Bytes at each rank. Every cut between tasks adds its share of their overlap."""
-        overlap, cuts = max(self.task_leaves * self.leaf_bytes - self.result_bytes, 0), len(self.counted) - 1
-        return (self.result_bytes + overlap * min(1, (ranks - 1) / max(cuts, 1))) * (1 - 1 / ranks)
+        overlap = max(self.task_leaves * self.leaf_bytes - self.result_bytes, 0)
+        cuts = max(len(self.counted) / PIECES - 1, 1)
+        return (self.result_bytes + overlap * (ranks - 1) / cuts) * (1 - 1 / ranks)
 
 
 @dataclass
@@ -132,7 +134,7 @@ def main() -> None:
     print(
         f"Projection for PPV-{options.rings}/{options.basis} at {options.bandwidth:g} GB/s and "
         f"{options.latency:g} microseconds: {len(operations)} shared operations, {tasks['exchange']} "
-        f"exchange and {tasks['coulomb']} Coulomb tasks, {peak() / 1e9:.2f} GB on each rank.\n"
+        f"pieces of exchange, {tasks['coulomb']} Coulomb tasks, {peak() / 1e9:.2f} GB on each rank.\n"
     )
     print(table(operations, replicated, options))
 

@@ -12,6 +12,7 @@ from spamm_tdscf.kernels.onx import BATCH, Pairs
 
 REGION_ATOMS = 16
 FEWEST_TASKS = 16  # small molecules split their regions, so that all threads have work
+PIECES = 8  # of a task, which may go to different ranks
 MAGNITUDE = 1.5  # decades of Schwarz factor that count as alike
 
 
@@ -22,6 +23,14 @@ class Task(NamedTuple):
     shells: np.ndarray
     leaves: np.ndarray  # the leaf rows of those shells
     bound: float
+
+    def part(self, pieces: range) -> "Task":
+        """Batches are dealt out in turn, so all pieces cost about the same."""
+        if len(pieces) == PIECES:
+            return self
+        sizes = list(map(len, self.batches))
+        kept = np.split(np.isin(np.arange(sum(sizes)) % PIECES, pieces), np.cumsum(sizes)[:-1])
+        return self._replace(batches=[batches[own] for batches, own in zip(self.batches, kept)])
 
 
 class Batches:
@@ -38,7 +47,16 @@ class Batches:
         self.shell_leaves = np.column_stack([starts[:-1], starts[1:] - 1]) // LEAF
         self.leaf_graph = self._leaf_graph()
         self.tasks = self._tasks(region_of_shell[shells[::BATCH, 0]], len(classes))
-        self.costs = np.array([sum(map(len, task.batches)) for task in self.tasks])
+        self.costs = np.repeat([sum(map(len, task.batches)) / PIECES for task in self.tasks], PIECES)
+
+    def share(self, pieces: slice) -> list[tuple[Task, slice]]:
+        """The tasks that make up a run of all pieces, and the pieces of each."""
+        parts = []
+        for n, task in enumerate(self.tasks):
+            first, end = max(pieces.start, n * PIECES), min(pieces.stop, (n + 1) * PIECES)
+            if first < end:
+                parts.append((task.part(range(first - n * PIECES, end - n * PIECES)), slice(first, end)))
+        return parts
 
     def _leaf_graph(self) -> sparse.csr_array:
         """Joins the leaves that share a shell or a pair."""

@@ -120,16 +120,26 @@ class ChargeTree:
             np.empty((len(cells.width), degree + 1)),
         )
 
-        def gather(members: np.ndarray) -> None:
-            gather_multipoles(self._tree, charges, members, sources, scratch_space(self._tree, sources))
+        def gather(members: np.ndarray, expand: bool) -> None:
+            scratch = scratch_space(self._tree, sources)
+            gather_multipoles(self._tree, charges, members, expand, sources, scratch)
 
-        for_each(gather, [np.arange(region.end - 1, region.root - 1, -1) for region in self.regions])
-        gather(self._trunk)
-        multipoles = sources.multipoles.reshape(-1, (degree + 1) ** 2)
+        team = ranks.current()
+        first_cells = np.array([0, *(region.root for region in self.regions[1:]), len(cells.width)])
+        ends = first_cells[team.cut("multipoles", self._sites)]
+        own = team.mine(ends)
+        for_each(
+            lambda r: gather(np.arange(r.end - 1, r.root - 1, -1), bool(own.start <= r.root < own.stop)),
+            self.regions,
+        )
+        team.fill(ends, sources.multipoles)
+        gather(self._trunk, True)
+        multipoles = sources.multipoles[own].reshape(-1, (degree + 1) ** 2)
         for n in range(degree + 1):
             harmonics = multipoles[:, n**2 : (n + 1) ** 2] @ harmonic_form(n)
             norms = np.sqrt(np.einsum("ij,ij->i", harmonics, harmonics))
-            sources.moments[:, n] = norms.reshape(-1, len(charges)).max(1)
+            sources.moments[own, n] = norms.reshape(-1, len(charges)).max(1)
+        team.fill(ends, sources.moments)
         return sources
 
     def _degree(self, largest_charge: float, tau: float) -> int:

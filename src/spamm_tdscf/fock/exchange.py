@@ -45,7 +45,7 @@ class Exchange:
         self._batches = cache(lambda: Batches(basis, pairs))
         self._records = cache(lambda dtype: [c.records.astype(dtype, copy=False) for c in pairs])
         self._routines = cache(self._load_routines)
-        self._costs: np.ndarray | None = None  # of each task, as counted in the last pass that ranks shared
+        self._costs: np.ndarray | None = None  # of each piece, as counted in the last pass that ranks shared
         # R_tuv grows as exponent^order, which the tightest functions of heavy atoms take beyond float32.
         tightest = [(c.records[:, 1].max(), c.shapes[0].top + c.shapes[1].top) for c in pairs]
         self._fits_single = all(
@@ -79,17 +79,17 @@ class Exchange:
             windows = [Window(tau, split, np.float32), Window(split, np.inf, np.float64)]
         jobs = {window: _Pass(self, sides, tau, window) for window in windows}
         sums = [_LeafSum(side.shape, windows[-1].dtype) for side in sides]
-        team, counted = ranks.current(), np.zeros((len(batches.tasks), len(WORK)), np.int64)
+        team, counted = ranks.current(), np.zeros((len(batches.costs), len(WORK)))
         ends = team.cut("exchange", batches.costs if self._costs is None else self._costs)
-        work = [(n, window) for window in windows for n in range(len(counted))[team.mine(ends)]]
-        results = in_order(lambda job: jobs[job[1]].run(batches.tasks[job[0]]), work)
-        for (n, _), (parts, counts) in zip(work, results):
-            counted[n] += counts
+        work = [(window, *part) for window in windows for part in batches.share(team.mine(ends))]
+        results = in_order(lambda job: jobs[job[0]].run(job[1]), work)
+        for (_, _, pieces), (parts, counts) in zip(work, results):
+            counted[pieces] += counts / (pieces.stop - pieces.start)
             for total, part in zip(sums, parts):
                 total.add(part)
                 ledger.count("exchange_leaves", len(part.norms))
         for kind, amount in zip(WORK, counted.sum(0)):
-            ledger.count(kind, amount)
+            ledger.count(kind, round(amount))
         halves = [total.close() for total in sums]
         if team:
             team.fill(ends, counted)

@@ -103,9 +103,12 @@ def _highest_z(tree: Any, cell: int) -> int:
 
 @bare_kernel
 def gather_multipoles(
-    tree: Any, charges: np.ndarray, members: np.ndarray, sources: Any, scratch: Any
+    tree: Any, charges: np.ndarray, members: np.ndarray, expand: bool, sources: Any, scratch: Any
 ) -> None:
-    """Fill in `sources`, but for the moments, at the cells `members`, where children come before parents."""
+    """Fill in `sources` at the cells `members`, where children come before parents.
+
+    The moments are left out, and the multipoles too unless `expand`.
+    """
     cells, multipoles, degree = tree.cells, sources.multipoles, sources.moments.shape[1] - 1
     for cell in members:
         second, degrees = cells.second_child[cell], sources.peaks.shape[1]
@@ -115,7 +118,7 @@ def gather_multipoles(
                 sources.peaks[cell, n] = max(sources.peaks[cell + 1, n], sources.peaks[second, n])
         else:
             list_sources(cells.runs, tree.batches, charges, cell, sources, scratch)
-        for density in range(len(charges)):
+        for density in range(len(charges) if expand else 0):
             if second:
                 for k in range(multipoles.shape[2]):
                     scratch.children[k, 0] = multipoles[cell + 1, density, k]
