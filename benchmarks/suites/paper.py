@@ -132,6 +132,13 @@ def _bulk_limit(bench: Bench, name: str, system: dict, plan: dict[str, Sequence[
             curve(axes, series, in_ev, label, x, marker=marker, ms=size)
         for label, series in paper.items():
             curve(axes, series, in_ev, label, x, marker="x", ms=9, ls="", color="black")
+        for series in (curves | paper).values():
+            for size, p in series.items():
+                if not p["converged"]:
+                    place = p[x] if x else size, in_ev(p)
+                    axes.annotate(
+                        "not converged", place, (-8, -8), textcoords="offset points", ha="right", fontsize=7
+                    )
         axes.set(xlabel=unit, ylabel="lowest singlet / eV", title=f"{title}, TDHF/{system['basis'].upper()}")
         if axes.lines:
             axes.figure.legend(

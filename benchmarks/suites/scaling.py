@@ -4,6 +4,7 @@ from itertools import pairwise
 from typing import Any
 
 from benchmarks.bench import Bench
+from benchmarks.molecules import build
 from benchmarks.report import (
     BOHR_IN_ANGSTROM,
     HARTREE_IN_EV,
@@ -17,6 +18,8 @@ from benchmarks.report import (
     table,
     targets,
 )
+from spamm_tdscf import Accuracy
+from spamm_tdscf.io.memory import estimate
 
 PHASES = {
     "whole process": lambda p: p["wall"],
@@ -104,15 +107,22 @@ def _gigabytes(point: dict) -> float:
     return point["peak_memory_mb"] / 1000
 
 
+def _estimate(point: dict) -> float:
+    """The bytes that the command line would foresee."""
+    system = {key: point["parameters"][key] for key in ("molecule", "size", "basis")}
+    return estimate(build(**system), Accuracy(**point["thresholds"]))
+
+
 def _cost_table(series: Series, unit: str) -> None:
     def row(size: int, p: dict) -> tuple:
         counts = p["scf_cycles"], p["n_iterations"], p["n_builds"]
         phases = [seconds(p) for seconds in PHASES.values()]
         activities = [p["ground_timings"][key] + p["response_timings"][key] for key in ACTIVITIES]
-        return size, p["n_ao"], energy(p), *counts, *phases, *activities, _gigabytes(p)
+        return size, p["n_ao"], energy(p), *counts, *phases, *activities, _gigabytes(p), _estimate(p) / 1e9
 
     times = " | ".join(f"{name} / s" for name in (*PHASES, *ACTIVITIES))
-    header = f"{unit} | functions | hartree | SCF cycles | iterations | builds | {times} | memory / GB"
+    memory = "memory / GB | its estimate"
+    header = f"{unit} | functions | hartree | SCF cycles | iterations | builds | {times} | {memory}"
     table(header, (row(*item) for item in series.items()))
 
 
