@@ -63,6 +63,8 @@ def provenance(points: list[dict]) -> None:
     load = max(point["load"] for point in points)
     steal = max(point.get("steal", 0) for point in points)
     print(f"{cpus}; commit {commits}; load average before a point at most {load}, CPU steal {steal:.0%}.")
+    if len({point["cpu"] for point in points}) > 1:
+        print("**These points are from different CPUs, so do not compare their times; use --again.**")
     if compiled := sum(point["compiled"] for point in points):
         print(f"**{compiled} of these points compiled kernels while they were timed.**")
     print(flush=True)

@@ -46,10 +46,10 @@ def gaussian_seeds(v: Lanes, t: Vec, root: Vec, order: int) -> list[Vec]:
     interval, x = v.whole(nearest), position - nearest
     # f_n is root * alpha^n * g_n, where g_n = 2 / sqrt(pi) * (-2)^n * F_n(T).
     top = hyp1f1(order + 0.5, order + 1.5, -(middles + points)) * (-2) ** order / ((order + 0.5) * pi**0.5)
-    g = [_polynomial([v.lookup(row, interval) for row in _fit(top)], x)]
+    *coefficients, decay = v.lookup([*_fit(top), np.exp(-middles) * 2 / pi**0.5], interval)
+    g = [_polynomial(coefficients, x)]
     if order:
-        decay = _polynomial([v.constant(c) for c in _fit(np.exp(-points))[:, 0]], x)
-        decay = decay * v.lookup(np.exp(-middles) * 2 / pi**0.5, interval)
+        decay = decay * _polynomial([v.constant(c) for c in _fit(np.exp(-points))[:, 0]], x)
         for n in reversed(range(order)):
             g.insert(0, (decay * (-2) ** n - t * g[0]) * (1 / (2 * n + 1)) if n else decay - t * g[0])
     seeds, alpha = [], root * root

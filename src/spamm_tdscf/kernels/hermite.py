@@ -61,11 +61,12 @@ def boys(v: Lanes, t: Vec, order: int) -> list[Vec]:
         interval, x = v.whole(position), (position - v.call("floor", position)) * 2 - 1
         middles = (np.arange(LOOKUP) + 0.5) * step
         fits = [_fit(lambda x, m=m: _exact_boys(order, m + x * step / 2), degree) for m in middles]
-        value = _horner([v.lookup(column, interval) for column in np.transpose(fits)], x)
+        *coefficients, decay = v.lookup([*np.transpose(fits), np.exp(-middles)], interval)
+        value = _horner(coefficients, x)
         v.store(v.select(near, value, far[order]), slots, order)
         if order:
             series = [v.constant(c) for c in _exponential(step / 2, degree)]
-            decay, twice = v.lookup(np.exp(-middles), interval) * _horner(series, x), t * 2
+            decay, twice = decay * _horner(series, x), t * 2
             for n in reversed(range(order)):
                 value = (value * twice + decay) * (1 / (2 * n + 1)) if n else value * twice + decay
                 v.store(v.select(near, value, far[n]), slots, n)

@@ -171,19 +171,36 @@ class Lanes:
         """The lanes, rounded towards zero, as indices for `lookup`."""
         return self.builder.fptosi(x.value, ir.VectorType(I32, self.width))
 
-    def lookup(self, values: Iterable[float], where: ir.Value) -> Vec:
-        """Each lane's entry of a table of `LOOKUP` constants."""
-        b, entries = self.builder, [float(x) for x in values]
-        if not self.avx512:
-            table, found = self.table(entries, self.scalar), ir.Constant(self.type, None)
-            for lane in map(I32, range(self.width)):
-                entry = self.read(table, b.zext(b.extract_element(where, lane), INDEX))
-                found = b.insert_element(found, entry, lane)
-            return Vec(self, found)
+    def lookup(self, tables: Iterable[Iterable[float]], where: ir.Value) -> list[Vec]:
+        """Each lane's entry in each of some tables of `LOOKUP` constants."""
+        entries = [[float(x) for x in table] for table in tables]
+        return [self._permuted(x, where) for x in entries] if self.avx512 else self._fetched(entries, where)
+
+    def _fetched(self, tables: list[list[float]], where: ir.Value) -> list[Vec]:
+        """A lane loads its entries of several tables at once, and cheap 128-bit shuffles part them."""
+        b, side, found = self.builder, 128 // self.bits, []
+        padded, piece = tables + [[0.0] * LOOKUP] * (-len(tables) % side), ir.VectorType(self.scalar, side)
+        start = self.table([x for row in zip(*padded) for x in row], self.scalar)
+        places = [b.zext(b.extract_element(where, I32(lane)), INDEX) for lane in range(self.width)]
+        rows = [self.advance(start, at, len(padded)) for at in places]
+        pieces = [x + square for square in range(0, self.width, side) for x in (0, self.width)]
+        halves = [[at + k for at in pieces for k in range(odd, side, 2)] for odd in (0, 1)]
+        for first in range(0, len(tables), side):
+            parts = [b.load(b.bitcast(self.advance(row, first), piece.as_pointer())) for row in rows]
+            found += self._unzipped([self._joined(parts[k::side]) for k in range(side)], halves)
+        return found[: len(tables)]
+
+    def _joined(self, parts: list[ir.Value]) -> ir.Value:
+        while len(parts) > 1:
+            both = list(range(2 * parts[0].type.count))
+            parts = [self._shuffle(x, y, both) for x, y in zip(parts[::2], parts[1::2])]
+        return parts[0]
+
+    def _permuted(self, entries: list[float], where: ir.Value) -> Vec:
         if self.bits == 32:
             return self._intrinsic("x86.avx512.permvar.sf.512", ir.Constant(self.type, entries), where)
         low, high = ir.Constant(self.type, entries[:8]), ir.Constant(self.type, entries[8:])
-        wide = b.zext(where, ir.VectorType(INDEX, self.width))
+        wide = self.builder.zext(where, ir.VectorType(INDEX, self.width))
         return self._intrinsic("x86.avx512.vpermi2var.pd.512", low, wide, high)
 
     def less(self, x: Vec, bound: Vec | float) -> ir.Value:
@@ -202,9 +219,12 @@ class Lanes:
 
     def transpose(self, rows: Sequence[Vec]) -> list[Vec]:
         """The columns of a square of `width` vectors."""
-        parts = [row.value for row in rows]
         halves = [list(range(odd, 2 * self.width, 2)) for odd in (0, 1)]
-        for _ in range(self.width.bit_length() - 1):
+        return self._unzipped([row.value for row in rows], halves)
+
+    def _unzipped(self, parts: list[ir.Value], halves: list[list[int]]) -> list[Vec]:
+        """Transposes by parting even from odd places, again and again."""
+        for _ in range(len(parts).bit_length() - 1):
             parts = [self._shuffle(x, y, half) for half in halves for x, y in zip(parts[::2], parts[1::2])]
         return [Vec(self, part) for part in parts]
 
