@@ -43,7 +43,7 @@ def _row(program: str, xc: str, point: dict) -> tuple:
 
 def parallel(bench: Bench) -> None:
     """PPV-32 on two threads, and on two MPI ranks of one thread, against one thread."""
-    rounds = 1 if bench.quick else 3
+    rounds = 1 if bench.quick else 5
     if not (point := bench.point("ppv", "parallel", size=bench.size(32), rounds=rounds, **bench.system())):
         return
     runs, goals = point["runs"], {"two threads": 1.6, "two ranks": 1.5}
