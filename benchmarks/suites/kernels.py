@@ -13,7 +13,7 @@ def exchange(bench: Bench) -> None:
     """One exchange build for PPV-4 against PySCF's, in 3-21G and 6-31G**."""
     rows, verdicts = [], []
     for basis in ["sto-3g"] if bench.quick else ["3-21g", "6-31g**"]:
-        if p := bench.point(basis, "exchange", size=bench.size(4), tau_2e=5e-9, **bench.system(basis=basis)):
+        if p := bench.point(basis, "exchange", size=bench.size(4), tau_2e=2e-8, **bench.system(basis=basis)):
             name = f"`{basis}`"
             rows.append((name, p["n_ao"], p["pyscf_seconds"], p["seconds"]))
             verdicts.append(
