@@ -166,6 +166,8 @@ def _inset(axes: Any) -> Any:
 
 
 def _cost_inset(axes: Any, series: Series, label: str, unit: str, x: str | None) -> None:
+    """Only times from one CPU belong on one curve."""
+    series = {size: p for size, p in series.items() if p["cpu"] == series[min(series)]["cpu"]}
     for key, activity in ACTIVITIES.items():
         curve(
             axes,
