@@ -11,8 +11,9 @@ from spamm_tdscf.io.memory import peak
 HOMES = {
     "calculations": ("excitation", "responses"),
     "commands": ("command", "parallel", "resume", "startup"),
-    "kernels": ("decaying_product", "exchange", "exchange_rate", "exchange_work", "product"),
+    "kernels": ("decaying_product", "exchange", "exchange_work", "product"),
     "peers": ("ergo", "pyscf"),
+    "rates": ("coulomb_rate", "exchange_rate", "quadrature_rate"),
 }
 
 

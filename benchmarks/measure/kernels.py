@@ -2,7 +2,6 @@
 
 import timeit
 from collections.abc import Callable
-from itertools import combinations_with_replacement
 
 import numpy as np
 from pyscf import gto, scf
@@ -10,14 +9,10 @@ from pyscf import gto, scf
 import spamm_tdscf as st
 from benchmarks.molecules import build
 from spamm_tdscf import ledger
-from spamm_tdscf.basis.pairs import PairClass, shell_pairs
-from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.shapes import expansion, hermites
 
 AMPLITUDE = 0.01  # of the densities' elements
 PYSCF_SCREENING = 1e-9
-SEED_FLOPS = 20  # the distance, the exponents and the Boys function's asymptote, for one primitive quartet
 
 
 def random_density(mol: gto.Mole) -> np.ndarray:
@@ -49,7 +44,7 @@ def exchange(tau_2e: float, **molecule: object) -> dict:
     exact = mf.get_k(mol, density, hermi=0)
     theirs = timeit.default_timer() - start
     error = float(abs(ours() - exact).max())
-    return {"n_ao": int(mol.nao), "pyscf_seconds": theirs, "error": error} | _fastest(ours)
+    return {"n_ao": int(mol.nao), "pyscf_seconds": theirs, "error": error} | fastest(ours)
 
 
 def exchange_work(tau_2e: float, **molecule: object) -> dict:
@@ -64,49 +59,20 @@ def exchange_work(tau_2e: float, **molecule: object) -> dict:
     return {"n_ao": int(mol.nao), "work": dict(record.work), "compiled": False}  # nothing is timed
 
 
-def exchange_rate(tau_2e: float, **molecule: object) -> dict:
-    """The density's elements are all of one size, so that the Schwarz factors alone say what survives."""
-    mol = build(**molecule)
-    classes = shell_pairs(Basis(mol), st.Accuracy(tau_2e=tau_2e).tau_pair)
-    flops = sum(
-        _exchange_flops(bra, ket, tau_2e / AMPLITUDE)
-        for ket, bra in combinations_with_replacement(classes, 2)
-    )
-    return {"flops": flops} | _fastest(exchange_build(mol, AMPLITUDE * np.sign(random_density(mol)), tau_2e))
-
-
-def _exchange_flops(bra: PairClass, ket: PairClass, floor: float) -> float:
-    """What the surviving quartets need; idle lanes and the Boys function's near branch are not counted."""
-
-    def surviving(left: np.ndarray, right: np.ndarray) -> int:
-        return int((len(right) - np.sort(right).searchsorted(floor / left)).sum())
-
-    outer, inner = expansion(*bra.shapes), expansion(*ket.shapes)
-    na, nb, nc, nd = (shape.size for shape in bra.shapes + ket.shapes)
-    recursion = 2 * sum(len(hermites(order)) for order in range(outer.order + inner.order + 1))
-    per_primitive = SEED_FLOPS + recursion + 2 * len(inner.terms) * len(hermites(outer.order))
-    flops = (
-        surviving(bra.records[:, 0], ket.records[:, 0]) * per_primitive
-        + surviving(bra.records[:, 0], ket.bound) * 2 * len(outer.terms) * nc * nd
-        + surviving(bra.bound, ket.bound) * 16 * na * nb * nc * nd  # eight multiply-adds into K
-    )
-    return flops / (2 if bra is ket else 1)
-
-
 def product(size: int, dtype: str) -> dict:
     """Two full matrices, against BLAS."""
     a, b = np.random.default_rng(0).random((2, size, size)).astype(dtype)
     left, right = map(st.SpammMatrix.from_dense, (a, b))
-    ours = _fastest(lambda: left @ right, 7)  # first, since BLAS's threads go on spinning after a call
-    return {"flops": 2 * size**3, "blas_seconds": _fastest(lambda: a @ b, 7)["seconds"]} | ours
+    ours = fastest(lambda: left @ right, 7)  # first, since BLAS's threads go on spinning after a call
+    return {"flops": 2 * size**3, "blas_seconds": fastest(lambda: a @ b, 7)["seconds"]} | ours
 
 
 def decaying_product(size: int, tau: float) -> dict:
     a = decaying_matrix(size)
-    return _fastest(lambda: a.multiply(a, tau))
+    return fastest(lambda: a.multiply(a, tau))
 
 
-def _fastest(work: Callable[[], object], repeats: int = 3) -> dict:
+def fastest(work: Callable[[], object], repeats: int = 3) -> dict:
     with ledger.recording() as record:
         work()
     seconds = min(timeit.repeat(work, number=1, repeat=repeats))

@@ -1,4 +1,4 @@
-"""Exchange and the SpAMM product on their own."""
+"""The kernels on their own."""
 
 from itertools import pairwise
 
@@ -79,7 +79,7 @@ def decay(bench: Bench) -> None:
 
 
 def peak(bench: Bench) -> None:
-    """The leaf product's and exchange's shares of one core's peak, taken as the rate of BLAS."""
+    """The kernels' shares of one core's peak, taken as the rate of BLAS."""
     size = 256 if bench.quick else 2048
     products = {
         dtype: bench.point("product", "product", size=size, dtype=dtype, threads=1) for dtype in DTYPES
@@ -89,6 +89,11 @@ def peak(bench: Bench) -> None:
         system = bench.system(basis=basis) | {"size": bench.size(4)}
         point = bench.point(basis, "exchange_rate", tau_2e=1e-7, threads=1, **system)
         kernels.append((f"exchange, whole build, `{basis}`, derived FLOPs", "float32", point))
+    point = bench.point("coulomb", "coulomb_rate", size=bench.size(2), threads=1, **bench.system())
+    kernels.append(("Coulomb, whole build with no far field, derived FLOPs", "float64", point))
+    system = bench.system() | {"size": bench.size(4), "xc": "b3lyp"}
+    point = bench.point("quadrature", "quadrature_rate", threads=1, **system)
+    kernels.append(("quadrature, whole f_xc term, its products alone", "float32", point))
     peaks = {dtype: _rate(point, "blas_seconds") for dtype, point in products.items() if point}
     table(
         "kernel | precision | GFLOP/s | BLAS, GFLOP/s | share",
