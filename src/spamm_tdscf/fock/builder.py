@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pyscf import gto
+from pyscf import gto, scf
 
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.basis.checks import check_molecule
@@ -25,13 +25,15 @@ class JKBuilder:
     """`mf.get_jk = JKBuilder(mol).get_jk` speeds up any PySCF calculation.
 
     An `Accuracy` is used as given. A preset screens a hundred times more tightly than it does in `RHF`.
+    Made from `mf` in place of `mol`, it knows the density for calls that give none, such as `mf.get_j()`.
     """
 
-    def __init__(self, mol: gto.Mole, accuracy: Accuracy | str = "normal") -> None:
+    def __init__(self, mol: gto.Mole | scf.hf.SCF, accuracy: Accuracy | str = "normal") -> None:
+        self._mf = mol if isinstance(mol, scf.hf.SCF) else None
         self.accuracy = resolve_accuracy(accuracy)
         if isinstance(accuracy, str):
             self.accuracy = Accuracy(tau_2e=self.accuracy.tau_2e / PRESET_MARGIN)
-        self._prepare(mol)
+        self._prepare(mol if self._mf is None else self._mf.mol)
 
     def _prepare(self, mol: gto.Mole) -> None:
         check_molecule(mol, closed_shell=False)
@@ -43,8 +45,8 @@ class JKBuilder:
 
     def get_jk(
         self,
-        mol: gto.Mole | None,
-        dm: ArrayLike,
+        mol: gto.Mole | None = None,
+        dm: ArrayLike | None = None,
         hermi: int = 1,
         with_j: bool = True,
         with_k: bool = True,
@@ -57,6 +59,10 @@ class JKBuilder:
         mol = self.mol if mol is None else mol
         if _identity(mol) != self._identity:  # PySCF's scanners and optimisers move the atoms
             self._prepare(mol)
+        if dm is None:
+            if self._mf is None:
+                raise InputError("no density is given; pass dm, or make the builder with JKBuilder(mf)")
+            dm = self._mf.make_rdm1()
         dm, size = np.asarray(dm), self._basis.size
         if dm.shape[-2:] != (size, size):
             raise InputError(f"the density has the shape {dm.shape}, but the molecule has {size} functions")

@@ -16,6 +16,7 @@ from spamm_tdscf.errors import InputError, InputWarning
 from spamm_tdscf.io.archive import Archive, Snapshot, read_attributes, read_snapshot, write_archive
 from spamm_tdscf.io.report import formula
 from spamm_tdscf.io.request import Request
+from spamm_tdscf.scf.identity import outlined, verified
 from spamm_tdscf.version import __version__
 
 FORMAT = 1  # covers the snapshots' keys and the order of the basis; a change to either needs a migration
@@ -55,7 +56,7 @@ class Checkpoint:
     def ground_state(self) -> Snapshot | None:
         if not self._stored:
             return None
-        snapshot = read_snapshot(self.path, "ground")
+        snapshot = self._read("ground")
         self._ground = snapshot if self._stored["ground_finished"] else None
         self._say("reusing the finished ground state" if self._ground else "resuming the ground state")
         return snapshot
@@ -67,7 +68,7 @@ class Checkpoint:
             self._say(f"replacing the excited states of another request ({self._stored['response']})")
             return None
         self._say("resuming the excited states")
-        return read_snapshot(self.path, "response")
+        return self._read("response")
 
     def after_scf_step(self, step: Step) -> None:
         self._stored, self._ground = {}, None  # a tighter accuracy refines even a finished ground state
@@ -88,13 +89,17 @@ class Checkpoint:
         assert self._ground is not None
         self._write(self._ground, td.snapshot())
 
+    def _read(self, name: str) -> Snapshot | None:
+        snapshot = read_snapshot(self.path, name)
+        return snapshot and verified(snapshot)
+
     def _is_due(self) -> bool:
         return time.monotonic() >= self._next_write
 
     def _write(self, ground: Snapshot, response: Snapshot | None) -> None:
         start = time.monotonic()
         progress = {"ground_finished": ground is self._ground, "response": self._wish if response else ""}
-        snapshots = {"ground": ground} | ({"response": response} if response else {})
+        snapshots = {"ground": outlined(ground)} | ({"response": outlined(response)} if response else {})
         try:
             with ledger.phase("checkpoint"):
                 write_archive(

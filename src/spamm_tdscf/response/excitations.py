@@ -22,14 +22,17 @@ from spamm_tdscf.response.progress import Iterate, Record
 from spamm_tdscf.response.properties import Properties
 from spamm_tdscf.response.solvers import GUESSES, MAX_CYCLE, Method, Solver
 from spamm_tdscf.scf import GroundState, ground_state
+from spamm_tdscf.scf.attributes import RESPONSE_CHANGES, CheckedAttributes, is_set
+from spamm_tdscf.scf.identity import digests_of, is_exact, outline, outline_of
 from spamm_tdscf.scf.methods import Step
-from spamm_tdscf.scf.snapshot import Snapshot, identity_of
+from spamm_tdscf.scf.snapshot import Snapshot
 
 log = logging.getLogger("spamm_tdscf")
 
 DEGENERATE = 5e-5  # hartree; a guard root is converged to about this
 SENSITIVE = 0.04  # hartree; the presets' thresholds keep their promise for roots down to this
 MOST_TIGHTENING = 100
+PYSCF_LOWEST_ROOT = 1e-3  # hartree; the default of its positive_eig_threshold
 
 
 class _Result(NamedTuple):
@@ -37,7 +40,18 @@ class _Result(NamedTuple):
     properties: Properties
 
 
-class TDHF:
+def _resumed(
+    restart: Snapshot, identity: str, earlier: list[Dual]
+) -> tuple[Starts | tuple[Iterate, list[Record]] | None, list[Dual]]:
+    """The stored state, or only its vectors where it is not certain to be of this very calculation."""
+    theirs = str(restart.get("identity")) if isinstance(restart, dict) else ""
+    stored = snapshots.unpack(restart, theirs if outline(theirs) == outline(identity) else identity)
+    if is_exact(theirs, identity):
+        return stored, earlier
+    return None, earlier if isinstance(stored, Starts) else stored[0].vectors()
+
+
+class TDHF(CheckedAttributes):
     """The `nstates` lowest excitation energies, by time-dependent Hartree-Fock (the RPA).
 
     `mf` is our ground state, run first if need be, or a converged PySCF one. States count from 0.
@@ -64,7 +78,24 @@ class TDHF:
         self.restart: Snapshot | None = None
         self._after_guess: Callable[[Step], object] | None = None  # for checkpoints; it is no iteration
         self._forget()
+        self._declare_attributes()
         self._method()
+
+    @property
+    def nroots(self) -> int:
+        """PySCF's other name for `nstates`."""
+        return self.nstates
+
+    @nroots.setter
+    def nroots(self, count: int) -> None:
+        self.nstates = count
+
+    def _is_harmless(self, name: str, value: Any) -> bool:
+        if name == "wfnsym":  # 0 is an irreducible representation
+            return not self.mf.mol.symmetry or self.mf.mol.groupname == "C1"
+        if name == "positive_eig_threshold":
+            return value <= PYSCF_LOWEST_ROOT
+        return value is self.mf or not is_set(value)
 
     def _forget(self) -> None:
         self.e, self.residuals, self.errors = np.empty((3, 0))
@@ -82,6 +113,7 @@ class TDHF:
     def kernel(self) -> np.ndarray:
         """Run, and return the excitation energies in hartree."""
         method = self._method()
+        self._check_attributes(RESPONSE_CHANGES)
         if isinstance(self.guess, TDHF):
             theirs = self.guess._finished().properties.basis.mol
             if (theirs.nao, theirs.elements) != (self.mf.mol.nao, self.mf.mol.elements):
@@ -199,15 +231,16 @@ class TDHF:
         return tighter, self._solve(tighter, method, roots.vectors(), restart=None)
 
     def _identity(self, ground: GroundState) -> str:
-        system = identity_of(ground.basis, getattr(self.mf, "xc", "hf"))
+        system = outline_of(ground.basis, getattr(self.mf, "xc", "hf"))
         kind = ("singlet" if self.singlet else "triplet", "TDA" if self.tamm_dancoff else "RPA", self.solver)
-        return " ".join([system, str(self.nstates), *kind, f"{ground.accuracy.epsilon:g}"])
+        digests = digests_of(ground.basis, ground.quadrature.level if ground.quadrature else 0)
+        return " ".join([system, str(self.nstates), *kind, f"{ground.accuracy.epsilon:g}"]) + digests
 
     def _solve(
         self, ground: GroundState, method: Method, earlier: list[Dual], restart: Snapshot | None
     ) -> Iterate:
         identity = self._identity(ground)
-        stored = None if restart is None else snapshots.unpack(restart, identity)
+        stored, earlier = (None, earlier) if restart is None else _resumed(restart, identity, earlier)
         if stored is not None and not isinstance(stored, Starts):
             roots, self.history = stored
             self.n_iterations, self.n_builds = self.history[-1][:2]

@@ -4,27 +4,19 @@ from copy import copy
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from pyscf import scf
 
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.basis import one_electron
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.matrix import products
+from spamm_tdscf.scf.attributes import GROUND_STATE_CHANGES
 from spamm_tdscf.scf.hamiltonian import Hamiltonian, congruence
 from spamm_tdscf.scf.loop import Progress, refined
 from spamm_tdscf.scf.methods import OVERLAP_CUTOFF, RHF, RKS
+from spamm_tdscf.scf.pyscf_checks import check_pyscf
 from spamm_tdscf.scf.state import GroundState, suffices
 
-ADDITIONS = {
-    "with_df": "density fitting",
-    "with_x2c": "the X2C Hamiltonian",
-    "with_solvent": "a solvent model",
-    "mm_mol": "QM/MM charges",
-    "nlc": "non-local correlation",
-    "U_val": "a Hubbard U",
-    "omega": "a range parameter of its own",
-}
 SAME_ENERGY = 1e-4  # hartree per atom, at the default accuracy or better
 
 
@@ -33,6 +25,7 @@ def adopt(mf: Any, accuracy: Accuracy | str | None) -> GroundState:
         resolve_accuracy(accuracy)
     if not isinstance(mf, RHF):
         return _from_pyscf(mf, accuracy or "normal")
+    mf._check_attributes(GROUND_STATE_CHANGES)
     state = _converged(mf if mf.e_tot is not None else mf.run())
     if accuracy is None or accuracy == mf.accuracy:
         return state
@@ -69,41 +62,19 @@ class _FromPyscf(RKS):
         root = products(
             [(1.0, one_electron.overlap(basis, OVERLAP_CUTOFF), hamiltonian.root.matrix)], tau, tau, True
         )
-        self.given = congruence(root, basis.from_pyscf(self._theirs.make_rdm1() / 2), tau)
-        return refined(hamiltonian, Progress(self.given, None, 1.0, residual=0.0))
+        self._given = congruence(root, basis.from_pyscf(self._theirs.make_rdm1() / 2), tau)
+        return refined(hamiltonian, Progress(self._given, None, 1.0, residual=0.0))
 
 
 def _from_pyscf(mf: Any, accuracy: Accuracy | str) -> GroundState:
-    _check_pyscf(mf)
+    check_pyscf(mf, resolve_accuracy(accuracy))
     ours = _FromPyscf(mf, accuracy).run()
     state = _converged(ours)
     theirs = mf.e_tot - mf.scf_summary.get("dispersion", 0.0)
     allowed = mf.mol.natm * max(SAME_ENERGY, 10 * state.accuracy.tau_mtx) * (10 if state.quadrature else 1)
-    if abs(state.energy - theirs) > allowed or (state.density - ours.given).norm() > 1:
+    if abs(state.energy - theirs) > allowed or (state.density - ours._given).norm() > 1:
         raise InputError(
             f"PySCF's solution ({theirs:.6f} hartree) is not the ground state of the molecule's plain "
             f"Hamiltonian ({state.energy:.6f} hartree): it is modified, or an excited determinant"
         )
     return state
-
-
-def _check_pyscf(mf: Any) -> None:
-    """Name whatever would make PySCF's Hamiltonian differ from ours."""
-    name = type(mf).__name__
-    if not isinstance(mf, scf.hf.SCF):
-        raise InputError(f"expected a ground state, our RHF or RKS or PySCF's, not {name}")
-    if not isinstance(mf, scf.hf.RHF) or isinstance(mf, scf.rohf.ROHF):
-        raise InputError(f"{name} is not supported; only closed-shell RHF and RKS ground states are")
-    for attribute, addition in ADDITIONS.items():
-        if np.any(getattr(mf, attribute, None)):
-            raise InputError(f"PySCF's {name} uses {addition}, which is not supported")
-    for method in ("get_hcore", "get_ovlp"):
-        if getattr(getattr(mf, method), "__func__", None) is not getattr(scf.hf.SCF, method):
-            raise InputError(f"PySCF's {name} has its own {method}; a modified Hamiltonian is not supported")
-    for owner, method in ((mf, "get_veff"), (getattr(mf, "_numint", mf), "eval_xc")):
-        if method in vars(owner):
-            raise InputError(f"PySCF's {name} has its own {method}; a modified Hamiltonian is not supported")
-    if not mf.converged:
-        raise InputError(f"PySCF's {name} has not converged, or has not been run")
-    if not np.allclose(mf.mo_occ * (2 - mf.mo_occ), 0, atol=1e-6):
-        raise InputError(f"PySCF's {name} has fractional occupations, which are not supported")

@@ -44,7 +44,8 @@ def atomic_densities(basis: Basis) -> SpammMatrix:
 def _atomic_density(mol: gto.Mole, atom: int, shells: slice) -> np.ndarray:
     alone = mol.copy(deep=False)
     alone._bas, alone._env = mol._bas[shells], mol._env.copy()  # PySCF notes the number of shells in it
-    alone._ecpbas = mol._ecpbas[mol._ecpbas[:, gto.ATOM_OF] == atom]
+    potentials = mol._ecpbas.reshape(-1, gto.BAS_SLOTS)  # an empty table loses its shape when it is stored
+    alone._ecpbas = potentials[potentials[:, gto.ATOM_OF] == atom]
     if not (charge := mol.atom_charge(atom)):
         return np.zeros((alone.nao_nr(),) * 2)
     overlap, core = alone.intor("int1e_ovlp_sph"), alone.intor("int1e_kin_sph")

@@ -18,6 +18,8 @@ from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import ConvergenceWarning, InputError
 from spamm_tdscf.matrix import inverse_root
 from spamm_tdscf.scf import snapshot as snapshots
+from spamm_tdscf.scf.attributes import GROUND_STATE_CHANGES, CheckedAttributes, is_set
+from spamm_tdscf.scf.diis import Diis
 from spamm_tdscf.scf.hamiltonian import Hamiltonian, congruence, working_threshold
 from spamm_tdscf.scf.loop import Progress, Solution, first_guess, iterate, refined
 from spamm_tdscf.scf.snapshot import Snapshot
@@ -40,7 +42,7 @@ class Step(NamedTuple):
     snapshot: Callable[[], Snapshot]
 
 
-class RHF:
+class RHF(CheckedAttributes):
     """The closed-shell Hartree-Fock ground state of `mol`, in linear time and memory.
 
     `callback(step)` is called after each cycle. Setting `restart` to a `snapshot()` resumes from it.
@@ -64,6 +66,7 @@ class RHF:
         self.residuals: list[float] = []
         self.timings: dict[str, float] = {}
         self._result: tuple[Hamiltonian, Solution] | None = None
+        self._declare_attributes()
         self._check()
 
     def run(self) -> Self:
@@ -73,6 +76,7 @@ class RHF:
     def kernel(self) -> float:
         """Run, and return the total energy."""
         self._check()
+        self._check_attributes(GROUND_STATE_CHANGES)
         self._result, self.e_tot, self.converged, self.residuals = None, None, False, []
         with heap.recycling(), ledger.recording() as record, ranks.sharing(self.comm) as team:
             if team:
@@ -145,6 +149,11 @@ class RHF:
         if self.callback is not None and not callable(self.callback):
             raise InputError(f"callback must be a function, not {self.callback!r}")
 
+    def _is_harmless(self, name: str, value: Any) -> bool:
+        if name == "omega":
+            return (functional := self._functional()) is None or value == functional.exchange.omega
+        return not is_set(value)
+
     def _functional(self) -> "Functional | None":
         if isinstance(self.xc, str) and self.xc.strip().lower() == "hf":
             return None
@@ -158,8 +167,7 @@ class RHF:
     def _set_up(self) -> Hamiltonian:
         basis, functional = Basis(self.mol), self._functional()
         log.info("%d atoms, %d basis functions", self.mol.natm, basis.size, extra={"phase": "setup"})
-        if self.restart is not None:
-            snapshots.check(self.restart, basis, self.xc)
+        if self.restart is not None and snapshots.check(self.restart, basis, self.xc):
             root, stored = snapshots.stored_root(self.restart), snapshots.stored_accuracy(self.restart)
             wanted = self._thresholds(root.smallest)
             if suffices(stored, wanted) and (not functional or stored.grid_level == wanted.grid_level):
@@ -176,6 +184,8 @@ class RHF:
             now = self._start(hamiltonian)
         elif self.restart["inverse_root"] is not hamiltonian.root.matrix:
             now = refined(hamiltonian, snapshots.stored_progress(self.restart))
+            if not snapshots.check(self.restart, hamiltonian.basis, self.xc):
+                now.diis = Diis()  # its Fock matrices may be another Hamiltonian's
         elif self.restart["converged"]:
             return snapshots.stored_solution(self.restart)
         else:
@@ -214,6 +224,7 @@ class RKS(RHF):
     ) -> None:
         super().__init__(mol, accuracy, max_cycle=max_cycle, callback=callback, comm=comm)
         self.xc, self.grid_level = xc, grid_level
+        self._declare_attributes()
         self._functional()
         self._thresholds(1.0)
 

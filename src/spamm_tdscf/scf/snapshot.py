@@ -1,6 +1,5 @@
 """A ground state, finished or not, as a flat dictionary that a checkpoint can store."""
 
-import hashlib
 from dataclasses import astuple, fields
 from typing import Any
 
@@ -12,6 +11,7 @@ from spamm_tdscf.errors import InputError
 from spamm_tdscf.matrix import SpammMatrix, Spectrum
 from spamm_tdscf.matrix.inverse_root import InverseRoot
 from spamm_tdscf.scf.hamiltonian import Hamiltonian
+from spamm_tdscf.scf.identity import digests_of, is_exact, outline, outline_of
 from spamm_tdscf.scf.loop import Progress, Solution
 
 Snapshot = dict[str, SpammMatrix | np.ndarray | float | int | bool | str]
@@ -19,19 +19,7 @@ Stored = dict[str, Any]
 
 
 def identity_of(basis: Basis, xc: str) -> str:
-    shells = basis.shells
-    numbers = (
-        basis.coordinates,
-        basis.charges,
-        shells.start,
-        shells.kind,
-        shells.exponents,
-        shells.coefficients,
-    )
-    digest = hashlib.sha256(repr((int(basis.mol.nelectron), xc.lower())).encode())
-    for values in numbers:
-        digest.update(np.rint(1e4 * np.arcsinh(values)).astype(np.int64).tobytes())
-    return digest.hexdigest()
+    return outline_of(basis, xc) + digests_of(basis)
 
 
 def pack(hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution) -> Snapshot:
@@ -53,11 +41,14 @@ def pack(hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution) -> Sna
     return snapshot | {"iteration": reached.iteration, "slack": reached.slack, "shift": reached.shift}
 
 
-def check(snapshot: Stored, basis: Basis, xc: str) -> None:
+def check(snapshot: Stored, basis: Basis, xc: str) -> bool:
+    """Refuses the snapshot of another calculation. False if it can serve only as a start."""
     if not isinstance(snapshot, dict) or "identity" not in snapshot:
         raise InputError("restart must be the snapshot() of a ground state")
-    if snapshot["identity"] != identity_of(basis, xc):
+    identity = identity_of(basis, xc)
+    if outline(snapshot["identity"]) != outline(identity):
         raise InputError("the restart data are of another molecule, basis or functional")
+    return is_exact(snapshot["identity"], identity)
 
 
 def stored_accuracy(snapshot: Stored) -> Accuracy:

@@ -18,6 +18,7 @@ DOUBLE_HYBRID = re.compile(r"B2(GP|K|T)?[-_]?PLYP|MPW2[-_]?PLYP|DSD|XYG|PWPB95|M
 DISPERSION_SUFFIX = re.compile(r"-D([234]|\b)|[-_]3C\b")
 NAMED_IN_LIBXC = re.compile(r"B97-D|WB97X-D3?|(HYB_)?GGA_\w+")  # refitted, so not their stem plus a term
 FITTED_WITH_DISPERSION = re.compile(r"_(D\d?|3C)$")
+HYPHEN = re.compile(r"(?<=\w)-(?=\w)(?![^-+,]*\*)")  # no blank or factor shows it to be a minus
 
 # Values from libxc's header
 LDA_AND_GGA_FAMILIES, KINETIC_KIND = {1, 2, 32, 128}, 3
@@ -50,6 +51,7 @@ class Functional:
         if DISPERSION_SUFFIX.search(self._code) and not NAMED_IN_LIBXC.fullmatch(self._code):
             raise self._refusal(NO_DISPERSION)
         self._code, terms = self._parse()
+        self._check_hyphens()
         for number, _ in terms:
             self._check(number)
         self.exchange, self.semilocal = self._exact_exchange(), bool(terms)
@@ -114,6 +116,23 @@ class Functional:
                 cause = error
         raise self._refusal(f"is not one that PySCF knows ({str(cause).strip(chr(34))})") from cause
 
+    def _check_hyphens(self) -> None:
+        """PySCF subtracts after any hyphen outside a few names: PW91-PW91 would be nothing at all."""
+        code = self._code
+        for hyphen in HYPHEN.finditer(code):
+            joined, fused, paired = (
+                code[: hyphen.start()] + x + code[hyphen.end() :] for x in ("_", "", ",")
+            )
+            if _terms(joined) == _terms(code):
+                continue
+            fault = "has a hyphen that PySCF reads as a minus sign"
+            if re.search(r"[+*]", code) and not _terms(joined):  # a formula, so a minus is likely meant
+                message = f"the functional {self.name!r} {fault}; blanks around it say that this is meant"
+                warnings.warn(message, InputWarning, stacklevel=3)
+                continue
+            meant = next((repr(x) for x in (joined, fused, paired) if _terms(x)), "'exchange,correlation'")
+            raise self._refusal(f"{fault}; write {meant}, or put blanks around the sign to subtract")
+
     def _check(self, number: int) -> None:
         if (part := _component(number)) is None:
             raise self._refusal(f"names number {number}, which libxc does not have")
@@ -149,6 +168,16 @@ class Functional:
         if omega == 0:
             return ExactExchange(float(libxc.hybrid_coeff(self._code)))
         return ExactExchange(alpha + beta, -beta, omega) if beta else ExactExchange(alpha)
+
+
+def _terms(code: str) -> tuple | None:
+    """PySCF's reading of a functional, or None if it has none."""
+    from pyscf.dft import libxc
+
+    try:
+        return libxc.parse_xc(code)
+    except (KeyError, ValueError, IndexError, NotImplementedError):
+        return None
 
 
 def _component(number: int) -> Component | None:
