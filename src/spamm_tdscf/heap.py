@@ -5,6 +5,7 @@ back to the system, which clears every page again when it is next used.
 """
 
 import ctypes
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -15,10 +16,19 @@ USUAL = {TRIM_THRESHOLD: 64 << 20, MMAP_THRESHOLD: 32 << 20, MMAP_MAX: 65536}  #
 _calculations: list[None] = []
 
 
+def _is_tuned_by_user() -> bool:
+    """glibc cannot be asked for its settings, so the environment is: mallopt(3) names the variables."""
+    tunables = os.environ.get("GLIBC_TUNABLES", "")
+    return any(
+        f"MALLOC_{name.upper()}_" in os.environ or f"glibc.malloc.{name}=" in tunables
+        for name in ("trim_threshold", "mmap_threshold", "mmap_max")
+    )
+
+
 @contextmanager
 def recycling() -> Iterator[None]:
-    """The last block to end gives the memory back. Only glibc has these settings."""
-    if not hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
+    """The last block to end gives the memory back. Only glibc has these settings; the user's stand."""
+    if _is_tuned_by_user() or not hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
         yield
         return
     _calculations.append(None)

@@ -3,8 +3,8 @@
 import hashlib
 import logging
 import os
-import re
-import tempfile
+import pickle
+import sys
 import uuid
 import warnings
 from collections.abc import Callable
@@ -12,14 +12,17 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import llvmlite.binding as llvm
 import numba
-from numba.core import event
+from numba.core import caching, compiler, event, serialize
 from numba.extending import register_jitable
+
+from spamm_tdscf.kernels.sources import PACKAGE, sources
 
 config: Any = numba.config
 log = logging.getLogger("spamm_tdscf")
-PACKAGE = __name__.rpartition(".")[0]
+DIGEST = hashlib.sha256().digest_size
 FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}  # NaN and infinity keep their meaning
 BARE = {"_nrt": False, "no_cfunc_wrapper": True, "fastmath": FAST_MATH}
 
@@ -36,50 +39,97 @@ def cpu() -> tuple[str, str]:
 def cache_root() -> Path:
     """SPAMM_TDSCF_CACHE, else the user's cache folder: never the install folder, which may be read-only."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    root = Path(os.environ.get("SPAMM_TDSCF_CACHE") or Path(home, "spamm-tdscf"))
-    try:
-        root.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=root).close()
-    except OSError as error:
-        warnings.warn(
-            f"cannot keep compiled kernels in {root} ({error.strerror}), so every run compiles them again; "
-            "set SPAMM_TDSCF_CACHE to a folder that can be written",
-            stacklevel=1,
-        )
-        return Path(_scratch_folder().name)
-    return root
-
-
-@cache
-def _scratch_folder() -> tempfile.TemporaryDirectory:
-    return tempfile.TemporaryDirectory(prefix="spamm-tdscf-")
-
-
-@cache
-def _sources(module: str) -> frozenset[str]:
-    """The text of a kernel module and of all that it imports from this package."""
-    text = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
-    imported = re.findall(rf"^from {PACKAGE}\.(\w+) import", text, re.MULTILINE)
-    return frozenset({text}).union(*map(_sources, imported))
+    return Path(os.environ.get("SPAMM_TDSCF_CACHE") or Path(home, "spamm-tdscf")).absolute()
 
 
 @cache
 def cache_folder(module: str) -> Path:
-    """Keyed by every source that the module's code is made from; Numba itself watches one file only."""
-    name = module.rpartition(".")[2]
-    key = "\0".join([*sorted(_sources(name)), numba.__version__, *cpu()])
-    return cache_root() / f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:16]}"
+    """Keyed by every source that the module's code is made from, by the compiler, and by the CPU."""
+    texts = [part for source in sorted(sources(module).items()) for part in source]
+    versions = [sys.implementation.cache_tag, numba.__version__, llvmlite.__version__]
+    return cache_root() / f"{_short_name(module)}-{fingerprint([*texts, *versions, *cpu()])}"
+
+
+def fingerprint(parts: list[str]) -> str:
+    return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:16]
+
+
+def read_entry(path: Path) -> bytes | None:
+    """None if the entry is absent, unreadable or damaged, so that it is compiled again."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    return stored[DIGEST:] if stored[:DIGEST] == hashlib.sha256(stored[DIGEST:]).digest() else None
+
+
+def write_entry(path: Path, content: bytes) -> None:
+    """Whole or not at all, since jobs share the cache. The umask sets the permissions."""
+    draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_bytes(hashlib.sha256(content).digest() + content)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        _warn_of_failed_write(path.parent.parent, error.strerror)
+
+
+@cache
+def _warn_of_failed_write(root: Path, cause: str | None) -> None:
+    warnings.warn(
+        f"cannot keep compiled kernels in {root} ({cause}), so every run compiles them again; "
+        "set SPAMM_TDSCF_CACHE to a folder that can be written",
+        stacklevel=1,
+    )
+
+
+class _KernelCache(caching.NullCache):
+    """One checked file for each signature of a kernel, and no index.
+
+    Numba's own cache watches one source file only, fails on a damaged file, and lets two jobs that save at
+    once mix up signatures. It has no public hook, so `pyproject.toml` bounds Numba's version.
+    """
+
+    def __init__(self, function: Callable) -> None:
+        if function.__closure__:
+            raise TypeError(f"the kernel {function.__name__} is a closure, whose values are in no cache key")
+        self.name = f"{function.__name__}-{function.__code__.co_firstlineno}"
+        self.folder = cache_folder(function.__module__)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        if (stored := read_entry(self._path(sig))) is None:
+            return None
+        return compiler.CompileResult._rebuild(target_context, *pickle.loads(stored))
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if cres.library.has_dynamic_globals:
+            raise TypeError(f"the kernel {self.name} holds an address in this process, so cannot be cached")
+        write_entry(self._path(sig), serialize.dumps(cres._reduce()))
+
+    def _path(self, signature: Any) -> Path:
+        return self.folder / f"{self.name}-{fingerprint([_describe(signature)])}.nbc"
+
+
+def _describe(kind: Any) -> str:
+    """Numba's name for a named tuple leaves out its module and its fields, on which the code depends."""
+    if not isinstance(kind, tuple | numba.types.BaseTuple):
+        return str(kind)
+    named = getattr(kind, "instance_class", None)
+    name = f"{named.__module__}.{named.__qualname__}{named._fields}" if named else ""
+    return f"{name}({', '.join(map(_describe, kind))})"
+
+
+def _short_name(module: str) -> str:
+    return module.removeprefix(f"{PACKAGE}.")
 
 
 def _compiled(function: Callable, **options: Any) -> Any:
-    theirs, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder(function.__module__))
-    try:
-        compiled: Any = numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
-    finally:
-        config.CACHE_DIR = theirs
-    # Numba numbers a kernel's signatures as it saves them. Two jobs that save at once can take one number,
-    # and leave the code of one signature under the name of another.
-    compiled._cache._cache_file._data_name = lambda number: f"{function.__name__}.{uuid.uuid4().hex}.nbc"
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled._cache = _KernelCache(function)
     return compiled
 
 
@@ -109,7 +159,7 @@ def inner(function: Callable) -> Any:
 
 @cache
 def announce_compilation(module: str) -> None:
-    log.info("compiling kernels (%s); later runs load them from disk", module.rpartition(".")[2])
+    log.info("compiling kernels (%s); later runs load them from disk", _short_name(module))
 
 
 class _Announcer(event.Listener):

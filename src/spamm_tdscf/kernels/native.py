@@ -4,12 +4,8 @@ A routine is known to Numba by its address alone. So one cached Numba loop can d
 routines, and only those that a molecule needs are ever compiled.
 """
 
-import hashlib
-import os
-import tempfile
 from collections.abc import Callable, Hashable
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -18,12 +14,18 @@ from llvmlite import ir
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
-from spamm_tdscf.kernels.cache import announce_compilation, cache_folder, cpu
+from spamm_tdscf.kernels.cache import (
+    announce_compilation,
+    cache_folder,
+    cpu,
+    fingerprint,
+    read_entry,
+    write_entry,
+)
 
 INDEX = ir.IntType(64)
 POINTER = ir.IntType(8).as_pointer()
 ARGUMENTS = {"p": POINTER, "i": INDEX, "d": ir.DoubleType()}
-DIGEST = hashlib.sha256().digest_size
 
 
 def routine(signature: str) -> Callable[[Callable[..., None]], Callable[..., int]]:
@@ -34,16 +36,17 @@ def routine(signature: str) -> Callable[[Callable[..., None]], Callable[..., int
     """
 
     def decorate(emit: Callable[..., None]) -> Callable[..., int]:
+        folder = cache_folder(emit.__module__)
+
         @cache
         def address(*options: Hashable) -> int:
-            key = repr((emit.__module__, options)).encode()
-            name = f"{emit.__name__}_{hashlib.sha256(key).hexdigest()[:16]}"
-            path = cache_folder(emit.__module__) / f"{name}.o"
+            name = f"{emit.__name__}_{fingerprint([emit.__module__, repr(options)])}"
+            path = folder / f"{name}.o"
             with global_compiler_lock:
-                if (code := _read(path)) is None:
+                if (code := read_entry(path)) is None:
                     announce_compilation(emit.__module__)
                     code = _compile(name, signature, emit, options)
-                    _write(path, code)
+                    write_entry(path, code)
                 _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
                 _engine().finalize_object()
                 return _engine().get_function_address(name)
@@ -113,16 +116,3 @@ def _compile(name: str, signature: str, emit: Callable[..., None], options: tupl
     passes.add_loop_rotate_pass()
     passes.run(parsed, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2)))
     return machine.emit_object(parsed)
-
-
-def _read(path: Path) -> bytes | None:
-    """The cached object code; None if it is absent or damaged, since damaged code would crash."""
-    stored = path.read_bytes() if path.is_file() else b""
-    return stored[DIGEST:] if stored[:DIGEST] == hashlib.sha256(stored[DIGEST:]).digest() else None
-
-
-def _write(path: Path, code: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-        file.write(hashlib.sha256(code).digest() + code)
-    os.replace(file.name, path)
