@@ -120,7 +120,8 @@ def _describe(kind: Any) -> str:
         return str(kind)
     named = getattr(kind, "instance_class", None)
     name = f"{named.__module__}.{named.__qualname__}{named._fields}" if named else ""
-    return f"{name}({', '.join(map(_describe, kind))})"
+    members: Any = kind
+    return f"{name}({', '.join(map(_describe, members))})"
 
 
 def _short_name(module: str) -> str:

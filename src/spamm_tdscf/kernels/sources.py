@@ -1,6 +1,7 @@
 """The source files that a kernel module is made from, which key its place in the cache."""
 
 import ast
+import re
 from collections.abc import Iterator
 from functools import cache
 from importlib.util import resolve_name
@@ -8,6 +9,7 @@ from pathlib import Path
 
 PACKAGE = "spamm_tdscf.kernels"
 FOLDER = next(folder for folder in Path(__file__).parents if folder.name == "kernels")
+_DEFINITION = re.compile(r"\n\n\n(?:def |class |@)")
 
 
 def sources(module: str, folder: Path = FOLDER) -> dict[str, str]:
@@ -33,8 +35,14 @@ def _parse(name: str, folder: Path) -> tuple[str, list[str]] | None:
     for path, package in (stem / "__init__.py", name), (stem.with_suffix(".py"), name.rpartition(".")[0]):
         if path.is_file():
             text = path.read_text(encoding="utf-8")
-            return text, list(_imports(ast.parse(text), package))
+            return text, list(_imports(ast.parse(_head(text)), package))
     return None
+
+
+def _head(text: str) -> str:
+    """Up to the first definition after the last import, since parsing the rest would delay every run."""
+    definition = _DEFINITION.search(text, text.rfind("import") + 1)
+    return text[: definition.start()] if definition else text
 
 
 def _imports(node: ast.AST, package: str) -> Iterator[str]:
