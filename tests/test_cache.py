@@ -90,7 +90,7 @@ def test_a_file_in_place_of_the_folder_is_a_warning(folder):
         "from ..b.tree import *",
         "from ..b import tree",
         "from . import x",
-        "def early(): ...\n\n\ndef late():\n    try:\n        pass\n    except OSError:\n        from ..b import tree",
+        "def early(): ...\n\n\ndef late():\n try:\n  pass\n except OSError:\n  from ..b import tree",
     ],
 )
 def test_the_key_follows_every_form_of_import(tmp_path, statement):

@@ -1,5 +1,7 @@
 """What a molecule must be like before any work is spent on it."""
 
+import os
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -114,8 +116,20 @@ def _check_basis(mol: gto.Mole) -> None:
         if gto.mole.bse_predefined_ecp(name, element)[0] or not has_core_functions(mol, atom):
             raise InputError(
                 f"the basis {name} has no core functions for {element}, so it needs an effective core "
-                f"potential (ECP); give the one that it was made for, which often has its name: --ecp {name}"
+                f"potential (ECP); give the one that it was made for{_ecp_advice(name, element)}"
             )
+
+
+def _ecp_advice(basis: str, element: str) -> str:
+    """PySCF keeps an ECP under the name of one basis of a family. Only a name that it can load is given."""
+    parent = re.sub(r"^(?:unc|aug|ma)[-_ ]?", "", basis.lower()).replace("pwcv", "pv")
+    family = re.sub(r"[-_ ]?(?:aug)?[-_ ]?(?:cc[-_ ]?p)?v.z$", "", parent)  # ccECP and BFD
+    for name in basis.lower(), parent, family, *["def2-svp"] * parent.startswith("def2"):
+        file = gto.basis.ALIAS.get(re.sub("[-_ ]", "", name))
+        readable = isinstance(file, str) and file.endswith(".dat") and not os.path.isfile(name)
+        if readable and gto.basis.load_ecp(name, element):
+            return f": --ecp {name}"
+    return ", which PySCF's library does not have under this basis's name"
 
 
 def _basis_name(mol: gto.Mole, label: str, element: str) -> str | None:
@@ -123,6 +137,8 @@ def _basis_name(mol: gto.Mole, label: str, element: str) -> str | None:
     basis = mol.basis
     if isinstance(basis, dict):
         basis = basis.get(label, basis.get(element, basis.get("default")))
+    if isinstance(basis, list | tuple) and basis:  # a name, and shells added to it
+        basis = basis[0]
     return basis if isinstance(basis, str) and "\n" not in basis else None
 
 

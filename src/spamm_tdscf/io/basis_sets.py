@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 from pyscf import gto
@@ -17,12 +17,12 @@ _COMMON = "sto-3g 3-21g 6-31g 6-31g* 6-31g** 6-31+g* 6-311g** cc-pvdz cc-pvtz au
 _NOT_FOUND = (RuntimeError, KeyError, OSError, AssertionError, TypeError, IndexError)
 
 
-def checked_basis(name: str, elements: Iterable[str]) -> str:
-    """The name to give PySCF, once its library is known to cover every element."""
+def checked_basis(name: str, elements: Collection[str]) -> str | dict[str, Any]:
+    """The basis to give PySCF, once its library is known to cover every element."""
     safe = _safe_name(name, "basis")
     lacking = [element for element in elements if not _look_up(_load_basis, safe, element)]
     if not lacking:
-        return safe
+        return _completed(safe, elements) if re.sub("[-_ ]", "", safe) == "madef2svp" else safe
     if _is_listed(safe) or _look_up(_load_basis, safe, "C"):
         raise InputError(
             f"the basis {name} has no functions for {', '.join(lacking)}; def2-svp covers H to Rn"
@@ -39,6 +39,18 @@ def checked_ecp(name: str, elements: Iterable[str]) -> dict[str, str]:
     if not covered and not any(_look_up(gto.basis.load_ecp, safe, e) for e in ("Au", "Ag", "I", "Cl", "U")):
         raise InputError(f"unknown ECP {name!r}; the names are PySCF's, such as def2-svp or lanl2dz")
     return covered
+
+
+def _completed(name: str, elements: Iterable[str]) -> dict[str, Any]:
+    """ma-def2-SVP contains def2-SVP, but PySCF's file lacks hydrogen's p and the transition metals' f."""
+    basis: dict[str, Any] = {}
+    for element in elements:
+        highest = max(shell[0] for shell in _load_basis(name, element))
+        parent = _safe_name("def2-svp", "basis")
+        shells = _load_basis(parent, element) if _look_up(_load_basis, parent, element) else []
+        lacking = [shell for shell in shells if shell[0] > highest]
+        basis[element] = [name, lacking] if lacking else name
+    return basis
 
 
 def _safe_name(name: object, kind: str) -> str:

@@ -15,6 +15,7 @@ from spamm_tdscf.basis.checks import check_molecule, check_positions, has_core_f
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.io.basis_sets import checked_basis, checked_ecp
 from spamm_tdscf.io.formats import read_geometry
+from spamm_tdscf.io.formats.xyz_comment import read_info, with_atomic_sums
 from spamm_tdscf.io.geometry import UNITS, Geometry, check_atom_count
 from spamm_tdscf.io.labels import SYMBOLS, atomic_numbers
 from spamm_tdscf.io.plausibility import warn_if_implausible
@@ -119,11 +120,10 @@ def _from_object(source: "gto.Mole | Atoms") -> Geometry:
         labels, positions = [label for label, _ in atoms], np.array([position for _, position in atoms])
         geometry = Geometry(name, labels, positions, None, "bohr", source.charge, abs(source.spin or 0) + 1)
     elif hasattr(source, "get_chemical_symbols"):
-        charge = source.info.get("charge", round(source.get_initial_charges().sum(), 2) or None)
-        unpaired = round(abs(source.get_initial_magnetic_moments().sum()))
+        charges, moments = source.get_initial_charges(), source.get_initial_magnetic_moments()
+        stated = with_atomic_sums(name, read_info(name, source.info), charges, moments)
         labels, positions = source.get_chemical_symbols(), source.get_positions()
-        geometry = Geometry(name, labels, positions, None, "angstrom", None, unpaired + 1)
-        geometry = geometry._replace(charge=_agreed_charge(geometry, charge))
+        geometry = Geometry(name, labels, positions, None, "angstrom", stated.charge, stated.multiplicity)
     else:
         raise InputError(f"expected a path, a pyscf.gto.Mole or ASE Atoms, not {type(source).__name__}")
     check_atom_count(len(geometry.labels), name)

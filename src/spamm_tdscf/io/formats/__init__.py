@@ -18,6 +18,7 @@ _BY_SUFFIX: dict[str, Reader] = {
     ".xyz": read_xyz,
     ".extxyz": read_xyz,
     ".pdb": read_pdb,
+    ".pqr": read_pdb,
     ".ent": read_pdb,
     ".sdf": read_molfile,
     ".mol": read_molfile,

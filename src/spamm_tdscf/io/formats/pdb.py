@@ -1,4 +1,4 @@
-"""Protein Data Bank files: the first model, and the first conformer of each residue."""
+"""Protein Data Bank and PQR files: the first model, and the first conformer of each residue."""
 
 import re
 from typing import NamedTuple
@@ -13,6 +13,9 @@ _ATOM_RECORD = re.compile(r"\s*(?:ATOM|HETATM)\s*[\d*]|\s*(?:ATOM  |HETATM)[A-Z]
 _OTHER_RECORD = re.compile(r"\s*(?:REMARK|SIGATM|CRYST1|USER|TITLE|COMPND|HEADER|#)", re.IGNORECASE)
 _FIXED_POSITION = re.compile(r"(?:[ \d-]{4}\.\d{3}){3}", re.ASCII)
 _LOOSE_POSITION = re.compile(r"(?<![^\s])" + r"(-?\d+[.,]\d+)(?:\s+|(?=-)|$)" * 3, re.ASCII)
+# What follows the position in a PQR file. A PDB file's occupancy and B factor have two decimals.
+_CHARGE_AND_RADIUS = re.compile(r"\s*([+-]?\d*\.(\d+))\s+\d+\.\d+(?:\s+[A-Za-z]\S*)?\s*", re.ASCII)
+_CHARGE_ROUNDING = 0.05
 _ELEMENT_AND_CHARGE = re.compile(r"([a-z]{1,2})?\s*(?:([1-9])([+-])|([+-])([1-9])|0)?", re.IGNORECASE)
 
 
@@ -47,17 +50,42 @@ def read_pdb(lines: list[Line]) -> Geometry:
                 f"this looks like an atom, but starts with neither ATOM nor HETATM: {line.quoted()}"
             )
     check_atom_count(len(records), source)
-    atoms = _first_conformers([_read_atom(line) for line in records], source)
-    charges = [atom.charge for atom in atoms]
+    atoms = [_read_atom(line) for line in records]
+    if (partial := _partial_charges(records)) is not None:
+        charge = _whole_charge(partial, source)
+    else:
+        atoms = _first_conformers(atoms, source)
+        charges = [atom.charge for atom in atoms]
+        charge = sum(charges) if any(charges) else None  # most files leave the charge columns empty
     return Geometry(
         source,
         [atom.label for atom in atoms],
         np.array([atom.position for atom in atoms]),
         [atom.line for atom in atoms],
         unit="angstrom",
-        charge=sum(charges) if any(charges) else None,  # most files leave the charge columns empty
+        charge=charge,
         atom_names=True,
     )
+
+
+def _partial_charges(records: list[Line]) -> list[float] | None:
+    """The atoms' charges if this is a PQR file, by its name or by charges that no occupancy could be."""
+    matches = []
+    for line in records:
+        position = _FIXED_POSITION.fullmatch(line.text, 30, 54) or _LOOSE_POSITION.search(line.text[:200])
+        if not position or not (match := _CHARGE_AND_RADIUS.fullmatch(line.text[:200], position.end())):
+            return None
+        matches.append(match)
+    charges = [float(match[1]) for match in matches]
+    named = records[0].source.lower().removesuffix(".gz").endswith(".pqr")
+    return charges if named or (min(charges) < 0 and all(len(match[2]) > 2 for match in matches)) else None
+
+
+def _whole_charge(partial: list[float], source: str) -> int | None:
+    if abs((total := sum(partial)) - round(total)) > _CHARGE_ROUNDING:
+        warn(source, f"the atoms' charges add up to {total:.3f}, which is no whole number, and are not used")
+        return None
+    return round(total) if any(partial) else None
 
 
 def _read_atom(line: Line) -> Atom:

@@ -6,7 +6,9 @@ from itertools import takewhile
 import numpy as np
 
 from spamm_tdscf.errors import InputError
+from spamm_tdscf.io.formats.left_out import warn_of_gaussian_surroundings, warn_of_orca_surroundings
 from spamm_tdscf.io.geometry import Geometry, check_atom_count, warn
+from spamm_tdscf.io.labels import atomic_number
 from spamm_tdscf.io.text import Line, is_integer, number
 
 ORCA_BLOCK = re.compile(r"\s*(?:\*\s*(xyz|int|gzmt|internal|\w+file)\s(.*)|%\s*coords\b)", re.IGNORECASE)
@@ -71,13 +73,15 @@ def read_gaussian(lines: list[Line]) -> Geometry:
         fields = line._replace(text=re.sub(r"\([^()]*\)", " ", line.text)).fields() or [""]
         if fields[0].lower() == "tv":
             raise line.error(_PERIODIC)
-        if len(fields) > 4 and fields[1] in ("0", "-1") and number(fields[4]) is not None:
-            del fields[1]  # the flag that freezes an atom
-        elif len(fields) == 1 or (len(fields) > 4 and is_integer(fields[1]) and is_integer(fields[3])):
+        if len(fields) == 1 or _is_z_matrix_row(fields):
             raise line.error(_INTERNAL)
+        if len(fields) > 4 and is_integer(fields[1]) and number(fields[4]) is not None:
+            del fields[1]  # the freeze code; below -1 it names a rigid block
         rows.append(
             [fields[0].split("-")[0].capitalize() if "-bq" not in fields[0].lower() else "Bq", *fields[1:]]
         )
+        _check_nuclear_charge(line, rows[-1][0], "znuc")
+    warn_of_gaussian_surroundings(source, route)
     if any(line.text.strip().lower() == "--link1--" for line in lines):
         warn(source, _SEVERAL)
     bohr = re.search(r"\bunits?\s*[=(][\s(]*(?:\w+\s*,\s*)?(?:au|bohrs?)\b", route, re.IGNORECASE)
@@ -110,6 +114,10 @@ def read_orca(lines: list[Line]) -> Geometry:
         if ":" in "".join(row[:2]):
             raise line.error("ghost atoms are not supported")
         row[0] = row[0].capitalize()
+        if row[0] == "Q":
+            raise line.error("point charges are not supported")
+        _check_nuclear_charge(line, row[0], "z")
+    warn_of_orca_surroundings(_without_comments(lines, "#", keep_blank=False))
     if len(blocks) > 1:
         warn(head.source, _SEVERAL)
     keywords = [line.text.partition("#")[0].lower() for line in lines if line.text.lstrip().startswith("!")]
@@ -133,6 +141,17 @@ def _without_comments(lines: list[Line], mark: str, keep_blank: bool) -> list[Li
         for line in lines
         if not line.text.lstrip().startswith(mark) and (keep_blank or line.text.strip())
     ]
+
+
+def _is_z_matrix_row(fields: list[str]) -> bool:
+    """Such as `H 1 0.96 2 104.5`, which refers to two atoms by their numbers."""
+    return len(fields) > 4 and all(is_integer(field) and int(field) > 0 for field in fields[1:4:2])
+
+
+def _check_nuclear_charge(line: Line, label: str, key: str) -> None:
+    match = re.search(rf"(?<![a-z]){key}\s*=\s*([^\s,)]+)", line.text, re.IGNORECASE)
+    if match and number(match[1]) != atomic_number(label):
+        raise line.error(f"{match[0][:30]} changes the nuclear charge, which is not supported")
 
 
 def _is_state(line: Line) -> bool:

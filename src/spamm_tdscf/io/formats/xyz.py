@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf.io.formats.xyz_comment import Columns, read_columns, read_statements
+from spamm_tdscf.io.formats.xyz_comment import Columns, read_columns, read_statements, with_atomic_sums
 from spamm_tdscf.io.geometry import Geometry, check_atom_count, warn
 from spamm_tdscf.io.labels import atomic_number
 from spamm_tdscf.io.text import Line, is_integer, number
@@ -45,10 +45,9 @@ def read_xyz(lines: list[Line]) -> Geometry:
     tinker = columns.label == 1 and columns.position == 2 and _is_numbered(rows[0])
     if tinker and frame.comment and _is_box(frame.comment):
         raise frame.comment.error("this box makes a periodic cell, and only finite molecules are supported")
-    if stated.charge is None and columns.charge is not None:
-        total = sum(number(row[columns.charge]) or 0.0 for row in rows)
-        if abs(total) > 0.5:
-            stated = stated._replace(charge=frame.atoms[0].whole(f"{total:.2f}", "the sum of the charges"))
+    charges = [] if columns.charge is None else [number(row[columns.charge]) or 0.0 for row in rows]
+    moments = [[number(row[column]) or 0.0 for column in columns.moments] for row in rows]
+    stated = with_atomic_sums(lines[0].source, stated, np.array(charges), np.array(moments))
     _mention_rest(frame)
     return Geometry(
         lines[0].source,

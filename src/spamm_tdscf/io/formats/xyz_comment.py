@@ -1,8 +1,12 @@
-"""What the head of an XYZ file states. Prose is never taken for a statement."""
+"""What the head of an XYZ file, or the `info` of ASE Atoms, states. Prose is never taken for a statement."""
 
 import re
+from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
+from spamm_tdscf.errors import InputError
 from spamm_tdscf.io.geometry import UNITS, warn
 from spamm_tdscf.io.text import Line, number
 
@@ -23,6 +27,7 @@ class Columns(NamedTuple):
     position: int
     total: int
     charge: int | None = None
+    moments: range = range(0)
 
 
 def read_statements(count: Line | None, comment: Line | None) -> Statements:
@@ -40,11 +45,56 @@ def read_statements(count: Line | None, comment: Line | None) -> Statements:
         if pair.groups() != ("0", "1"):
             warn(comment.place, f"{text!r} is taken as the charge and the multiplicity")
         return Statements(unit, int(pair[1]), int(pair[2]))
-    multiplicity = _whole(comment, _MULTIPLICITY, "the multiplicity")
-    spin = _whole(comment, "spin", "the spin") or 0
-    if multiplicity is None and spin > 1:  # an open shell, whether it means 2S or 2S + 1
-        raise comment.error(f"open shell: the spin is {spin}, and only closed shells are supported")
+    multiplicity = _multiplicity(
+        comment.place,
+        _whole(comment, _MULTIPLICITY, "the multiplicity"),
+        _whole(comment, "spin", "the spin"),
+        _whole(comment, "uhf", "the number of unpaired electrons"),
+    )
     return Statements(unit, _whole(comment, _CHARGE, "the charge"), multiplicity)
+
+
+def read_info(source: str, info: Mapping) -> Statements:
+    """ASE keeps the keys of an extended XYZ file's comment in `Atoms.info`."""
+
+    def whole(key: str, meaning: str) -> int | None:
+        for name, value in info.items():
+            if value is not None and re.fullmatch(key, str(name), re.IGNORECASE):
+                found = number(_sign_first(str(value).strip()))
+                if found is None or not found.is_integer():
+                    raise InputError(f"{source}: {meaning} must be a whole number, not {name}={value!r}")
+                return int(found)
+        return None
+
+    multiplicity = _multiplicity(
+        source,
+        whole(_MULTIPLICITY, "the multiplicity"),
+        whole("spin", "the spin"),
+        whole("uhf", "the number of unpaired electrons"),
+    )
+    return Statements(None, whole(_CHARGE, "the charge"), multiplicity)
+
+
+def with_atomic_sums(source: str, stated: Statements, charges: np.ndarray, moments: np.ndarray) -> Statements:
+    """Fill in what is not stated from ASE's `initial_charges` and `initial_magmoms`, which may be vectors."""
+    if not (np.isfinite(charges).all() and np.isfinite(moments).all()):
+        raise InputError(f"{source}: an atom's charge or magnetic moment is not a finite number")
+    if stated.charge is None and abs(total := round(float(charges.sum()), 2)) > 0.5:
+        if not total.is_integer():
+            raise InputError(f"{source}: the sum of the charges must be a whole number, not {total}")
+        stated = stated._replace(charge=int(total))
+    unpaired = round(float(np.linalg.norm(moments.sum(axis=0))))
+    if stated.multiplicity is None and unpaired:
+        return stated._replace(multiplicity=unpaired + 1)
+    if stated.multiplicity in (None, 1) and np.abs(moments).max(initial=0) > 0.5:
+        warn(source, "the atoms' magnetic moments are left out, and the molecule is taken as a closed shell")
+    return stated
+
+
+def _multiplicity(place: str, stated: int | None, spin: int | None, unpaired: int | None) -> int | None:
+    if stated is None and spin and spin > 1:  # an open shell, whether it means 2S or 2S + 1
+        raise InputError(f"{place}: open shell: the spin is {spin}, and only closed shells are supported")
+    return unpaired + 1 if stated is None and unpaired else stated
 
 
 def read_columns(comment: Line | None) -> Columns | None:
@@ -53,14 +103,17 @@ def read_columns(comment: Line | None) -> Columns | None:
     if comment is None or not layout or ":" not in layout:
         return None
     parts, starts, count = layout.lower().split(":"), {}, 0
+    moments = range(0)
     for name, width in zip(parts[::3], parts[2::3]):
         starts[name] = count
         count += max(comment.whole(width, f"the width of the column {name[:20]}"), 1)
+        if name == "initial_magmoms":
+            moments = range(starts[name], count)
     label = next((starts[name] for name in ("species", "z", "numbers", "symbols") if name in starts), None)
     position = starts.get("pos", starts.get("positions"))
     if label is None or position is None:
         raise comment.error("Properties must name the columns species (or Z) and pos")
-    return Columns(label, position, count, starts.get("initial_charges"))
+    return Columns(label, position, count, starts.get("initial_charges"), moments)
 
 
 def _refuse_cell(comment: Line) -> None:
@@ -85,6 +138,10 @@ def _whole(line: Line, key: str, meaning: str) -> int | None:
     if value is None:
         match = re.search(rf"(?<![\w:]){key} +([+-]?\d{{1,3}})(?=$|[\s,;)])", line.text, re.IGNORECASE)
         return int(match[1]) if match else None
-    if value[-1:] in ("+", "-"):  # as chemists write it: 2+
-        value = value[-1] + (value[:-1] or "1")
+    value = _sign_first(value)
     return None if number(value) is None else line.whole(value, meaning)
+
+
+def _sign_first(value: str) -> str:
+    """Chemists write 2+."""
+    return value[-1] + (value[:-1] or "1") if value[-1:] in ("+", "-") else value
