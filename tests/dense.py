@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from pyscf import ao2mo, scf
+from pyscf import ao2mo, dft, scf
 from scipy.linalg import eigh
 
 
@@ -15,24 +15,40 @@ class Roots(NamedTuple):
     y: np.ndarray
 
 
-def ground(mol):
-    mf = scf.RHF(mol).run(conv_tol=1e-12, conv_tol_grad=1e-8, max_cycle=200)
-    assert mf.converged
+def ground(mol, xc="hf", grid_level=3):
+    mf = scf.RHF(mol)
+    if xc != "hf":
+        mf = dft.RKS(mol, xc)
+        mf.grids.level, mf.small_rho_cutoff = grid_level, 0
+    assert mf.run(conv_tol=1e-12, conv_tol_grad=1e-8, max_cycle=200).converged
     return mf
 
 
-def roots(mf, count, singlet=True, tamm_dancoff=False):
-    """None if A + B or A - B is not positive."""
+def matrices(mf, singlet=True):
+    """A and B, each (occupied, virtual, occupied, virtual)."""
+    if hasattr(mf, "xc"):
+        assert singlet
+        return mf.TDDFT().get_ab()
     o, v = (mf.mo_coeff[:, chosen] for chosen in (mf.mo_occ > 0, mf.mo_occ == 0))
-    no, nv = o.shape[1], v.shape[1]
-    ovov = ao2mo.general(mf.mol, (o, v, o, v), compact=False).reshape(no, nv, no, nv)
-    oovv = ao2mo.general(mf.mol, (o, o, v, v), compact=False).reshape(no, no, nv, nv)
-    a = (2 * singlet * ovov - oovv.transpose(0, 2, 1, 3)).reshape(no * nv, -1)
-    a += np.diag((mf.mo_energy[no:] - mf.mo_energy[:no, None]).ravel())
+    no, nv, integrals = o.shape[1], v.shape[1], mf.mol if mf._eri is None else mf._eri
+    ovov = ao2mo.general(integrals, (o, v, o, v), compact=False).reshape(no, nv, no, nv)
+    oovv = ao2mo.general(integrals, (o, o, v, v), compact=False).reshape(no, no, nv, nv)
+    gaps = np.diag((mf.mo_energy[no:] - mf.mo_energy[:no, None]).ravel()).reshape(ovov.shape)
+    coulomb = 2 * singlet * ovov
+    return gaps + coulomb - oovv.transpose(0, 2, 1, 3), coulomb - ovov.transpose(0, 3, 2, 1)
+
+
+def roots(mf, count, singlet=True, tamm_dancoff=False):
+    return solve(*matrices(mf, singlet), count, tamm_dancoff)
+
+
+def solve(a, b, count, tamm_dancoff):
+    """None if A + B or A - B is not positive."""
+    no, nv = a.shape[:2]
+    a, b = a.reshape(no * nv, -1), b.reshape(no * nv, -1)
     if tamm_dancoff:
         e, x = eigh(a, subset_by_index=(0, count - 1))
         return Roots(e, x.T.reshape(-1, no, nv), np.zeros((count, no, nv)))
-    b = (2 * singlet * ovov - ovov.transpose(0, 3, 2, 1)).reshape(no * nv, -1)
     if min(eigh(m, eigvals_only=True, subset_by_index=(0, 0))[0] for m in (a + b, a - b)) <= 0:
         return None
     factor = np.linalg.cholesky(a - b)

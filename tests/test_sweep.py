@@ -3,6 +3,7 @@
 import dense
 import numpy as np
 import pytest
+import sweep
 from test_response import mole
 
 import spamm_tdscf as st
@@ -48,3 +49,29 @@ def test_the_lowest_roots_match(name, basis):
             else:
                 np.testing.assert_allclose(td.kernel(), exact.e, rtol=1e-4)
                 assert td.converged.all()
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.slow) for n in range(4, 400))]
+)
+def test_drawn_molecules_and_options(seed):
+    assert not sweep.faults(seed)
+
+
+@pytest.mark.parametrize(("name", "basis", "count"), [("cyclobutane", "3-21g", 1), ("C2H6", "sto-3g", 8)])
+def test_the_lowest_member_of_a_cluster_is_found(name, basis, count):
+    """Each has a root just under a degenerate pair, which the model ranks lower."""
+    mol = mole(name, basis)
+    td = st.TDHF(st.RHF(mol), count).run()
+    assert td.converged.all()
+    np.testing.assert_allclose(td.e, dense.roots(dense.ground(mol), count).e, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["HCl", "HCN", "ClF", "P2"])
+def test_degenerate_roots_in_a_minimal_basis(name):
+    mol = mole(name, "sto-3g")
+    mf, exact = st.RHF(mol).run(), dense.roots(dense.ground(mol), 5, tamm_dancoff=True).e
+    for count in (1, 5):
+        td = st.TDA(mf, count).run()
+        assert td.converged.all()
+        np.testing.assert_allclose(td.e, exact[:count], rtol=1e-4)

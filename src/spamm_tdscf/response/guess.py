@@ -27,8 +27,9 @@ MOST_ITERATIONS = 200
 FILTERS = (4, 10, 30)  # how sharply charge transfer is confined to the frontier orbitals
 RIVAL_WINDOW = 6e-3  # hartree; how far the model misplaces like states on different atoms
 ELSEWHERE = 0.5  # a state whose populations overlap the wanted roots' less than this sits on other atoms
-MOST_RIVALS = 36
+MOST_RIVALS, MOST_SPARES = 36, 14
 RIPPLE = 50.0  # bohr
+BAND_SPREAD = 12.0  # bohr; the standard deviation of an exciton's position, as over 5 rings of PPV
 
 
 class Starts(NamedTuple):
@@ -38,6 +39,15 @@ class Starts(NamedTuple):
     loud: list[Dual]
     followed: int
     level: float  # the model's lowest root
+
+
+def warn_of_crowding(window: float) -> None:
+    warnings.warn(
+        f"more than {MOST_RIVALS} states lie within {window} hartree of the highest root asked for. Only so "
+        "many are compared, so a slightly lower one may exist; more states compare more",
+        SpectrumWarning,
+        stacklevel=2,
+    )
 
 
 class Guesses:
@@ -60,8 +70,9 @@ class Guesses:
         return at_unit_height((combine([1.0, amount * x.norm() / noise.norm()], [x, noise]),))[0]
 
     def lowest(self, wanted: int) -> list[SpammMatrix]:
-        """The model's 2 n + 2 lowest roots, long-range charge transfer included."""
-        roots, ground = self.model_roots(wanted, 2 * wanted + 2), self.exact.ground
+        """The model's lowest roots, a few more than wanted, long-range charge transfer included."""
+        count = wanted + max(wanted // 3, 3)
+        roots, ground = self.model_roots(wanted, count), self.exact.ground
         sharpest = transfer(self.model, self.rng, FILTERS[-1])
         if not len(sharpest.norms):
             return roots
@@ -76,32 +87,27 @@ class Guesses:
         far = (self.model.project(at_unit_height((x,))[0]) for x in (sharpest, *others))
         self.far = [x for x in far if len(x.norms)]
         self._extend(self.space, self.far)
-        return self.model_roots(wanted, 2 * wanted + 2)
+        return self.model_roots(wanted, count)
 
     def from_model(self, wanted: int, given: list[Dual]) -> Starts:
         """The model's roots, as many as have a chance to be among the lowest, after any `given` vectors."""
-        roots = self.lowest(wanted)
-        while (contenders := self._contenders(roots, wanted)) > len(roots) - 2 and len(
-            roots
-        ) < self.exact.size:
-            if contenders >= wanted + MOST_RIVALS:
-                warnings.warn(
-                    f"more than {MOST_RIVALS} states on different atoms lie within {RIVAL_WINDOW} hartree of "
-                    "the highest root asked for. Only so many are compared, so a slightly lower one may "
-                    "exist; more states compare more",
-                    SpectrumWarning,
-                    stacklevel=2,
-                )
+        roots, most = self.lowest(wanted), wanted + MOST_RIVALS + 2
+        while True:
+            contenders, count = self._contenders(roots, wanted), len(roots)
+            needed = max(contenders + 2, self._within_error(roots, wanted, contenders) + 1)
+            if needed <= count or count >= min(most, self.exact.size):
                 break
-            count = len(roots)
-            roots = self.model_roots(wanted, min(count + max(count // 2, 4), wanted + MOST_RIVALS + 2))
+            roots = self.model_roots(wanted, min(count + max((count - wanted) // 2, 4), most))
             if len(roots) == count:
                 break
+        if contenders >= wanted + MOST_RIVALS:
+            warn_of_crowding(RIVAL_WINDOW)
         contenders = max(min(contenders, len(roots) - 2), wanted)
-        quiet = [self.with_noise(x, FAINT) for x in roots[:wanted]] + roots[wanted:contenders]
         # Rising noise keeps the states of a dense band in their order; a mixture of them would never settle.
-        spare = roots[contenders : max(contenders, 2 * wanted) + 2]
-        loud = [self.with_noise(x, a) for x, a in zip(spare, LOUD * np.linspace(0.8, 1.25, len(spare)))]
+        guards = zip(roots[contenders : contenders + 3], LOUD * np.array([0.8, 1.0, 1.25]))
+        loud = [self.with_noise(x, amount) for x, amount in guards]
+        quiet = [self.with_noise(x, FAINT) for x in roots[:wanted]] + roots[wanted:contenders]
+        loud += roots[contenders + len(loud) : needed]
         quiet_duals = [at_unit_height(dual) for dual in given] + [self.as_dual(x) for x in quiet]
         return Starts(quiet_duals, [self.as_dual(x) for x in loud], contenders + 1, self.levels[0])
 
@@ -118,7 +124,15 @@ class Guesses:
     def resumed(self, followed: list[Dual]) -> Starts:
         """The roots that an interrupted search was following have had their noise already."""
         self.model_roots(1, 2)
-        return Starts([], [at_unit_height(dual) for dual in followed], len(followed), self.levels[0])
+        return Starts([], [at_unit_height(dual) for dual in followed], 0, self.levels[0])
+
+    def _within_error(self, roots: list[SpammMatrix], wanted: int, contenders: int) -> int:
+        """How many of the model's roots are so low that the true operator may rank them among the wanted."""
+        if contenders == wanted and all(self.is_band_state((x,)) for x in roots[wanted - 1 : wanted + 1]):
+            return wanted
+        window = MODEL_ERROR * (1 + self.exact.ground.exchange.largest) / 2
+        close = int(np.searchsorted(self.levels, self.levels[wanted - 1] + window))
+        return min(close, wanted + MOST_SPARES)
 
     def _contenders(self, roots: list[SpammMatrix], wanted: int) -> int:
         """How many of the model's roots it takes to hold the wanted ones and all their rivals."""
@@ -128,7 +142,15 @@ class Guesses:
         excitons = [exciton(self.exact.ground.basis, self.model.sites, (x,)) for x in roots[:close]]
         amplitudes = np.sqrt([(x.hole + x.electron) / 2 for x in excitons])
         elsewhere = (amplitudes @ amplitudes[:wanted].T).max(1).min() < ELSEWHERE
-        return close if elsewhere or self._ripples_freely(roots[:wanted]) else wanted
+        if elsewhere or not self.is_band_state((roots[wanted - 1],)):
+            return close
+        return close if self._ripples_freely(roots[:wanted]) else wanted
+
+    def is_band_state(self, dual: Dual) -> bool:
+        """Whether it is so spread out that its neighbours are the same state under other envelopes."""
+        basis = self.exact.ground.basis
+        hole = exciton(basis, self.model.sites, dual).hole
+        return np.linalg.eigvalsh(np.cov(basis.coordinates.T, aweights=hole, bias=True))[-1] > BAND_SPREAD**2
 
     def _ripples_freely(self, roots: list[SpammMatrix]) -> bool:
         """Whether a short wave in the highest root's amplitude costs less than the window.
@@ -143,9 +165,9 @@ class Guesses:
         self._extend(space, roots)
         step = x.scaled(rows=wave) + x.scaled(cols=wave)
         for _ in range(4):
-            if not self._extend(space, [step]):
+            if not self._extend(space, [step]) or len((found := space.ritz()).omega) <= len(roots):
                 return False
-            omega, weights = (part[len(roots)] for part in space.ritz()[:2])
+            omega, weights = found.omega[len(roots)], found.weights[len(roots)]
             if omega < self.levels[len(roots) - 1] + RIVAL_WINDOW:
                 return True
             step = self.model.divide_by_gaps(space.gradient(omega, weights)[0])
@@ -155,6 +177,7 @@ class Guesses:
         """The model's `count` lowest roots, by a block search. A later call for more goes on from these."""
         count, space = min(count, self.exact.size), self.space
         self._start(wanted, count)
+        count = min(count, len(space.ritz().omega))
         before, last_weights = np.full(count, np.inf), list[np.ndarray]()
         tolerance = np.where(np.arange(count) < wanted, WANTED_TOLERANCE, SPARE_TOLERANCE)
         for iteration in range(1, MOST_ITERATIONS):

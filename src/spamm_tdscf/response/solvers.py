@@ -66,7 +66,7 @@ class Solver:
         return self.search(starts)
 
     def search(self, starts: Starts) -> Iterator[Iterate]:
-        search = Search(self.exact, self.guesses.model, self.method.wanted, starts)
+        search = Search(self.exact, self.guesses, self.method.wanted, starts)
         return islice(search.run(), self.method.max_cycle)
 
     def _one_by_one(self, given: list[Dual]) -> Iterator[Iterate]:
