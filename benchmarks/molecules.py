@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from pyscf import gto
 
-from spamm_tdscf import structures
-from spamm_tdscf.io.geometry import Geometry
-from spamm_tdscf.io.molecule import build_molecule
+from spamm_tdscf.molecule import structures
+from spamm_tdscf.molecule.geometry import Geometry
+from spamm_tdscf.molecule.reader import build_molecule
 
 OXYGEN_DISTANCE, OH_BOND, HOH_ANGLE, DISORDER = 2.76, 0.9572, np.radians(104.52), 0.05  # angstrom
 TETRAHEDRON = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)])

@@ -16,14 +16,14 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 import spamm_tdscf as st
-from spamm_tdscf import ledger
+from spamm_tdscf.cli.memory import peak
 from spamm_tdscf.fock.batches import PIECES
 from spamm_tdscf.fock.exchange import WORK_COSTS
-from spamm_tdscf.io.memory import peak
-from spamm_tdscf.kernels.leafwise import AREA
+from spamm_tdscf.kernels.matrix.leafwise import AREA
 from spamm_tdscf.matrix.multiply import PRODUCTS_PER_TASK
-from spamm_tdscf.ranks import Team, balanced
-from spamm_tdscf.threads import limit_threads
+from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime.ranks import Team, balanced
+from spamm_tdscf.runtime.threads import limit_threads
 
 COLUMNS = {
     "exchange": ["exchange"],

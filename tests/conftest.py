@@ -3,8 +3,8 @@ import os
 import pytest
 from threadpoolctl import threadpool_limits
 
-from spamm_tdscf import threads
-from spamm_tdscf.cli import main
+from spamm_tdscf.cli.command import main
+from spamm_tdscf.runtime import threads
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import dataclasses
 import dense
 import numpy as np
 import pytest
-from test_response import mole
+from g2 import mole
 
 import spamm_tdscf as st
 

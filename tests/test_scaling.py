@@ -7,7 +7,7 @@ import pytest
 from pyscf import gto
 
 import spamm_tdscf as st
-from spamm_tdscf import ledger
+from spamm_tdscf.runtime import ledger
 
 KINDS = {
     "shell_pairs",

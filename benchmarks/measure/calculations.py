@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 import spamm_tdscf as st
 from benchmarks.molecules import build
-from spamm_tdscf import ledger
+from spamm_tdscf.runtime import ledger
 
 
 def excitation(**system: object) -> dict:

@@ -8,8 +8,8 @@ from pyscf import gto, scf
 
 import spamm_tdscf as st
 from benchmarks.molecules import build
-from spamm_tdscf import ledger
 from spamm_tdscf.kernels.arrays import LEAF
+from spamm_tdscf.runtime import ledger
 
 AMPLITUDE = 0.01  # of the densities' elements
 PYSCF_SCREENING = 1e-9

@@ -11,9 +11,9 @@ from spamm_tdscf.basis.pairs import PairClass, shell_pairs
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.coulomb import Coulomb, _sites
 from spamm_tdscf.fock.xc import Functional, Quadrature
-from spamm_tdscf.kernels.gaussian_potential import FITS
-from spamm_tdscf.kernels.j_engine import _add_unrolled
-from spamm_tdscf.kernels.shapes import expansion, hermites
+from spamm_tdscf.kernels.coulomb.gaussian_potential import FITS
+from spamm_tdscf.kernels.coulomb.j_engine import _add_unrolled
+from spamm_tdscf.kernels.integrals.shapes import expansion, hermites
 
 SEED_FLOPS = 20  # the distance, the exponents and the Boys function's asymptote, for one primitive quartet
 

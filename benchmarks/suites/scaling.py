@@ -19,7 +19,7 @@ from benchmarks.report import (
     targets,
 )
 from spamm_tdscf import Accuracy
-from spamm_tdscf.io.memory import estimate
+from spamm_tdscf.cli.memory import estimate
 
 PHASES = {
     "whole process": lambda p: p["wall"],

@@ -17,8 +17,8 @@ from spamm_tdscf.version import __version__
 if TYPE_CHECKING:
     from spamm_tdscf import structures
     from spamm_tdscf.fock.builder import JKBuilder
-    from spamm_tdscf.io.molecule import read_molecule
     from spamm_tdscf.matrix import SpammMatrix
+    from spamm_tdscf.molecule.reader import read_molecule
     from spamm_tdscf.response import TDA, TDDFT, TDHF
     from spamm_tdscf.scf import RHF, RKS
 
@@ -51,7 +51,7 @@ _HOMES = {
     "TDA": "response",
     "TDDFT": "response",
     "TDHF": "response",
-    "read_molecule": "io.molecule",
+    "read_molecule": "molecule.reader",
 }
 
 if not TYPE_CHECKING:  # a visible __getattr__ would make type checkers accept any misspelt name

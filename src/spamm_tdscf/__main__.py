@@ -1,5 +1,5 @@
 import sys
 
-from spamm_tdscf.cli import main
+from spamm_tdscf.cli.command import main
 
 sys.exit(main())

@@ -10,12 +10,12 @@ from scipy.spatial import KDTree
 from spamm_tdscf.basis.pairs import CHUNK, near_shells
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.one_electron import DIPOLE, KINETIC, OVERLAP, fill_one_electron
-from spamm_tdscf.kernels.shapes import monomials
-from spamm_tdscf.kernels.shell_blocks import leaf_pattern
-from spamm_tdscf.ledger import count
+from spamm_tdscf.kernels.integrals.one_electron import DIPOLE, KINETIC, OVERLAP, fill_one_electron
+from spamm_tdscf.kernels.integrals.shapes import monomials
+from spamm_tdscf.kernels.integrals.shell_blocks import leaf_pattern
 from spamm_tdscf.matrix import SpammMatrix
-from spamm_tdscf.threads import for_each
+from spamm_tdscf.runtime.ledger import count
+from spamm_tdscf.runtime.threads import for_each
 
 
 def overlap(basis: Basis, cutoff: float) -> SpammMatrix:

@@ -8,10 +8,10 @@ import numpy as np
 
 from spamm_tdscf.basis.order import neighbours
 from spamm_tdscf.basis.shells import Basis
-from spamm_tdscf.kernels.pair_records import fill_records, overlapping_shells
-from spamm_tdscf.kernels.shapes import HEADER, Shape, expansion, hermites
-from spamm_tdscf.ledger import count
-from spamm_tdscf.threads import for_each
+from spamm_tdscf.kernels.integrals.pair_records import fill_records, overlapping_shells
+from spamm_tdscf.kernels.integrals.shapes import HEADER, Shape, expansion, hermites
+from spamm_tdscf.runtime.ledger import count
+from spamm_tdscf.runtime.threads import for_each
 
 CHUNK = 2048  # pairs in one task
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from spamm_tdscf.basis.order import bisect
 from spamm_tdscf.errors import InputError
-from spamm_tdscf.kernels.shapes import MAX_MOMENTUM, Shape
+from spamm_tdscf.kernels.integrals.shapes import MAX_MOMENTUM, Shape
 from spamm_tdscf.matrix import SpammMatrix
 
 

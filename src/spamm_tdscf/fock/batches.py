@@ -8,7 +8,7 @@ from scipy import sparse
 from spamm_tdscf.basis.pairs import PairClass
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.onx import BATCH, Pairs
+from spamm_tdscf.kernels.exchange.onx import BATCH, Pairs
 
 REGION_ATOMS = 16
 FEWEST_TASKS = 16  # small molecules split their regions, so that all threads have work

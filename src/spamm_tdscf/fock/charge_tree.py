@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf import ranks
 from spamm_tdscf.errors import InputError
-from spamm_tdscf.kernels.acceptance import Thresholds
 from spamm_tdscf.kernels.arrays import aligned_empty
-from spamm_tdscf.kernels.cells import (
+from spamm_tdscf.kernels.coulomb.acceptance import Thresholds
+from spamm_tdscf.kernels.coulomb.cells import (
     DEPTH,
     FIRST,
     LAST,
@@ -19,19 +18,20 @@ from spamm_tdscf.kernels.cells import (
     schwarz_factors,
     split_cells,
 )
-from spamm_tdscf.kernels.j_engine import GEOMETRY, near_routines
-from spamm_tdscf.kernels.multipoles import (
+from spamm_tdscf.kernels.coulomb.j_engine import GEOMETRY, near_routines
+from spamm_tdscf.kernels.coulomb.multipoles import (
     MAX_DEGREE,
     evaluate_local,
     harmonic_form,
     spread_charges,
     translate_multipoles,
 )
-from spamm_tdscf.kernels.near_field import LEVELS
-from spamm_tdscf.kernels.sites import BATCH
-from spamm_tdscf.kernels.tree_walk import Sources, Tree, gather_multipoles, scratch_space, walk_down
-from spamm_tdscf.ledger import count
-from spamm_tdscf.threads import for_each
+from spamm_tdscf.kernels.coulomb.near_field import LEVELS
+from spamm_tdscf.kernels.coulomb.sites import BATCH
+from spamm_tdscf.kernels.coulomb.tree_walk import Sources, Tree, gather_multipoles, scratch_space, walk_down
+from spamm_tdscf.runtime import ranks
+from spamm_tdscf.runtime.ledger import count
+from spamm_tdscf.runtime.threads import for_each
 
 TASK_SITES = 1024
 # In units of tau. Many small errors add up in each potential, whereas the bound on penetration is generous.

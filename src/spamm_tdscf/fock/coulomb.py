@@ -10,17 +10,17 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from spamm_tdscf import ledger
 from spamm_tdscf.basis.pairs import CHUNK, PairClass
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.charge_tree import ChargeTree, Sites
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.shapes import expansion
-from spamm_tdscf.kernels.shell_blocks import leaf_pattern
-from spamm_tdscf.kernels.sites import Products, add_charges, put_potentials, raise_strengths
+from spamm_tdscf.kernels.coulomb.sites import Products, add_charges, put_potentials, raise_strengths
+from spamm_tdscf.kernels.integrals.shapes import expansion
+from spamm_tdscf.kernels.integrals.shell_blocks import leaf_pattern
 from spamm_tdscf.matrix import SpammMatrix
-from spamm_tdscf.threads import for_each
+from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime.threads import for_each
 
 MAX_DENSITIES = 8  # in one pass, which bounds the memory
 POINT = 1e-24  # the width of a nucleus: a point to rounding, even for the tightest basis functions

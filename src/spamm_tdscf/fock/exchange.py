@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf import ledger, ranks
 from spamm_tdscf.basis.pairs import PairClass
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.batches import Batches, Task
 from spamm_tdscf.fock.exact_exchange import ExactExchange
-from spamm_tdscf.kernels import columns, onx, quartets
 from spamm_tdscf.kernels.arrays import LEAF, aligned_empty
+from spamm_tdscf.kernels.exchange import columns, onx, quartets
 from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.matrix.pool import Stored
 from spamm_tdscf.matrix.spamm import summed
-from spamm_tdscf.threads import in_order
+from spamm_tdscf.runtime import ledger, ranks
+from spamm_tdscf.runtime.threads import in_order
 
 # Quartets up to this multiple of the threshold go in float32: their rounding errors stay below it.
 SINGLE_RANGE = 1e6

@@ -2,9 +2,9 @@
 
 import math
 
-from spamm_tdscf import ledger
 from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
 from spamm_tdscf.matrix.spectrum import spectral_bounds
+from spamm_tdscf.runtime import ledger
 
 
 @ledger.activity("algebra")

@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from spamm_tdscf import ledger
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
 from spamm_tdscf.matrix.spectrum import extreme_eigenvalues, inner, probe, spectral_bounds
+from spamm_tdscf.runtime import ledger
 
 DEPENDENT = 1e-8  # Z magnifies the rounding of two-electron integrals by this eigenvalue to the power -2
 STRONGEST_SCALING = 2.7  # at 3 the top of the spectrum would fold onto zero

@@ -7,13 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf import ledger, ranks
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.leaf_simd import line_norms, sum_of_products, transpose_leaf
-from spamm_tdscf.kernels.leafwise import measure_lines
-from spamm_tdscf.kernels.quadtree import COLUMN, LEVELS, build_tree, descend, morton_codes, multiply_leaves
+from spamm_tdscf.kernels.matrix.leaf_simd import line_norms, sum_of_products, transpose_leaf
+from spamm_tdscf.kernels.matrix.leafwise import measure_lines
+from spamm_tdscf.kernels.matrix.quadtree import (
+    COLUMN,
+    LEVELS,
+    build_tree,
+    descend,
+    morton_codes,
+    multiply_leaves,
+)
 from spamm_tdscf.matrix.pool import MOST_TASKS, Pool, Stored, address, spans
-from spamm_tdscf.threads import for_each
+from spamm_tdscf.runtime import ledger, ranks
+from spamm_tdscf.runtime.threads import for_each
 
 PRODUCTS_PER_TASK = 240  # fewer would not pay for waking a thread
 WEAK_TERMS = 0.2  # of tau, for the rank-one terms that one leaf product skips; more gains little time

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from spamm_tdscf import ledger
 from spamm_tdscf.kernels.arrays import CACHE_LINE, LEAF
-from spamm_tdscf.kernels.leafwise import AREA, move_leaves
-from spamm_tdscf.ranks import Team
-from spamm_tdscf.threads import for_each
+from spamm_tdscf.kernels.matrix.leafwise import AREA, move_leaves
+from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime.ranks import Team
+from spamm_tdscf.runtime.threads import for_each
 
 LEAVES_PER_TASK = 256  # fewer would not pay for waking a thread
 MOST_TASKS = 64

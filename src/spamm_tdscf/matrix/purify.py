@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf import ledger
 from spamm_tdscf.errors import ConvergenceError, InputError
 from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
 from spamm_tdscf.matrix.spectrum import Spectrum, inner, probe, spectral_bounds
+from spamm_tdscf.runtime import ledger
 
 SMALLEST_GAP = 1e-5
 USUAL_GAP = 0.1  # sets the early thresholds when nothing is known

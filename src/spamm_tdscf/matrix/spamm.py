@@ -9,17 +9,17 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
-from spamm_tdscf import ledger, ranks
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.kernels.arrays import CACHE_LINE, LEAF
-from spamm_tdscf.kernels.leaf_simd import leaf_times_vector, transpose_leaf
-from spamm_tdscf.kernels.leafwise import leaf_norms, multiply_vector, transpose_leaves
-from spamm_tdscf.kernels.quadtree import COLUMN
+from spamm_tdscf.kernels.matrix.leaf_simd import leaf_times_vector, transpose_leaf
+from spamm_tdscf.kernels.matrix.leafwise import leaf_norms, multiply_vector, transpose_leaves
+from spamm_tdscf.kernels.matrix.quadtree import COLUMN
 from spamm_tdscf.matrix.multiply import Culling, Quadtree, multiply
 from spamm_tdscf.matrix.pool import Pool, Stored, address, aligned_copy, leaf_count, spans
 from spamm_tdscf.matrix.sums import dots, weighted_sum
-from spamm_tdscf.ranks import Team
-from spamm_tdscf.threads import for_each
+from spamm_tdscf.runtime import ledger, ranks
+from spamm_tdscf.runtime.ranks import Team
+from spamm_tdscf.runtime.threads import for_each
 
 Shape = tuple[int, int]
 CULLING = 0.1  # matrix functions skip sub-products at this share of their threshold for leaves

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from spamm_tdscf import ledger
 from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.matrix.spamm import SpammMatrix
+from spamm_tdscf.runtime import ledger
 
 MARGIN = 0.02  # of the spectrum's width; Lanczos approaches both ends from inside
 

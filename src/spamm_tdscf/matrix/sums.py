@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from spamm_tdscf import ranks
-from spamm_tdscf.kernels.leaf_simd import sum_of_leaves
-from spamm_tdscf.kernels.leafwise import AREA, dot_leaves, group_leaves, sum_leaves
+from spamm_tdscf.kernels.matrix.leaf_simd import sum_of_leaves
+from spamm_tdscf.kernels.matrix.leafwise import AREA, dot_leaves, group_leaves, sum_leaves
 from spamm_tdscf.matrix.pool import Pool, Stored, address, spans
-from spamm_tdscf.threads import for_each
+from spamm_tdscf.runtime import ranks
+from spamm_tdscf.runtime.threads import for_each
 
 SHARED_TASKS = 6  # ranks share dots and sums from this size on
 SHARED_TERMS = 5  # for each leaf of a sum; a shorter one costs more to send than to repeat

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf import ledger, ranks
 from spamm_tdscf.matrix.pool import leaf_count
 from spamm_tdscf.matrix.spamm import SpammMatrix, joined, products
+from spamm_tdscf.runtime import ledger, ranks
 
 SHARED_LEAVES = 200  # ranks share the work once the middle factor has this many
 

@@ -11,16 +11,16 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from spamm_tdscf import heap, ledger, ranks
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
 from spamm_tdscf.response import snapshot as snapshots
+from spamm_tdscf.response.analysis.properties import Properties
 from spamm_tdscf.response.duals import Dual, excitation_parts, norm
-from spamm_tdscf.response.guess import Starts
+from spamm_tdscf.response.model.guess import Starts
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import Iterate, Record
-from spamm_tdscf.response.properties import Properties
-from spamm_tdscf.response.solvers import GUESSES, MAX_CYCLE, Method, Solver
+from spamm_tdscf.response.solvers.driver import GUESSES, MAX_CYCLE, Method, Solver
+from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.scf import GroundState, ground_state
 from spamm_tdscf.scf.attributes import RESPONSE_CHANGES, CheckedAttributes, is_set
 from spamm_tdscf.scf.identity import digests_of, is_exact, outline, outline_of

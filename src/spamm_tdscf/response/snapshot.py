@@ -6,7 +6,7 @@ import numpy as np
 
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.response.duals import Dual
-from spamm_tdscf.response.guess import Starts
+from spamm_tdscf.response.model.guess import Starts
 from spamm_tdscf.response.progress import Iterate, Record
 from spamm_tdscf.scf.snapshot import Snapshot
 

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.kernels.arrays import CACHE_LINE
-from spamm_tdscf.kernels.box_simd import BOX
-from spamm_tdscf.kernels.partition import FADE_END, GROUP, Surroundings, own_shares
+from spamm_tdscf.kernels.quadrature.box_simd import BOX
+from spamm_tdscf.kernels.quadrature.partition import FADE_END, GROUP, Surroundings, own_shares
 
 NEIGHBOURHOOD = 10.0  # bohr
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf import ledger
 from spamm_tdscf.basis.shells import Basis, Contraction
 from spamm_tdscf.fock.xc.grid import AtomicGrid, MolecularGrid
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.box_simd import box_density, box_matrix, shell_values
-from spamm_tdscf.kernels.boxes import Boxes, Evaluator, Window, gather, shell_norms
+from spamm_tdscf.kernels.quadrature.box_simd import box_density, box_matrix, shell_values
+from spamm_tdscf.kernels.quadrature.boxes import Boxes, Evaluator, Window, gather, shell_norms
 from spamm_tdscf.matrix import SpammMatrix
-from spamm_tdscf.threads import for_each
+from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime.threads import for_each
 
 
 class Patch(NamedTuple):

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf import ledger, ranks
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.xc.functional import Functional
 from spamm_tdscf.fock.xc.grid import MolecularGrid, aligned
 from spamm_tdscf.fock.xc.patches import Patch, build_patches, evaluator
-from spamm_tdscf.kernels.box_simd import BOX, COMPONENTS
-from spamm_tdscf.kernels.boxes import (
+from spamm_tdscf.kernels.quadrature.box_simd import BOX, COMPONENTS
+from spamm_tdscf.kernels.quadrature.boxes import (
     Evaluator,
     density_on_boxes,
     matrix_from_boxes,
@@ -20,7 +19,8 @@ from spamm_tdscf.kernels.boxes import (
 )
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.spamm import summed
-from spamm_tdscf.threads import for_each, in_order
+from spamm_tdscf.runtime import ledger, ranks
+from spamm_tdscf.runtime.threads import for_each, in_order
 
 BOX_SHARE = 1e-2  # of tau, for one box: hundreds of them add to a matrix element
 SINGLE_PRECISION = 3e-8  # the smallest tau that float32 can honour

@@ -1,0 +1,140 @@
+"""Saving a run as it goes, and resuming it."""
+
+import hashlib
+import json
+import logging
+import time
+import warnings
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from pyscf import gto
+
+from spamm_tdscf.checkpoint.archive import Archive, Snapshot, read_attributes, read_snapshot, write_archive
+from spamm_tdscf.cli.request import Request
+from spamm_tdscf.errors import InputError, InputWarning
+from spamm_tdscf.output.report import formula
+from spamm_tdscf.runtime import ledger
+from spamm_tdscf.scf.identity import outlined, verified
+from spamm_tdscf.version import __version__
+
+FORMAT = 1  # covers the snapshots' keys and the order of the basis; a change to either needs a migration
+WORK_PER_WRITE = 15  # the work between two writes lasts at least this many times as long as a write
+
+
+class Step(Protocol):
+    def snapshot(self) -> Snapshot: ...
+
+
+class Checkpoint:
+    """The latest state of the ground state and of the response, in one file.
+
+    Making one refuses a file that is damaged or belongs to another calculation, and does not touch it.
+    """
+
+    def __init__(self, path: Path, mol: gto.Mole, request: Request) -> None:
+        self.path = path
+        self._identity = _identity(mol, request)
+        self._wish = (
+            f"{request.nstates} {request.method} {request.spin}s, solver {request.solver}, "
+            f"guess {request.guess}, seed {request.seed}, accuracy {request.accuracy or 'normal'}, "
+            f"tau_mtx {request.tau_mtx}, tau_2e {request.tau_2e}"
+        )
+        self._stored: dict[str, Any] = {}
+        self._ground: Snapshot | None = None  # the finished ground state, which every later write repeats
+        self._next_write = 0.0
+        if path.exists() and path.stat().st_size:  # an empty one, as mktemp makes, has nothing to lose
+            try:
+                self._stored = read_attributes(path)
+                self._check_identity()
+            except InputError as error:
+                raise InputError(
+                    f"{error}; it is left untouched, so name another file or remove it"
+                ) from None
+
+    def ground_state(self) -> Snapshot | None:
+        if not self._stored:
+            return None
+        snapshot = self._read("ground")
+        self._ground = snapshot if self._stored["ground_finished"] else None
+        self._say("reusing the finished ground state" if self._ground else "resuming the ground state")
+        return snapshot
+
+    def response(self) -> Snapshot | None:
+        if not self._stored.get("response"):
+            return None
+        if self._stored["response"] != self._wish:
+            self._say(f"replacing the excited states of another request ({self._stored['response']})")
+            return None
+        self._say("resuming the excited states")
+        return self._read("response")
+
+    def after_scf_step(self, step: Step) -> None:
+        self._stored, self._ground = {}, None  # a tighter accuracy refines even a finished ground state
+        if self._is_due():
+            self._write(step.snapshot(), None)
+
+    def after_scf(self, mf: Step, converged: bool) -> None:
+        if self._ground is None:
+            snapshot = mf.snapshot()
+            self._ground = snapshot if converged else None
+            self._write(snapshot, None)
+
+    def after_response_step(self, step: Step) -> None:
+        if self._is_due():
+            self.after_response(step)
+
+    def after_response(self, td: Step) -> None:
+        assert self._ground is not None
+        self._write(self._ground, td.snapshot())
+
+    def _read(self, name: str) -> Snapshot | None:
+        snapshot = read_snapshot(self.path, name)
+        return snapshot and verified(snapshot)
+
+    def _is_due(self) -> bool:
+        return time.monotonic() >= self._next_write
+
+    def _write(self, ground: Snapshot, response: Snapshot | None) -> None:
+        start = time.monotonic()
+        progress = {"ground_finished": ground is self._ground, "response": self._wish if response else ""}
+        snapshots = {"ground": outlined(ground)} | ({"response": outlined(response)} if response else {})
+        try:
+            with ledger.phase("checkpoint"):
+                write_archive(
+                    self.path, Archive(self._identity | progress | {"version": __version__}, snapshots)
+                )
+        except InputError as error:  # a full disk must not cost hours of work
+            message = f"{error}; the checkpoint keeps its last good state, and the run goes on"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        self._next_write = time.monotonic() + WORK_PER_WRITE * (time.monotonic() - start)
+
+    def _say(self, message: str) -> None:
+        logging.getLogger("spamm_tdscf").info("%s: %s", self.path, message, extra={"phase": "checkpoint"})
+
+    def _check_identity(self) -> None:
+        for key, ours in self._identity.items():
+            theirs = str(self._stored.get(key))
+            (old, _, old_digest), (new, _, new_digest) = theirs.partition(" #"), ours.partition(" #")
+            if (old_digest or old) != (new_digest or new):
+                values = f" ({old}, not {new})" if old != new else ""
+                raise InputError(f"the checkpoint {self.path} was written for another {key}{values}")
+
+
+def _identity(mol: gto.Mole, request: Request) -> dict[str, str]:
+    """What the ground state depends on. Where a digest follows the name, it alone must agree."""
+    basis = request.basis + (" Cartesian" if mol.cart else "")
+    return {
+        "format": str(FORMAT),
+        "molecule": formula(mol.elements),
+        "geometry": " #" + _digest([mol.elements, (np.round(mol.atom_coords(), 7) + 0.0).tolist()]),
+        "charge": str(mol.charge),
+        "basis": f"{basis} #{_digest([mol._basis, mol.cart])}",
+        "ECP": f"{request.ecp or 'none'} #{_digest(mol._ecp)}",
+        "functional": request.functional,
+    }
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,186 @@
+"""The `spamm-tdscf` command: its arguments and exit statuses. Nothing heavy is imported before it runs."""
+
+import argparse
+import atexit
+import gc
+import re
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from spamm_tdscf.accuracy import PRESETS
+from spamm_tdscf.cli import launch
+from spamm_tdscf.cli.console import Console
+from spamm_tdscf.cli.request import GUESSES, SOLVERS, Request
+from spamm_tdscf.errors import ConvergenceError, InputError, InstabilityError
+from spamm_tdscf.runtime.threads import limit_threads, thread_count
+from spamm_tdscf.version import __version__
+
+if TYPE_CHECKING:
+    from spamm_tdscf.runtime.ranks import Team
+
+EXIT_STATUS = {InputError: 2, ConvergenceError: 3, InstabilityError: 4}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    started = time.perf_counter()
+    try:
+        team = launch.join()
+    except InputError as error:
+        Console().error(str(error))
+        return EXIT_STATUS[InputError]
+    options = vars(_parser().parse_args(arguments))
+    console, command = Console(options.pop("quiet", False)), options.pop("command")
+    try:
+        with _interruptible(), console.listening():
+            if team:
+                _on_ranks(team, command, options, console, started)
+            else:
+                limit_threads(options.pop("threads") if "threads" in options else thread_count())
+                _alone(command, options, console, started)
+    except (InputError, ConvergenceError, InstabilityError) as error:
+        console.error(str(error))
+        return next(status for kind, status in EXIT_STATUS.items() if isinstance(error, kind))
+    except MemoryError:
+        console.error(
+            "the job ran out of memory; fewer states, a smaller basis or --accuracy loose need less"
+        )
+        return EXIT_STATUS[InputError]
+    except KeyboardInterrupt:
+        console.error("interrupted" + ("; the same command resumes" if "checkpoint" in options else ""))
+        return 128 + signal.SIGINT
+    if isinstance(console.lost_output, BrokenPipeError):  # as after `| head`
+        return 128 + signal.SIGPIPE
+    if console.lost_output:
+        console.error(f"cannot write to standard output: {console.lost_output.strerror}")
+        return EXIT_STATUS[InputError]
+    return 0
+
+
+def _alone(command: str, options: dict[str, Any], console: Console, started: float) -> None:
+    if command == "run":
+        request = Request(**options)
+        request.check()
+        _load_job()(request, console, started)
+    else:
+        from spamm_tdscf.cli.models import write_model
+
+        write_model(console, **options)
+
+
+def _on_ranks(team: "Team", command: str, options: dict[str, Any], console: Console, started: float) -> None:
+    from spamm_tdscf.runtime.ranks import together
+
+    if team.rank:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # rank 0 passes it on, once its files are whole
+    with together(team):
+        team.require_same("their options (for separate jobs, set SPAMM_TDSCF_MPI=0)", options)
+        node = launch.node_of(team)
+        limit_threads(options.pop("threads", node.threads))
+        if command == "run":
+            request = Request(**options)
+            team.on_first(request.check)
+            _load_job()(request, console, started, team, node.ranks)
+        else:
+            team.on_first(lambda: _alone(command, options, console, started))
+
+
+def _load_job() -> Callable[..., None]:
+    """The libraries make many objects that never die. Searching them for cycles would take half a second."""
+    gc.disable()
+    try:
+        from spamm_tdscf.cli.job import run
+    finally:
+        gc.freeze()
+        gc.enable()
+    atexit.register(gc.freeze)
+    return run
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Ctrl-C inside compiled code or an import can come out as another exception."""
+    interrupted = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal interrupted
+        interrupted = True
+        raise KeyboardInterrupt
+
+    previous = signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    except Exception as error:
+        if interrupted:
+            raise KeyboardInterrupt from error
+        raise
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        Console().error(f"{message}; see {self.prog} --help")
+        sys.exit(EXIT_STATUS[InputError])
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="spamm-tdscf", description="Linear-scaling TDHF and TDDFT excitation energies.")
+    parser.add_argument("--version", action="version", version=f"spamm-tdscf {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    run = commands.add_parser(
+        "run",
+        help="compute the lowest excitations of a molecule",
+        description="Compute the lowest excitations of a closed-shell molecule.",
+        epilog="Exit status: 0 done, 2 bad input, 3 not converged, 4 unstable ground state, 130 interrupted.",
+        argument_default=argparse.SUPPRESS,  # the defaults are those of Request
+    )
+    run._negative_number_matcher = re.compile(r"-\.?\d")  # or argparse takes -1e-5 for an option
+    _add_run_options(run)
+    build = commands.add_parser("build", help="write a model molecule as XYZ")
+    build.add_argument("family", choices=("ppv", "nanotube", "polyyne"))
+    build.add_argument("size", type=float, help="rings, angstrom of the (4,3) tube, or carbons")
+    build.add_argument("-o", "--output", type=Path, metavar="FILE", help="default: standard output")
+    return parser
+
+
+def _add_run_options(run: argparse.ArgumentParser) -> None:
+    add = run.add_argument_group("molecule").add_argument
+    add("file", type=Path, metavar="FILE", help="XYZ, PDB, SDF/MOL, Turbomole, or Gaussian or ORCA input")
+    add("--basis", required=True, metavar="NAME", help="PySCF's name, such as 3-21g or def2-svp")
+    add("--charge", type=int, metavar="N", help="default: what the file states, else 0")
+    add("--unit", metavar="{angstrom,bohr}", help="default: what the file states, else angstrom")
+    add("--cart", action="store_true", help="Cartesian functions (6d, 10f) in place of spherical ones")
+    add("--ecp", metavar="NAME", help="effective core potential, such as def2-svp")
+
+    add = run.add_argument_group("method").add_argument
+    add("--xc", metavar="NAME", help="density functional, such as b3lyp; default: Hartree-Fock")
+    add("--nstates", type=int, metavar="N", help="how many of the lowest states; default: 1")
+    add("--triplet", action="store_true", help="triplets in place of singlets")
+    add("--tda", action="store_true", help="the Tamm-Dancoff approximation")
+
+    add = run.add_argument_group("accuracy and solver").add_argument
+    add("--accuracy", type=str.lower, choices=PRESETS, help="relative error 1e-3, 1e-4 (default) or 1e-6")
+    add("--tau-mtx", type=float, metavar="X", help="threshold on matrix leaves")
+    add("--tau-2e", type=float, metavar="X", help="threshold on exchange integrals")
+    add("--solver", type=str.lower, choices=SOLVERS, help=f"default: {SOLVERS[0]}")
+    add("--guess", type=str.lower, choices=GUESSES, help=f"default: {GUESSES[0]}")
+    add("--seed", type=int, metavar="N", help="of the random part of the guess; default: 0")
+    add("--max-cycle", type=int, metavar="N", help="most iterations for the excited states")
+    add("--max-scf-cycle", type=int, metavar="N", help="most iterations for the ground state")
+
+    add = run.add_argument_group("resources").add_argument
+    add("--threads", type=int, metavar="N", help="per rank; default: OMP_NUM_THREADS, else all cores")
+    add("--max-memory", type=float, metavar="GB", help="refuse a larger job; default: what is available")
+    add("--checkpoint", type=Path, metavar="PATH", help="save progress here, and resume from it")
+
+    add = run.add_argument_group("output").add_argument
+    add("--json", type=Path, metavar="PATH", help="results as JSON; with -, in place of the table")
+    add("--plot", type=Path, metavar="PATH", help="spectrum, holes and electrons as PNG, PDF or SVG")
+    add("--cube", type=Path, metavar="FOLDER", help="transition, hole and electron densities as cube files")
+    add("--cube-spacing", type=float, metavar="BOHR", help=f"default: {Request.cube_spacing}")
+    add("--quiet", action="store_true", help="no progress; warnings and errors still show")

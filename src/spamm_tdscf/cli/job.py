@@ -1,0 +1,153 @@
+"""The job behind `spamm-tdscf run`: check, ground state, response, results."""
+
+import logging
+import time
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from pyscf import gto
+
+from spamm_tdscf.cli import memory
+from spamm_tdscf.cli.console import Console
+from spamm_tdscf.cli.request import CUBE_KINDS, SOLVERS, STANDARD_OUTPUT, Request
+from spamm_tdscf.errors import ConvergenceError, InputError
+from spamm_tdscf.molecule.reader import read_molecule
+from spamm_tdscf.output import report
+from spamm_tdscf.response import TDA, TDDFT, TDHF
+from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime.files import atomic_file, make_folder
+from spamm_tdscf.runtime.ranks import ALONE, Team
+from spamm_tdscf.runtime.threads import thread_count
+from spamm_tdscf.scf import RHF, RKS
+
+if TYPE_CHECKING:
+    from spamm_tdscf.checkpoint.store import Checkpoint
+
+_log = logging.getLogger("spamm_tdscf")
+
+
+def run(request: Request, console: Console, started: float, team: Team = ALONE, on_node: int = 1) -> None:
+    """Unconverged roots are reported and written like any others, and then raise ConvergenceError.
+
+    Of the `team`, of which `on_node` ranks share this one's memory, only rank 0 touches files.
+    """
+    mol = gto.Mole()
+    vars(mol).update(team.on_first(partial(_molecule_fields, request)))
+    mf, td = _calculation(mol, request)
+    mf.comm, estimate = team, memory.check_fit(mol, request)
+    if on_node > 1 and not request.max_memory and on_node * estimate > (available := memory.available()):
+        raise InputError(
+            f"{on_node} ranks on one node need about {estimate / 1e9:.2f} GB of memory each, but "
+            f"{available / 1e9:.1f} GB are available; use fewer ranks with more --threads, or let it try "
+            "with --max-memory"
+        )
+    team.on_first(partial(request.check_outputs, request.nstates))
+    checkpoint = None if team.rank else _open_checkpoint(mol, request)
+    title = report.title(request, mol.elements)
+    _log.info("%s, in about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
+
+    with ledger.recording() as record:
+        _ground_state(mf, checkpoint, team)
+        _response(td, checkpoint, team)
+        if team.rank:
+            return
+        states = report.states_of(td)
+    timings = {**record.seconds, "total": time.perf_counter() - started}
+    costs = report.Costs(
+        timings, round(memory.peak() / 1e6, 1), round(estimate / 1e6, 1), thread_count(), team.size
+    )
+
+    document = report.as_json(request, mf, td, states, costs, console.warnings)
+    console.result(document if request.json == STANDARD_OUTPUT else report.table(request, mf, states))
+    _write_files(request, mol, td, states, document)
+    _require_convergence(request, states)
+
+
+def _molecule_fields(request: Request) -> dict[str, Any]:
+    """What the other ranks need to have the very same Mole; its own pickle loses the shapes of its arrays."""
+    mol = read_molecule(
+        request.file, request.basis, request.charge, unit=request.unit, cart=request.cart, ecp=request.ecp
+    )
+    return {name: value for name, value in vars(mol).items() if name != "stdout"}
+
+
+def _calculation(mol: gto.Mole, request: Request) -> tuple[RHF, TDHF]:
+    """Both are made before either runs, so that they refuse their options before any long work."""
+    options: dict[str, Any] = {"accuracy": request.thresholds()}
+    if request.max_scf_cycle:
+        options["max_cycle"] = request.max_scf_cycle
+    mf = RHF(mol, **options) if request.functional == "hf" else RKS(mol, request.xc, **options)
+    options = {"solver": request.solver, "guess": request.guess, "seed": request.seed}
+    if request.max_cycle:
+        options["max_cycle"] = request.max_cycle
+    method = {"TDA": TDA, "TDDFT": TDDFT, "TDHF": TDHF}[request.method]
+    return mf, method(mf, nstates=request.nstates, singlet=not request.triplet, **options)
+
+
+def _open_checkpoint(mol: gto.Mole, request: Request) -> "Checkpoint | None":
+    if request.checkpoint is None:
+        return None
+    from spamm_tdscf.checkpoint.store import Checkpoint
+
+    return Checkpoint(request.checkpoint, mol, request)
+
+
+def _ground_state(mf: RHF, checkpoint: "Checkpoint | None", team: Team) -> None:
+    mf.restart = team.on_first(lambda: checkpoint.ground_state() if checkpoint else None)
+    if checkpoint:
+        mf.callback = checkpoint.after_scf_step
+    mf.run()
+    mf.restart = None  # frees its matrices
+    if checkpoint:
+        checkpoint.after_scf(mf, mf.converged)
+    if not mf.converged:
+        residuals = ", ".join(f"{residual:.1e}" for residual in mf.residuals[-4:])
+        raise ConvergenceError(
+            f"the ground state is not converged after {mf.n_iterations} cycles, with the last residuals "
+            f"{residuals}; try a larger --max-scf-cycle if they still fall, or else --accuracy tight, and "
+            "check the charge and the geometry"
+        )
+
+
+def _response(td: TDHF, checkpoint: "Checkpoint | None", team: Team) -> None:
+    td.restart = team.on_first(lambda: checkpoint.response() if checkpoint else None)
+    if checkpoint:
+        td.callback, td._after_guess = checkpoint.after_response_step, checkpoint.after_response
+    td.run()
+    td.restart = None
+    if checkpoint:
+        checkpoint.after_response(td)
+
+
+def _write_files(
+    request: Request, mol: gto.Mole, td: TDHF, states: list[report.State], document: str
+) -> None:
+    """The most valuable first, in case the disk fills."""
+    if request.json and request.json != STANDARD_OUTPUT:
+        with atomic_file(request.json) as file:
+            file.write(document.encode() + b"\n")
+    if request.plot:
+        from spamm_tdscf.output.plot import write_plot
+
+        _log.info("drawing %s", request.plot, extra={"phase": "output"})
+        write_plot(request.plot, mol, report.title(request, mol.elements), states, td.populations)
+    if request.cube:
+        from spamm_tdscf.output.cube import Grid, write_cubes
+
+        grid = Grid.around(mol, request.cube_spacing)
+        make_folder(request.cube)
+        for state in range(len(states)):
+            _log.info("writing the cubes of state %d", state + 1, extra={"phase": "output"})
+            densities = (getattr(td, f"{kind}_density")(state) for kind in CUBE_KINDS)
+            write_cubes(mol, grid, dict(zip(request.cube_files(state), densities)))
+
+
+def _require_convergence(request: Request, states: list[report.State]) -> None:
+    failed = [f"state {n} (residual {s.residual:.1e})" for n, s in enumerate(states, 1) if not s.converged]
+    if not failed:
+        return
+    remedies = ["a larger --max-cycle"]
+    if request.solver != SOLVERS[0]:
+        remedies.append(f"--solver {SOLVERS[0]}")
+    remedies.append("a smaller --tau-mtx and --tau-2e if the residuals have stopped falling")
+    raise ConvergenceError(f"not converged: {', '.join(failed)}; try {', or '.join(remedies)}")

@@ -1,1 +1,0 @@
-"""Files in and out: geometries, reports, checkpoints, plots and cubes."""

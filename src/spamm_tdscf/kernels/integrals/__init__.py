@@ -1,0 +1,1 @@
+"""Shell pairs, Hermite Gaussians and one-electron integrals."""

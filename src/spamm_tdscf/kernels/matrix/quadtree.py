@@ -1,0 +1,205 @@
+"""The quadtree of norms, and the walk that finds the leaf products of a sparse approximate multiply.
+
+A key is a node's row shifted up by 32 bits, plus its column. Leaves are level 0.
+"""
+
+import numpy as np
+
+from spamm_tdscf.kernels.arrays import LEAF
+from spamm_tdscf.kernels.cache import fast_kernel, kernel
+from spamm_tdscf.kernels.matrix.leafwise import doubles, leaf_at, leaf_dot, singles, survives
+from spamm_tdscf.kernels.simd.native import call
+
+LEVELS = 26  # every tree has a root on each level up to this, so that trees of any shapes can meet
+COLUMN = (1 << 32) - 1
+
+
+@kernel
+def morton_codes(keys: np.ndarray) -> np.ndarray:
+    codes = np.empty(len(keys), np.int64)
+    for n in range(len(keys)):
+        row, col, code, shift = keys[n] >> 32, keys[n] & COLUMN, 0, 0
+        while row | col:
+            code |= (2 * (row & 1) + (col & 1)) << shift
+            row, col, shift = row >> 1, col >> 1, shift + 2
+        codes[n] = code
+    return codes
+
+
+@kernel
+def build_tree(codes: np.ndarray, order: np.ndarray, leaf_norms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Children and norms of all nodes, level after level; `order` sorts the leaves by their codes.
+
+    A child is given by how far before its parent it lies, or 0, so trees can be laid end to end as they are.
+    A leaf's first entry is its place in the pool.
+    """
+    count = len(codes)
+    level = np.empty(count, np.int64)
+    size = count + LEVELS
+    for n in range(count):
+        level[n] = codes[order[n]]
+        apart = (level[n] ^ level[n - 1]) >> 2 if n else 0
+        while apart:
+            size, apart = size + 1, apart >> 2
+    children, norms = np.zeros((size, 4), np.int32), np.zeros(size)
+    for n in range(count):
+        children[n, 0], norms[n] = order[n], leaf_norms[order[n]] ** 2
+    first = 0
+    for _ in range(LEVELS):
+        parents = 0
+        for n in range(count):
+            code = level[n]
+            if n == 0 or code >> 2 != level[parents - 1]:
+                level[parents] = code >> 2
+                parents += 1
+            children[first + count + parents - 1, code & 3] = count + parents - 1 - n
+            norms[first + count + parents - 1] += norms[first + n]
+        first, count = first + count, parents
+    for n in range(size):
+        norms[n] = np.sqrt(norms[n])
+    return children, norms
+
+
+@kernel
+def descend(
+    front: tuple[np.ndarray, ...],
+    level: int,
+    forest: tuple[np.ndarray, ...],
+    rules: tuple[float, float, bool, int, int],
+    most_pairs: int,
+    skipped: np.ndarray,
+) -> tuple[tuple[np.ndarray, ...], int]:
+    """Walk down from `level` to the leaves, or until there are more than `most_pairs` pairs.
+
+    `front` holds the keys of result nodes, where each one's pairs start, and the pairs (left node, right
+    node, term). `skipped` gains, by level, the squared bound on what each result node loses.
+    """
+    keys, start, pairs = front
+    children, norms, weights = forest
+    tau, drop, symmetric, first_row, end_row = rules
+    while level > 0 and start[len(keys)] - start[0] <= most_pairs:
+        level -= 1
+        new_keys, new_start = np.empty(4 * len(keys), np.int64), np.zeros(4 * len(keys) + 1, np.int64)
+        new_pairs = np.empty((8 * (start[len(keys)] - start[0]), 3), np.int32)
+        nodes = 0
+        for node in range(len(keys)):
+            for quadrant in range(4):
+                i, j = quadrant >> 1, quadrant & 1
+                row, col = 2 * (keys[node] >> 32) + i, 2 * (keys[node] & COLUMN) + j
+                if (symmetric and row > col) or (row + 1) << level <= first_row or row << level >= end_row:
+                    continue
+                end, bound, lost = new_start[nodes], 0.0, 0.0
+                for pair in range(start[node], start[node + 1]):
+                    a, b, term = pairs[pair, 0], pairs[pair, 1], pairs[pair, 2]
+                    for k in range(2):
+                        to_a, to_b = children[a, 2 * i + k], children[b, 2 * k + j]
+                        if to_a and to_b:
+                            size = abs(weights[term]) * norms[a - to_a] * norms[b - to_b]
+                            if size < tau:
+                                lost += size
+                            else:
+                                new_pairs[end, 0], new_pairs[end, 1] = a - to_a, b - to_b
+                                new_pairs[end, 2] = term
+                                end, bound = end + 1, bound + size
+                if survives(bound, drop):
+                    new_keys[nodes] = row << 32 | col
+                    nodes += 1
+                    new_start[nodes] = end
+                else:
+                    lost += bound
+                skipped[level] += lost * lost * (2 if symmetric and row != col else 1)
+        keys, start, pairs = new_keys[:nodes], new_start[: nodes + 1], new_pairs[: new_start[nodes]]
+    return (keys, start, pairs), level
+
+
+@kernel
+def _symmetrize(leaf: int) -> None:
+    for i in range(LEAF):
+        for j in range(i):
+            upper, lower = j * LEAF + i, i * LEAF + j
+            if leaf & 1:
+                singles(leaf)[upper] = singles(leaf)[lower] = (
+                    singles(leaf)[upper] + singles(leaf)[lower]
+                ) / 2
+            else:
+                doubles(leaf)[upper] = doubles(leaf)[lower] = (
+                    doubles(leaf)[upper] + doubles(leaf)[lower]
+                ) / 2
+
+
+@fast_kernel
+def _strong_terms(columns: int, rows: int, budget: float) -> tuple[int, float]:
+    """A mask of the terms a[:, k] b[k] of a leaf product to keep, and the summed norms of the others.
+
+    That sum is below `budget`. The arguments are the addresses of the norms of a's columns and b's rows.
+    """
+    limit = np.float32(budget / 3)
+    while True:
+        mask, lost = np.uint32(0), np.float32(0)
+        for k in range(LEAF):
+            size = singles(columns)[k] * singles(rows)[k]
+            weak = size < limit
+            mask = np.uint32(mask | (np.uint32(0) if weak else np.uint32(np.uint32(1) << np.uint32(k))))
+            lost += size if weak else np.float32(0)
+        if not lost > budget:
+            return int(mask), float(lost)
+        limit *= np.float32(0.5)
+
+
+@kernel
+def _list_products(
+    front: tuple[np.ndarray, ...], operands: tuple[np.ndarray, ...], tau: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """The `pairs` and `weights` for `sum_of_products`, where each node's start, and the squared loss."""
+    keys, start, pairs = front
+    children, pools, lines, weights = operands
+    listed = np.zeros((start[len(keys)] - start[0] + 1, 3), np.int64)
+    factors, first = np.empty(len(listed)), np.zeros(len(keys) + 1, np.int64)
+    count, squares = 0, 0.0
+    for node in range(len(keys)):
+        lost = 0.0
+        for pair in range(start[node], start[node + 1]):
+            a, b, term = children[pairs[pair, 0], 0], children[pairs[pair, 1], 0], pairs[pair, 2]
+            columns, rows = lines[2 * term] + 8 * LEAF * a, lines[2 * term + 1] + 8 * LEAF * b + 4 * LEAF
+            mask, weak = _strong_terms(columns, rows, tau / abs(weights[term]))
+            listed[count, 0] = leaf_at(pools[2 * term], a) & -2
+            listed[count, 1] = leaf_at(pools[2 * term + 1], b) & -2
+            listed[count, 2], factors[count] = mask, weights[term]
+            count, lost = count + (mask != 0), lost + abs(weights[term]) * weak
+        first[node + 1], squares = count, squares + lost * lost
+    return listed, factors, first, squares
+
+
+@kernel
+def multiply_leaves(
+    out: tuple[int, np.ndarray, np.ndarray],
+    front: tuple[np.ndarray, ...],
+    operands: tuple[np.ndarray, ...],
+    routines: tuple[int, int],
+    rules: tuple[float, float, bool],
+) -> tuple[int, float, float]:
+    """Fill `out` (pool, keys, norms) from a front at level 0.
+
+    Returns the leaves kept, the squared norm of the rest, and a squared bound on the weak terms left out.
+    """
+    (pool, out_keys, out_norms), keys, (tau, drop, symmetric) = out, front[0], rules
+    listed, factors, first, skipped = _list_products(front, operands, tau)
+    kept, dropped = 0, 0.0
+    for node in range(len(keys)):
+        leaf, at = leaf_at(pool, kept), first[node]
+        call(routines[0], (leaf & -2, listed[at:], factors[at:], first[node + 1] - at))
+        row, col = keys[node] >> 32, keys[node] & COLUMN
+        mirrored = symmetric and row != col
+        if symmetric and row == col:
+            _symmetrize(leaf)
+        norm = np.sqrt(leaf_dot(leaf, leaf))
+        if not survives(norm, drop):
+            dropped += norm * norm * (2 if mirrored else 1)
+            continue
+        out_keys[kept], out_norms[kept] = keys[node], norm
+        kept += 1
+        if mirrored:
+            call(routines[1], (leaf_at(pool, kept) & -2, leaf & -2))
+            out_keys[kept], out_norms[kept] = col << 32 | row, norm
+            kept += 1
+    return kept, dropped, skipped * (2 if symmetric else 1)

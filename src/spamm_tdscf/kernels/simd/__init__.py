@@ -1,0 +1,1 @@
+"""Generated SIMD routines: how they are written, compiled and called."""

@@ -1,0 +1,1 @@
+"""From geometry files and names of bases to a checked PySCF molecule."""

@@ -1,0 +1,148 @@
+"""Protein Data Bank and PQR files: the first model, and the first conformer of each residue."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from spamm_tdscf.molecule.geometry import Geometry, check_atom_count, warn
+from spamm_tdscf.molecule.labels import atomic_number
+from spamm_tdscf.molecule.text import Line, number
+
+_ATOM_RECORD = re.compile(r"\s*(?:ATOM|HETATM)\s*[\d*]|\s*(?:ATOM  |HETATM)[A-Z]\w{4} ", re.IGNORECASE)
+_OTHER_RECORD = re.compile(r"\s*(?:REMARK|SIGATM|CRYST1|USER|TITLE|COMPND|HEADER|#)", re.IGNORECASE)
+_FIXED_POSITION = re.compile(r"(?:[ \d-]{4}\.\d{3}){3}", re.ASCII)
+_LOOSE_POSITION = re.compile(r"(?<![^\s])" + r"(-?\d+[.,]\d+)(?:\s+|(?=-)|$)" * 3, re.ASCII)
+# What follows the position in a PQR file. A PDB file's occupancy and B factor have two decimals.
+_CHARGE_AND_RADIUS = re.compile(r"\s*([+-]?\d*\.(\d+))\s+\d+\.\d+(?:\s+[A-Za-z]\S*)?\s*", re.ASCII)
+_CHARGE_ROUNDING = 0.05
+_ELEMENT_AND_CHARGE = re.compile(r"([a-z]{1,2})?\s*(?:([1-9])([+-])|([+-])([1-9])|0)?", re.IGNORECASE)
+
+
+class Atom(NamedTuple):
+    line: int
+    label: str
+    position: list[float]
+    charge: int
+    residue: str = ""
+    conformer: str = ""
+
+
+def is_atom_record(line: Line) -> bool:
+    return bool(_ATOM_RECORD.match(line.text))
+
+
+def read_pdb(lines: list[Line]) -> Geometry:
+    source, records, ended = lines[0].source, [], False
+    for line in lines:
+        keyword = line.text.lstrip()[:6].upper().split()[:1]
+        if is_atom_record(line) or keyword in (["ATOM"], ["HETATM"]):
+            if ended:
+                warn(source, "the file has several frames (models), and only the first is read")
+                break
+            records.append(line._replace(text=line.text.strip()))
+        elif keyword in (["ENDMDL"], ["END"], ["MODEL"]):
+            ended = bool(records)
+        elif keyword == ["CRYST1"] and not records and _is_real_cell(line):
+            warn(line.place, "the periodic cell is ignored, and the atoms are taken as one finite molecule")
+        elif not ended and _FIXED_POSITION.search(line.text) and not _OTHER_RECORD.match(line.text):
+            raise line.error(
+                f"this looks like an atom, but starts with neither ATOM nor HETATM: {line.quoted()}"
+            )
+    check_atom_count(len(records), source)
+    atoms = [_read_atom(line) for line in records]
+    if (partial := _partial_charges(records)) is not None:
+        charge = _whole_charge(partial, source)
+    else:
+        atoms = _first_conformers(atoms, source)
+        charges = [atom.charge for atom in atoms]
+        charge = sum(charges) if any(charges) else None  # most files leave the charge columns empty
+    return Geometry(
+        source,
+        [atom.label for atom in atoms],
+        np.array([atom.position for atom in atoms]),
+        [atom.line for atom in atoms],
+        unit="angstrom",
+        charge=charge,
+        atom_names=True,
+    )
+
+
+def _partial_charges(records: list[Line]) -> list[float] | None:
+    """The atoms' charges if this is a PQR file, by its name or by charges that no occupancy could be."""
+    matches = []
+    for line in records:
+        position = _FIXED_POSITION.fullmatch(line.text, 30, 54) or _LOOSE_POSITION.search(line.text[:200])
+        if not position or not (match := _CHARGE_AND_RADIUS.fullmatch(line.text[:200], position.end())):
+            return None
+        matches.append(match)
+    charges = [float(match[1]) for match in matches]
+    named = records[0].source.lower().removesuffix(".gz").endswith(".pqr")
+    return charges if named or (min(charges) < 0 and all(len(match[2]) > 2 for match in matches)) else None
+
+
+def _whole_charge(partial: list[float], source: str) -> int | None:
+    if abs((total := sum(partial)) - round(total)) > _CHARGE_ROUNDING:
+        warn(source, f"the atoms' charges add up to {total:.3f}, which is no whole number, and are not used")
+        return None
+    return round(total) if any(partial) else None
+
+
+def _read_atom(line: Line) -> Atom:
+    """By the standard's columns; by fields where an editor or a careless program has moved them."""
+    text = line.text
+    columns = [text[start : start + 8].strip() for start in (30, 38, 46)]
+    if _FIXED_POSITION.fullmatch(text, 30, 54):
+        name, position = text[12:16].strip(), line.position(columns)
+        residue, conformer = text[21:27], text[16].strip()
+        element, charge = _element_and_charge(text[76:80])
+        element = element or _element_and_charge(text[76:78])[0]
+        if not element and not charge:
+            element, charge = _moved_element_and_charge(text[54:], name)
+    elif match := _LOOSE_POSITION.search(text[:200]):
+        head = text[: match.start()].split()
+        names = head[1:] if head[0][-1].isdigit() else head[2:]  # HETATM10000 has no blank
+        name, position = "".join(names[:1]), line.position(list(match.groups()))
+        # A conformer's letter is then the first of four in the residue's name, as in ASER.
+        partial = 0 < (number("".join(text[match.end() :].split()[:1])) or 0) < 1
+        conformer = names[1][0] if partial and len(names) > 2 and len(names[1]) == 4 else ""
+        residue = " ".join(names[2:])
+        element, charge = _moved_element_and_charge(text[match.end() :], name)
+    else:
+        line.position(columns)
+        raise line.error("columns 31 to 54 must hold three coordinates with three decimals each")
+    if not (element or name):
+        raise line.error("the atom has neither an element nor a name")
+    return Atom(line.number, element or name, position, charge, residue, conformer)
+
+
+def _element_and_charge(text: str) -> tuple[str, int]:
+    """From columns 77 to 80, where old files have a line number and some have nothing."""
+    match = _ELEMENT_AND_CHARGE.fullmatch(text.strip())
+    if match is None or (match[1] and not atomic_number(match[1])):
+        return "", 0
+    size, sign = match[2] or match[5] or "0", match[3] or match[4] or "+"
+    return (match[1] or "").capitalize(), int(sign + size)
+
+
+def _moved_element_and_charge(tail: str, name: str) -> tuple[str, int]:
+    """Out of its columns an element must fit the atom's name, since a segment may be called P or W."""
+    words = tail.split()
+    for ending in (" ".join(words[-2:]), "".join(words[-1:])):
+        element, charge = _element_and_charge(ending)
+        if element and name.lstrip("0123456789").upper().startswith(element.upper()):
+            return element, charge
+    return "", 0
+
+
+def _first_conformers(atoms: list[Atom], source: str) -> list[Atom]:
+    chosen: dict[str, str] = {}
+    kept = [a for a in atoms if not a.conformer or chosen.setdefault(a.residue, a.conformer) == a.conformer]
+    if len(kept) < len(atoms):
+        warn(source, f"{len(atoms) - len(kept)} atoms in alternate locations are left out; the first is kept")
+    return kept
+
+
+def _is_real_cell(line: Line) -> bool:
+    """Files with no crystal behind them carry a cell of size one or zero."""
+    return any((number(field) or 0) > 1 for field in line.text.split()[1:4])

@@ -1,0 +1,130 @@
+"""From a geometry and the name of a basis to a checked PySCF molecule."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Real
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pyscf import gto
+from pyscf.data.nist import BOHR
+
+from spamm_tdscf.basis.checks import check_molecule, check_positions, has_core_functions, is_periodic
+from spamm_tdscf.errors import InputError
+from spamm_tdscf.molecule.basis_sets import checked_basis, checked_ecp
+from spamm_tdscf.molecule.formats import read_geometry
+from spamm_tdscf.molecule.formats.xyz_comment import read_info, with_atomic_sums
+from spamm_tdscf.molecule.geometry import UNITS, Geometry, check_atom_count
+from spamm_tdscf.molecule.labels import SYMBOLS, atomic_numbers
+from spamm_tdscf.molecule.plausibility import warn_if_implausible
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+
+def read_molecule(
+    path: "str | os.PathLike[str] | gto.Mole | Atoms",
+    basis: str,
+    charge: int | None = None,
+    *,
+    unit: str | None = None,
+    cart: bool = False,
+    ecp: str | None = None,
+) -> gto.Mole:
+    """A closed-shell molecule from a geometry file, or from the atoms of a Mole or of ASE Atoms.
+
+    The file may be XYZ (plain, extended or Tinker), PDB, SDF/MOL, Turbomole, or Gaussian or ORCA input.
+    `basis` and `ecp` are names from PySCF's library, in any letter case; `cart` asks for Cartesian
+    functions. `charge` and `unit` ("angstrom" or "bohr") default to what the file states, else to 0 and
+    angstrom, and contradicting the file is an error. Faults raise InputError, and doubts an InputWarning.
+    """
+    geometry = read_geometry(Path(path)) if isinstance(path, str | os.PathLike) else _from_object(path)
+    return build_molecule(geometry, basis, charge, unit=unit, cart=cart, ecp=ecp)
+
+
+def build_molecule(
+    geometry: Geometry,
+    basis: str,
+    charge: int | None = None,
+    *,
+    unit: str | None = None,
+    cart: bool = False,
+    ecp: str | None = None,
+) -> gto.Mole:
+    charge, unit = _agreed_charge(geometry, charge), _agreed_unit(geometry, unit)
+    if geometry.multiplicity not in (None, 1):
+        raise InputError(
+            f"{geometry.source}: open shell: the multiplicity is {geometry.multiplicity}, "
+            "and only closed shells are supported"
+        )
+    angstrom = geometry.positions * (BOHR if unit == "bohr" else 1.0)
+    with _naming(geometry.source):
+        check_positions(np.clip(angstrom, -1e300, 1e300) / BOHR, geometry.atom)
+    numbers = atomic_numbers(geometry, angstrom)
+    warn_if_implausible(geometry, numbers, angstrom, charge)
+
+    symbols = [SYMBOLS[z] for z in numbers]
+    elements = sorted(set(symbols))
+    mol = gto.Mole(verbose=0, unit=unit, cart=bool(cart), basis=checked_basis(basis, elements))
+    mol.atom = list(zip(symbols, geometry.positions.tolist()))
+    mol.ecp = checked_ecp(ecp, elements) if ecp else {}
+    mol.build(dump_input=False, parse_arg=False, spin=None)  # the spin follows the electrons
+    mol.charge, mol.spin = charge or 0, 0
+    with _naming(geometry.source):
+        check_molecule(mol)
+    for element in mol.ecp:
+        atom = symbols.index(element)
+        if mol.atom_nelec_core(atom) > 2 and has_core_functions(mol, atom):
+            geometry.warn(
+                f"the ECP {ecp} replaces the core of {element}, but {basis} is an all-electron basis"
+            )
+    return mol
+
+
+@contextmanager
+def _naming(source: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def _agreed_charge(geometry: Geometry, charge: int | None) -> int | None:
+    if charge is None:
+        return geometry.charge
+    if not isinstance(charge, Real) or not abs(charge) < 1e9 or charge != int(charge):
+        raise InputError(f"the charge must be a whole number of a possible size, not {charge!r}")
+    if geometry.charge not in (None, charge):
+        raise InputError(f"{geometry.source} states a charge of {geometry.charge}, but {charge} was given")
+    return int(charge)
+
+
+def _agreed_unit(geometry: Geometry, unit: str | None) -> str:
+    if unit is None:
+        return geometry.unit or "angstrom"
+    if (known := UNITS.get(str(unit).lower())) is None:
+        raise InputError(f"the unit must be angstrom or bohr, not {unit!r}")
+    if geometry.unit not in (None, known):
+        raise InputError(f"{geometry.source} has its coordinates in {geometry.unit}, but {known} was given")
+    return known
+
+
+def _from_object(source: "gto.Mole | Atoms") -> Geometry:
+    name = f"the {type(source).__name__}"
+    if is_periodic(source):
+        raise InputError(f"{name}: this is a periodic cell, and only finite molecules are supported")
+    if isinstance(source, gto.Mole):
+        atoms = source._atom or (gto.format_atom(source.atom, unit=source.unit) if source.atom else [])
+        labels, positions = [label for label, _ in atoms], np.array([position for _, position in atoms])
+        geometry = Geometry(name, labels, positions, None, "bohr", source.charge, abs(source.spin or 0) + 1)
+    elif hasattr(source, "get_chemical_symbols"):
+        charges, moments = source.get_initial_charges(), source.get_initial_magnetic_moments()
+        stated = with_atomic_sums(name, read_info(name, source.info), charges, moments)
+        labels, positions = source.get_chemical_symbols(), source.get_positions()
+        geometry = Geometry(name, labels, positions, None, "angstrom", stated.charge, stated.multiplicity)
+    else:
+        raise InputError(f"expected a path, a pyscf.gto.Mole or ASE Atoms, not {type(source).__name__}")
+    check_atom_count(len(geometry.labels), name)
+    return geometry

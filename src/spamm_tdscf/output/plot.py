@@ -1,0 +1,112 @@
+"""One picture: the broadened spectrum, and where the hole and the electron sit in the molecule."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.figure import Figure, SubFigure
+from pyscf import gto
+from scipy.ndimage import gaussian_filter1d
+from scipy.spatial import KDTree
+
+from spamm_tdscf.basis.order import principal_axes
+from spamm_tdscf.molecule.labels import LONGEST_BOND, RADII
+from spamm_tdscf.output.report import EV_TIMES_NM, State
+from spamm_tdscf.runtime.files import atomic_file
+
+Populations = Callable[[int], tuple[np.ndarray, np.ndarray]]
+
+LINE_WIDTH = 0.3  # eV, full width at half maximum
+MOST_STATES = 4  # that get a row of their own
+LONGEST_DRAWN = 40.0  # angstrom; longer and slender molecules get a profile along their axis
+COLOURS = {"hole": "#0072b2", "electron": "#d55e00"}
+
+
+def write_plot(path: Path, mol: gto.Mole, title: str, states: list[State], populations: Populations) -> None:
+    shown, positions = _shown(states), mol.atom_coords("angstrom")
+    positions = (positions - positions.mean(0)) @ principal_axes(positions).T
+    length, width, _ = np.ptp(positions, axis=0) + 3
+    slender = length > LONGEST_DRAWN and length > 4 * width
+    height = 1.9 if slender else float(np.clip(4.2 * width / length, 0.9, 2.6)) + 0.6
+    figure = Figure(figsize=(9, 3.4 + height * len(shown)), dpi=150, layout="constrained")
+    cells = figure.add_gridspec(1 + len(shown), 1, height_ratios=[3.4] + [height] * len(shown))
+    top, *rows = (figure.add_subfigure(cells[n]) for n in range(1 + len(shown)))
+    top.suptitle(title, parse_math=False)
+    _draw_spectrum(top.subplots(), states)
+    for row, index in zip(rows, shown):
+        state = states[index]
+        flag = "" if state.converged else " (not converged)"
+        row.suptitle(
+            f"state {index + 1}: {state.energy_ev:.3f} eV, f = {state.oscillator_strength:.3f}{flag}", size=10
+        )
+        shares = dict(zip(COLOURS, populations(index)))
+        if slender:
+            _draw_profile(row.subplots(), positions[:, 0], shares)
+        else:
+            _draw_on_atoms(row, mol, positions, shares)
+    with atomic_file(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower())
+
+
+def _shown(states: list[State]) -> list[int]:
+    """The lowest state and the brightest of the others."""
+    others = sorted(range(1, len(states)), key=lambda i: -round(states[i].oscillator_strength, 3))
+    return [0, *sorted(others[: MOST_STATES - 1])]
+
+
+def _draw_spectrum(axes: Axes, states: list[State]) -> None:
+    energies = np.array([state.energy_ev for state in states])
+    strengths = np.array([state.oscillator_strength for state in states])
+    low, high = energies.min() - 3 * LINE_WIDTH, energies.max() + 3 * LINE_WIDTH
+    grid = np.linspace(low, high, int(np.clip(40 * (high - low) / LINE_WIDTH, 400, 20_000)))
+    curve = np.zeros_like(grid)
+    for energy, strength in zip(energies, strengths):
+        curve += strength * 0.5 ** (2 * (grid - energy) / LINE_WIDTH) ** 2
+    axes.fill_between(grid, curve, color="0.88")
+    axes.plot(grid, curve, color="0.4", linewidth=1, label=f"Gaussians, {LINE_WIDTH} eV wide")
+    axes.vlines(energies, 0, strengths, color="black")
+    axes.plot(energies, strengths, "o", color="black", markersize=4, clip_on=False, label="states")
+    axes.set(xlabel="excitation energy (eV)", ylabel="oscillator strength", xlim=(low, high))
+    axes.set_ylim(min(1.1 * curve.min(), 0), max(1.3 * curve.max(), 0.01))
+    axes.legend(frameon=False, ncols=2, loc="upper right", fontsize=9)
+    if low > 0:
+        axes.secondary_xaxis("top", functions=(_reciprocal, _reciprocal)).set_xlabel("wavelength (nm)")
+
+
+def _reciprocal(values: object) -> np.ndarray:
+    return EV_TIMES_NM / np.maximum(np.asarray(values), 1e-9)
+
+
+def _draw_profile(axes: Axes, along: np.ndarray, shares: dict[str, np.ndarray]) -> None:
+    step, smoothing = 0.25, 3.0  # angstrom; the smoothing hides the ripple from ring to ring
+    edges = np.arange(along.min() - 3 * smoothing, along.max() + 3 * smoothing, step)
+    for (name, share), style in zip(shares.items(), ("-", "--")):
+        density = gaussian_filter1d(np.histogram(along, edges, weights=share)[0] / step, smoothing / step)
+        axes.plot(edges[1:] - step / 2, density, style, color=COLOURS[name], label=name)
+    axes.set(xlabel="position along the molecule (Å)", ylabel="share per Å", ylim=(0, None))
+    axes.legend(frameon=False, fontsize=9)
+
+
+def _draw_on_atoms(
+    row: SubFigure, mol: gto.Mole, positions: np.ndarray, shares: dict[str, np.ndarray]
+) -> None:
+    """A disc on each atom, with an area in proportion to its share."""
+    radii = RADII[[gto.charge(element) for element in mol.elements]]
+    pairs = KDTree(positions).query_pairs(2 * LONGEST_BOND * radii.max(), output_type="ndarray")
+    lengths = np.linalg.norm(positions[pairs[:, 0]] - positions[pairs[:, 1]], axis=1)
+    bonds = positions[pairs[lengths < LONGEST_BOND * radii[pairs].sum(axis=1)], :2]
+    flat, largest = positions[:, :2], max(share.max() for share in shares.values())
+    low, high = flat.min(axis=0) - 1.2, flat.max(axis=0) + 1.2
+    for axes, (name, share) in zip(row.subplots(1, 2), shares.items()):
+        diameters = 1.5 * np.sqrt(np.maximum(share, 0) / largest)
+        discs = EllipseCollection(
+            diameters, diameters, 0, units="xy", offsets=flat, offset_transform=axes.transData, alpha=0.7
+        )
+        discs.set_facecolor(COLOURS[name])
+        axes.add_collection(LineCollection(list(bonds), colors="0.55", linewidths=0.8, zorder=0))
+        axes.add_collection(discs)
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+        axes.set_title(name, color=COLOURS[name], size=10)
+        axes.set_axis_off()

@@ -1,0 +1,1 @@
+"""The block Davidson solver and the paper's solvers."""

@@ -1,0 +1,1 @@
+"""Threads, ranks, the ledger, the allocator and safe files: what every layer runs on."""

@@ -1,0 +1,222 @@
+"""Sharing one calculation between MPI ranks.
+
+Every rank runs the same program on the same matrices. A heavy operation cuts its list of spatial tasks into
+one run for each rank, and the ranks then fill in each other's results. Each exchange starts with a roll call,
+which a rank that has failed answers too, so that nobody is left waiting.
+
+Products, dots and sums of many matrices share themselves, so they must never see a rank's partial result.
+"""
+
+import logging
+import os
+import pickle
+import signal
+import sys
+import time
+import traceback
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spamm_tdscf.errors import InputError
+from spamm_tdscf.runtime import ledger
+
+Result = TypeVar("Result")
+
+PIECE = 2**30  # bytes in one call; MPI's counts and offsets end at 2^31
+EAGER_SECONDS = 0.02  # after this a rank that waits for the others sleeps between its polls
+DIVERGED = "the ranks have parted ways; all need the same input, software, kind of CPU and number of threads"
+
+
+class _Stopped(BaseException):
+    """Carries a failure that all ranks know of past the solvers' own handlers."""
+
+
+class Team:
+    """The ranks of an mpi4py communicator, or without one this process alone."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self._trail = 0  # a checksum of what was decided since the last roll call
+
+    def __bool__(self) -> bool:
+        return self.comm is not None
+
+    def cut(self, kind: str, costs: ArrayLike) -> np.ndarray:
+        """Rank r is to do the tasks from `ends[r]` up to `ends[r + 1]`."""
+        costs = np.asarray(costs, float)
+        self._trail = zlib.crc32(kind.encode() + costs.tobytes(), self._trail)
+        return balanced(costs, self.size)
+
+    def mine(self, ends: np.ndarray) -> slice:
+        return slice(int(ends[self.rank]), int(ends[self.rank + 1]))
+
+    def collect(self, number: float) -> np.ndarray:
+        """Each rank's number."""
+        return self._roll_call(number) if self else np.array([number], float)
+
+    def ends(self, count: int) -> np.ndarray:
+        """Where each rank's `count` items lie when they are laid end to end."""
+        return np.append(0, self.collect(count).cumsum()).astype(np.int64)
+
+    def fill(self, ends: np.ndarray, *arrays: np.ndarray) -> None:
+        """Each rank has its own rows of these contiguous arrays, and gets all the others, in place."""
+        if self:
+            self._trail = zlib.crc32(repr([(a.shape, a.itemsize) for a in arrays]).encode(), self._trail)
+            self._roll_call()
+            for array in arrays:
+                self._gather(array, ends)
+
+    def on_first(self, make: Callable[[], Result]) -> Result:
+        """What `make` returns on rank 0, which alone calls it. Arrays travel as buffers."""
+        if not self:
+            return make()
+        parts: list[Any] = []
+        if self.rank == 0:
+            parts.insert(0, pickle.dumps(make(), 5, buffer_callback=lambda part: parts.append(part.raw())))
+        sizes = np.array([len(part) for part in parts], np.int64)
+        sizes = np.resize(sizes, self.ends(len(parts))[-1])
+        self.fill(self._all_from(0, len(sizes)), sizes)
+        arrays = [np.empty(size, np.uint8) for size in sizes]
+        for n, array in enumerate(arrays):
+            if parts:
+                array[:] = np.frombuffer(parts[n], np.uint8)
+            self.fill(self._all_from(0, len(array)), array)
+        return pickle.loads(arrays[0].data, buffers=arrays[1:])
+
+    def require_same(self, what: str, value: object) -> None:
+        if self and len(set(self.collect(zlib.crc32(repr(value).encode())))) > 1:
+            raise InputError(f"the ranks share one calculation, but differ in {what}")
+
+    def _all_from(self, rank: int, count: int) -> np.ndarray:
+        return count * (np.arange(self.size + 1) > rank)
+
+    def _roll_call(self, number: float = 0, failure: BaseException | None = None) -> np.ndarray:
+        """Every rank's number, unless one has failed or has gone another way."""
+        report, table = _pickled(failure, self.rank) if failure else b"", np.empty((self.size, 3))
+        own, self._trail = np.array([len(report), self._trail, number], float), 0
+        with self._committed():
+            _wait(self.comm.Iallgather(own, table), EAGER_SECONDS)
+            if table[:, 0].any():
+                first = int(table[:, 0].nonzero()[0][0])
+                message = np.resize(np.frombuffer(report, np.uint8), int(table[first, 0]))
+                self._gather(message, self._all_from(first, len(message)))
+                raise _Stopped(failure if failure and first == self.rank else pickle.loads(message.data))
+        if (table[:, 1] != table[0, 1]).any():
+            raise _Stopped(InputError(DIVERGED))
+        return table[:, 2]
+
+    def _gather(self, array: np.ndarray, ends: np.ndarray) -> None:
+        from mpi4py import MPI
+
+        if not array.size:
+            return
+        with self._committed():
+            data, bounds = array.data.cast("B"), ends * (array.nbytes // len(array))
+            for start in range(0, len(data), PIECE):
+                piece = data[start : start + PIECE]
+                cuts = (bounds - start).clip(0, len(piece))
+                layout = np.diff(cuts).tolist(), cuts[:-1].tolist()
+                _wait(self.comm.Iallgatherv(MPI.IN_PLACE, [piece, layout, MPI.BYTE]), np.inf)
+        ledger.count("bytes_sent", (bounds[self.rank + 1] - bounds[self.rank]) * (self.size - 1))
+
+    @contextmanager
+    def _committed(self) -> Iterator[None]:
+        """In the middle of an exchange the others cannot be told of a failure, so MPI must end them."""
+        try:
+            with ledger.phase("communication"):
+                yield
+        except (Exception, KeyboardInterrupt) as error:
+            interrupted = isinstance(error, KeyboardInterrupt)
+            reason = "interrupted" if interrupted else repr(error)
+            print(f"error: rank {self.rank}: {reason}", file=sys.__stderr__, flush=True)
+            self.comm.Abort(128 + signal.SIGINT if interrupted else 1)
+            raise
+
+
+ALONE = Team()
+_team: ContextVar[Team] = ContextVar("team", default=ALONE)
+
+
+def current() -> Team:
+    return _team.get()
+
+
+def team_of(comm: Any) -> Team:
+    if comm is None or isinstance(comm, Team):
+        return ALONE if comm is None else comm
+    mpi = sys.modules.get("mpi4py.MPI")
+    if not (mpi and isinstance(comm, mpi.Intracomm) and comm != mpi.COMM_NULL):
+        raise InputError(f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}")
+    return Team(comm) if comm.Get_size() > 1 else ALONE
+
+
+@contextmanager
+def sharing(comm: Any) -> Iterator[Team]:
+    """Share the work of the block between the ranks of `comm`; with None, do all of it here."""
+    team = team_of(comm)
+    token = _team.set(team)
+    try:
+        with together(team):
+            yield team
+    finally:
+        _team.reset(token)
+
+
+@contextmanager
+def together(team: Team) -> Iterator[None]:
+    """All ranks enter the block. Either all finish it, or all raise the error of the lowest that failed."""
+    if not team:
+        yield
+        return
+    log, speaks = logging.getLogger("spamm_tdscf"), lambda record: team.rank == 0
+    log.addFilter(speaks)
+    try:
+        try:
+            yield
+        except BaseException as error:
+            if isinstance(error, _Stopped) or hasattr(error, "known_to_all_ranks"):
+                raise
+            team._roll_call(failure=error)
+        team._trail = 1  # tells the end of the block from any other roll call
+        team._roll_call()
+    except _Stopped as stopped:
+        (agreed,) = stopped.args
+        agreed.known_to_all_ranks = True
+        raise agreed from agreed.__cause__
+    finally:
+        log.removeFilter(speaks)
+
+
+def balanced(costs: np.ndarray, parts: int) -> np.ndarray:
+    """The ends of runs of about equal cost. Tasks are in spatial order, so each run is a region."""
+    middles = costs.cumsum() - costs / 2
+    inner = middles.searchsorted(costs.sum() * np.arange(1, parts) / parts)
+    return np.concatenate([[0], inner.clip(min(1, len(costs))), [len(costs)]])  # rank 0 meets every kernel
+
+
+def _wait(request: Any, eager: float) -> None:
+    """MPI's own wait would hold on to a core that the awaited rank may need, and be deaf to Ctrl-C."""
+    until = time.monotonic() + eager
+    while not request.Test():
+        if time.monotonic() < until:
+            os.sched_yield()
+        else:
+            time.sleep(2e-4)
+
+
+def _pickled(error: BaseException, rank: int) -> bytes:
+    """For the other ranks, with the traceback as a note."""
+    try:
+        copy = pickle.loads(pickle.dumps(error))
+    except Exception:  # not every exception survives pickling, but its message must
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    copy.add_note(f"on rank {rank}:\n{''.join(traceback.format_tb(error.__traceback__))}")
+    return pickle.dumps(copy)
