@@ -17,8 +17,8 @@ from numpy.typing import ArrayLike
 
 import spamm_tdscf as st
 from spamm_tdscf.cli.memory import peak
-from spamm_tdscf.fock.batches import PIECES
-from spamm_tdscf.fock.exchange import WORK_COSTS
+from spamm_tdscf.fock.exchange.batches import PIECES
+from spamm_tdscf.fock.exchange.build import WORK_COSTS
 from spamm_tdscf.kernels.matrix.leafwise import AREA
 from spamm_tdscf.matrix.multiply import PRODUCTS_PER_TASK
 from spamm_tdscf.runtime import ledger

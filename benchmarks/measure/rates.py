@@ -9,7 +9,7 @@ from benchmarks.measure.kernels import AMPLITUDE, exchange_build, fastest, rando
 from benchmarks.molecules import build
 from spamm_tdscf.basis.pairs import PairClass, shell_pairs
 from spamm_tdscf.basis.shells import Basis
-from spamm_tdscf.fock.coulomb import Coulomb, _sites
+from spamm_tdscf.fock.coulomb.build import Coulomb, _sites
 from spamm_tdscf.fock.xc import Functional, Quadrature
 from spamm_tdscf.kernels.coulomb.gaussian_potential import FITS
 from spamm_tdscf.kernels.coulomb.j_engine import _add_unrolled

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from spamm_tdscf.basis.pairs import CHUNK, PairClass
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
-from spamm_tdscf.fock.charge_tree import ChargeTree, Sites
+from spamm_tdscf.fock.coulomb.charge_tree import ChargeTree, Sites
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.coulomb.sites import Products, add_charges, put_potentials, raise_strengths
 from spamm_tdscf.kernels.integrals.shapes import expansion

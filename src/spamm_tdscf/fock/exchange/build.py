@@ -9,8 +9,8 @@ import numpy as np
 
 from spamm_tdscf.basis.pairs import PairClass
 from spamm_tdscf.basis.shells import Basis
-from spamm_tdscf.fock.batches import Batches, Task
 from spamm_tdscf.fock.exact_exchange import ExactExchange
+from spamm_tdscf.fock.exchange.batches import Batches, Task
 from spamm_tdscf.kernels.arrays import LEAF, aligned_empty
 from spamm_tdscf.kernels.exchange import columns, onx, quartets
 from spamm_tdscf.matrix import SpammMatrix, combine

@@ -1,0 +1,5 @@
+"""Coulomb matrices, by a tree code."""
+
+from spamm_tdscf.fock.coulomb.build import Coulomb
+
+__all__ = ["Coulomb"]
