@@ -6,7 +6,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-from spamm_tdscf.cli.memory import peak
+from spamm_tdscf.runtime.memory import peak
 
 HOMES = {
     "calculations": ("excitation", "responses"),

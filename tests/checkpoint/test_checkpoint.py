@@ -14,8 +14,8 @@ import h5py
 import pytest
 from pyscf import gto
 
+from spamm_tdscf.calculation import Calculation
 from spamm_tdscf.checkpoint import store as checkpoint
-from spamm_tdscf.cli.request import Request
 
 RUN = ["run", "water.xyz", "--basis", "3-21g"]
 JOB = [*RUN, "--nstates", "2", "--checkpoint", "run.h5", "--json", "-"]
@@ -159,10 +159,10 @@ def test_slow_writes_are_spaced_out(tmp_path, monkeypatch):
 
     monkeypatch.setattr(checkpoint, "time", SimpleNamespace(monotonic=lambda: clock.now))
     monkeypatch.setattr(checkpoint, "write_archive", write)
-    saver = checkpoint.Checkpoint(tmp_path / "a.h5", gto.M(atom="He", verbose=0), Request(tmp_path, "sto-3g"))
+    saver = checkpoint.Checkpoint(tmp_path / "a.h5", gto.M(atom="He", verbose=0), Calculation(basis="sto-3g"))
     for _ in range(200):
         clock.now += 1
-        saver.after_scf_step(SimpleNamespace(snapshot=dict))
+        saver.after_scf_step(SimpleNamespace(snapshot=lambda: {"identity": "helium"}))
     assert 5 < clock.writes < 20
 
 

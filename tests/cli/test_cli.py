@@ -158,7 +158,7 @@ def test_a_run_does_not_import_the_rest_of_pyscf(command):
 @pytest.mark.parametrize(("options", "omp"), [(["--threads", "1"], "2"), ([], "1")])
 def test_one_setting_bounds_every_pool_of_threads(command, options, omp):
     code = (
-        "from spamm_tdscf import cli, threads; import threadpoolctl;"
+        "from spamm_tdscf import cli; from spamm_tdscf.runtime import threads; import threadpoolctl;"
         f"cli.main({[*RUN, '--charge', '1', *options]});"
         "print({threads.thread_count()} | {p['num_threads'] for p in threadpoolctl.threadpool_info()})"
     )

@@ -1,5 +1,3 @@
-import math
-
 import numpy as np
 import pytest
 from ase import Atoms
@@ -37,16 +35,3 @@ def test_the_estimate_ignores_the_order_of_atoms():
     mol = st.structures.ppv(64)
     atoms = Atoms(mol.elements, mol.atom_coords("angstrom"))[np.random.default_rng(0).permutation(mol.natm)]
     assert above_baseline(st.read_molecule(atoms, "3-21g")) == pytest.approx(above_baseline(mol), rel=0.1)
-
-
-@pytest.mark.parametrize(
-    ("line", "folder", "name"),
-    [("0::/job/step", "", "memory.max"), ("4:memory:/job/step", "memory", "memory.limit_in_bytes")],
-)
-def test_a_schedulers_limit_counts_even_on_an_outer_group(tmp_path, line, folder, name):
-    (tmp_path / "cgroup").write_text(f"7:cpu:/other\n{line}\n")
-    assert memory._group_limit(tmp_path / "cgroup", tmp_path) == math.inf
-    (tmp_path / folder / "job/step").mkdir(parents=True)
-    (tmp_path / folder / "job/step" / name).write_text("max\n")
-    (tmp_path / folder / "job" / name).write_text("5000\n")
-    assert memory._group_limit(tmp_path / "cgroup", tmp_path) == 5000

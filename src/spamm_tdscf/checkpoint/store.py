@@ -11,10 +11,10 @@ from typing import Any, Protocol
 import numpy as np
 from pyscf import gto
 
+from spamm_tdscf.calculation import Calculation
 from spamm_tdscf.checkpoint.archive import Archive, Snapshot, read_attributes, read_snapshot, write_archive
-from spamm_tdscf.cli.request import Request
 from spamm_tdscf.errors import InputError, InputWarning
-from spamm_tdscf.output.report import formula
+from spamm_tdscf.molecule.formula import formula
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.scf.identity import outlined, verified
 from spamm_tdscf.version import __version__
@@ -33,14 +33,10 @@ class Checkpoint:
     Making one refuses a file that is damaged or belongs to another calculation, and does not touch it.
     """
 
-    def __init__(self, path: Path, mol: gto.Mole, request: Request) -> None:
+    def __init__(self, path: Path, mol: gto.Mole, calculation: Calculation) -> None:
         self.path = path
-        self._identity = _identity(mol, request)
-        self._wish = (
-            f"{request.nstates} {request.method} {request.spin}s, solver {request.solver}, "
-            f"guess {request.guess}, seed {request.seed}, accuracy {request.accuracy or 'normal'}, "
-            f"tau_mtx {request.tau_mtx}, tau_2e {request.tau_2e}"
-        )
+        self._identity = _identity(mol, calculation)
+        self._wish = _wish(calculation)
         self._stored: dict[str, Any] = {}
         self._ground: Snapshot | None = None  # the finished ground state, which every later write repeats
         self._next_write = 0.0
@@ -122,18 +118,27 @@ class Checkpoint:
                 raise InputError(f"the checkpoint {self.path} was written for another {key}{values}")
 
 
-def _identity(mol: gto.Mole, request: Request) -> dict[str, str]:
+def _identity(mol: gto.Mole, calculation: Calculation) -> dict[str, str]:
     """What the ground state depends on. Where a digest follows the name, it alone must agree."""
-    basis = request.basis + (" Cartesian" if mol.cart else "")
+    basis = calculation.basis + (" Cartesian" if mol.cart else "")
     return {
         "format": str(FORMAT),
         "molecule": formula(mol.elements),
         "geometry": " #" + _digest([mol.elements, (np.round(mol.atom_coords(), 7) + 0.0).tolist()]),
         "charge": str(mol.charge),
         "basis": f"{basis} #{_digest([mol._basis, mol.cart])}",
-        "ECP": f"{request.ecp or 'none'} #{_digest(mol._ecp)}",
-        "functional": request.functional,
+        "ECP": f"{calculation.ecp or 'none'} #{_digest(mol._ecp)}",
+        "functional": calculation.functional,
     }
+
+
+def _wish(asked: Calculation) -> str:
+    """What the excited states depend on, besides the ground state."""
+    return (
+        f"{asked.nstates} {asked.method} {asked.spin}s, solver {asked.solver}, "
+        f"guess {asked.guess}, seed {asked.seed}, accuracy {asked.accuracy or 'normal'}, "
+        f"tau_mtx {asked.tau_mtx}, tau_2e {asked.tau_2e}"
+    )
 
 
 def _digest(value: object) -> str:

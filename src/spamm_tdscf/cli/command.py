@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from spamm_tdscf.accuracy import PRESETS
+from spamm_tdscf.calculation import GUESSES, SOLVERS
 from spamm_tdscf.cli import launch
 from spamm_tdscf.cli.console import Console
-from spamm_tdscf.cli.request import GUESSES, SOLVERS, Request
+from spamm_tdscf.cli.request import Request
 from spamm_tdscf.errors import ConvergenceError, InputError, InstabilityError
 from spamm_tdscf.runtime.threads import limit_threads, thread_count
 from spamm_tdscf.version import __version__

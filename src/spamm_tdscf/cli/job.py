@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 from pyscf import gto
 
-from spamm_tdscf.cli import memory
+from spamm_tdscf.calculation import SOLVERS
 from spamm_tdscf.cli.console import Console
-from spamm_tdscf.cli.request import CUBE_KINDS, SOLVERS, STANDARD_OUTPUT, Request
+from spamm_tdscf.cli.memory import check_fit
+from spamm_tdscf.cli.request import CUBE_KINDS, STANDARD_OUTPUT, Request
 from spamm_tdscf.errors import ConvergenceError, InputError
 from spamm_tdscf.molecule.reader import read_molecule
 from spamm_tdscf.output import report
 from spamm_tdscf.response import TDA, TDDFT, TDHF
-from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime import ledger, memory
 from spamm_tdscf.runtime.files import atomic_file, make_folder
 from spamm_tdscf.runtime.ranks import ALONE, Team
 from spamm_tdscf.runtime.threads import thread_count
@@ -34,7 +35,7 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
     mol = gto.Mole()
     vars(mol).update(team.on_first(partial(_molecule_fields, request)))
     mf, td = _calculation(mol, request)
-    mf.comm, estimate = team, memory.check_fit(mol, request)
+    mf.comm, estimate = team, check_fit(mol, request)
     if on_node > 1 and not request.max_memory and on_node * estimate > (available := memory.available()):
         raise InputError(
             f"{on_node} ranks on one node need about {estimate / 1e9:.2f} GB of memory each, but "

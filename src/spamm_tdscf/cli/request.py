@@ -5,37 +5,23 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
+from spamm_tdscf.calculation import Calculation
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.runtime.files import check_outputs, is_stream
 
-SOLVERS = ("preconditioned", "quirqi", "rqi")
-GUESSES = ("model", "polarization", "random")
 PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 CUBE_KINDS = ("transition", "hole", "electron")
 STANDARD_OUTPUT = Path("-")
 
 
-@dataclass(frozen=True)
-class Request:
+@dataclass(frozen=True, kw_only=True)
+class Request(Calculation):
     """One field for each option. None leaves the choice to the file or to the library."""
 
     file: Path
-    basis: str
     charge: int | None = None
     unit: str | None = None
     cart: bool = False
-    ecp: str | None = None
-    xc: str = "hf"
-    nstates: int = 1
-    triplet: bool = False
-    tda: bool = False
-    accuracy: str | None = None
-    tau_mtx: float | None = None
-    tau_2e: float | None = None
-    solver: str = SOLVERS[0]
-    guess: str = GUESSES[0]
-    seed: int = 0
     max_cycle: int | None = None
     max_scf_cycle: int | None = None
     max_memory: float | None = None
@@ -44,25 +30,6 @@ class Request:
     plot: Path | None = None
     cube: Path | None = None
     cube_spacing: float = 0.3
-
-    @property
-    def functional(self) -> str:
-        return self.xc.strip().lower()
-
-    @property
-    def method(self) -> str:
-        return "TDA" if self.tda else "TDHF" if self.functional == "hf" else "TDDFT"
-
-    @property
-    def spin(self) -> str:
-        return "triplet" if self.triplet else "singlet"
-
-    def thresholds(self) -> Accuracy | str:
-        """Next to explicit thresholds, a preset gives only the error to which the roots are converged."""
-        if self.tau_mtx is None and self.tau_2e is None:
-            return self.accuracy or "normal"
-        epsilon = resolve_accuracy(self.accuracy).epsilon if self.accuracy else None
-        return Accuracy(self.tau_mtx, self.tau_2e, epsilon=epsilon)
 
     def cube_files(self, state: int) -> list[Path]:
         """In the order of CUBE_KINDS. `state` counts from 0, and the names from 1 like the table."""

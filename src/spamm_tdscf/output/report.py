@@ -2,13 +2,13 @@
 
 import json
 import math
-from collections import Counter
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyscf.data.nist import BOHR, HARTREE2EV
 
-from spamm_tdscf.cli.request import Request
+from spamm_tdscf.calculation import Calculation
+from spamm_tdscf.molecule.formula import formula
 from spamm_tdscf.version import __version__
 
 if TYPE_CHECKING:
@@ -58,23 +58,15 @@ def states_of(td: "TDHF") -> list[State]:
     ]
 
 
-def formula(elements: list[str]) -> str:
-    """In Hill's order."""
-    counts = Counter(elements)
-    first = [element for element in ("C", "H") if element in counts and "C" in counts]
-    order = first + sorted(counts.keys() - first)
-    return "".join(element + (str(counts[element]) if counts[element] > 1 else "") for element in order)
+def title(calculation: Calculation, elements: list[str]) -> str:
+    level = "" if calculation.method == "TDHF" else f" {calculation.functional.upper()}"
+    return f"{formula(elements)}: {calculation.method}{level}/{calculation.basis} {calculation.spin}s"
 
 
-def title(request: Request, elements: list[str]) -> str:
-    level = "" if request.method == "TDHF" else f" {request.functional.upper()}"
-    return f"{formula(elements)}: {request.method}{level}/{request.basis} {request.spin}s"
-
-
-def table(request: Request, mf: "RHF", states: list[State]) -> str:
+def table(calculation: Calculation, mf: "RHF", states: list[State]) -> str:
     mol = mf.mol
     lines = [
-        title(request, mol.elements),
+        title(calculation, mol.elements),
         f"{mol.natm} atoms, charge {mol.charge}, {mol.nao} basis functions",
         f"ground state {mf.e_tot:.6f} hartree",
         "",
@@ -91,7 +83,7 @@ def table(request: Request, mf: "RHF", states: list[State]) -> str:
 
 
 def as_json(
-    request: Request, mf: "RHF", td: "TDHF", states: list[State], costs: Costs, warnings: list[str]
+    calculation: Calculation, mf: "RHF", td: "TDHF", states: list[State], costs: Costs, warnings: list[str]
 ) -> str:
     timings = dict.fromkeys(TIMINGS, 0.0) | costs.timings
     document = {
@@ -101,10 +93,10 @@ def as_json(
         "n_atoms": mf.mol.natm,
         "n_ao": int(mf.mol.nao),
         "charge": mf.mol.charge,
-        "basis": request.basis,
-        "xc": request.functional,
-        "method": request.method,
-        "spin": request.spin,
+        "basis": calculation.basis,
+        "xc": calculation.functional,
+        "method": calculation.method,
+        "spin": calculation.spin,
         "accuracy": asdict(td.thresholds or mf.state.accuracy),
         "e_tot": mf.e_tot,
         "n_builds": int(td.n_builds),

@@ -1,0 +1,45 @@
+"""What a job computes for its molecule: the settings that reports state and checkpoints compare."""
+
+from dataclasses import dataclass
+
+from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
+
+SOLVERS = ("preconditioned", "quirqi", "rqi")
+GUESSES = ("model", "polarization", "random")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calculation:
+    """The fields are named after the options of `spamm-tdscf run`."""
+
+    basis: str
+    ecp: str | None = None
+    xc: str = "hf"
+    nstates: int = 1
+    triplet: bool = False
+    tda: bool = False
+    accuracy: str | None = None
+    tau_mtx: float | None = None
+    tau_2e: float | None = None
+    solver: str = SOLVERS[0]
+    guess: str = GUESSES[0]
+    seed: int = 0
+
+    @property
+    def functional(self) -> str:
+        return self.xc.strip().lower()
+
+    @property
+    def method(self) -> str:
+        return "TDA" if self.tda else "TDHF" if self.functional == "hf" else "TDDFT"
+
+    @property
+    def spin(self) -> str:
+        return "triplet" if self.triplet else "singlet"
+
+    def thresholds(self) -> Accuracy | str:
+        """Next to explicit thresholds, a preset gives only the error to which the roots are converged."""
+        if self.tau_mtx is None and self.tau_2e is None:
+            return self.accuracy or "normal"
+        epsilon = resolve_accuracy(self.accuracy).epsilon if self.accuracy else None
+        return Accuracy(self.tau_mtx, self.tau_2e, epsilon=epsilon)
