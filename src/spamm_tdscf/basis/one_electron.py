@@ -9,11 +9,10 @@ from scipy.spatial import KDTree
 
 from spamm_tdscf.basis.pairs import CHUNK, near_shells
 from spamm_tdscf.basis.shells import Basis
-from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.integrals.one_electron import DIPOLE, KINETIC, OVERLAP, fill_one_electron
 from spamm_tdscf.kernels.integrals.shapes import monomials
-from spamm_tdscf.kernels.integrals.shell_blocks import leaf_pattern
 from spamm_tdscf.matrix import SpammMatrix
+from spamm_tdscf.matrix.pattern import Pattern
 from spamm_tdscf.runtime.ledger import count
 from spamm_tdscf.runtime.threads import for_each
 
@@ -66,13 +65,12 @@ def ecp(basis: Basis, cutoff: float) -> SpammMatrix:
 def _integrals(basis: Basis, cutoff: float, operator: int) -> list[SpammMatrix]:
     near = near_shells(basis, cutoff)
     count("one_electron_pairs", len(near))
-    pattern, shapes = leaf_pattern(basis.shells.start, near), basis.shells.shape[near[:, :2]]
-    leaves = np.zeros((3 if operator == DIPOLE else 1, len(pattern.rows), LEAF, LEAF))
+    pattern, shapes = Pattern.of_blocks(basis.shells.start, near), basis.shells.shape[near[:, :2]]
+    values = pattern.zeros(stack=[3 if operator == DIPOLE else 1])
     tasks = []
     for i, j in combinations_with_replacement(range(len(basis.shapes)), 2):
         pairs = near[(shapes[:, 0] == i) & (shapes[:, 1] == j)]
         functions = monomials(basis.shapes[i]), monomials(basis.shapes[j])
         tasks += [(pairs[first : first + CHUNK], *functions) for first in range(0, len(pairs), CHUNK)]
-    for_each(lambda task: fill_one_electron(operator, basis.shells, *task, pattern, leaves), tasks)
-    shape = (basis.size, basis.size)
-    return [SpammMatrix.from_leaves(pattern.rows, pattern.cols, part, shape, tau=cutoff) for part in leaves]
+    for_each(lambda task: fill_one_electron(operator, basis.shells, *task, pattern.index, values), tasks)
+    return [pattern.matrix(part, cutoff) for part in values]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.ordering import project_on_long_axes
+from spamm_tdscf.matrix.layout import halving_points
 
 
 class Bisection(NamedTuple):
@@ -17,7 +17,7 @@ class Bisection(NamedTuple):
 def bisect(points: np.ndarray, functions: np.ndarray) -> Bisection:
     """Halve the points along their long axis, again and again, a whole level at a time.
 
-    Cuts fall near multiples of the leaf size in the count of `functions`, so that leaves are compact.
+    Cuts fall near the matrices' own, counted in `functions`, so that leaves are compact.
     """
     order, starts = np.arange(len(points)), np.array([0, len(points)])
     axes, levels = np.array([[1.0, 0.0, 0.0]]), [starts]
@@ -25,9 +25,7 @@ def bisect(points: np.ndarray, functions: np.ndarray) -> Bisection:
         along = project_on_long_axes(points[order], starts, axes)
         order = order[np.lexsort((along, np.repeat(np.arange(len(sizes)), sizes)))]
         before = np.concatenate([[0], np.cumsum(functions[order])])
-        low, high = before[starts[:-1]], before[starts[1:]]
-        middle = (low + high) / 2
-        middle = np.where(high - low > 1.5 * LEAF, np.round(middle / LEAF) * LEAF, middle)
+        middle = halving_points(before[starts[:-1]], before[starts[1:]])
         cuts = np.searchsorted((before[:-1] + before[1:]) / 2, middle)
         cuts = np.clip(cuts, starts[:-1] + 1, starts[1:] - 1)[sizes > 1]
         axes, starts = np.repeat(axes, 1 + (sizes > 1), axis=0), np.sort(np.concatenate([starts, cuts]))

@@ -15,6 +15,7 @@ import numpy as np
 
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.matrix import SpammMatrix
+from spamm_tdscf.matrix.layout import from_arrays, to_arrays
 from spamm_tdscf.runtime.files import atomic_file
 
 Snapshot = dict[str, Any]  # of SpammMatrix, arrays, numbers and strings
@@ -110,7 +111,7 @@ def _store(group: h5py.Group, key: str, value: Any) -> None:
     name = key.replace("/", "|")  # a slash would nest groups
     if isinstance(value, SpammMatrix):
         item = group.create_group(name)
-        item.update(rows=value.rows, cols=value.cols, leaves=value.leaves, shape=value.shape)
+        item.update(to_arrays(value))
     else:
         item = group.create_dataset(name, data=value)
     item.attrs["key"] = key
@@ -118,7 +119,7 @@ def _store(group: h5py.Group, key: str, value: Any) -> None:
 
 def _load(item: h5py.Group | h5py.Dataset) -> Any:
     if isinstance(item, h5py.Group):
-        return SpammMatrix.from_leaves(*(item[part][()] for part in ("rows", "cols", "leaves", "shape")))
+        return from_arrays({name: part[()] for name, part in item.items()})
     return _plain(item[()])
 
 

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.cli.request import Request
 from spamm_tdscf.errors import InputError
-from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.integrals.shapes import HEADER
+from spamm_tdscf.matrix.layout import band_bytes
 from spamm_tdscf.runtime.memory import available
 
 # The model's constants, fitted to measured peaks.
@@ -61,7 +61,7 @@ def _matrix_bytes(mol: gto.Mole, tau: float, kohn_sham: bool) -> float:
     per_decade = np.interp(_conjugated_share(mol, tree), (0, 1), BOHR_PER_DECADE)
     reach = LEAF_WIDTH + per_decade * (KOHN_SHAM_RANGE if kohn_sham else 1) * max(-math.log10(tau) - 1, 1)
     within = KDTree(positions[sample]).count_neighbors(tree, reach, weights=(None, functions)) / len(sample)
-    return 8.0 * LEAF**2 * math.ceil(functions.sum() / LEAF) * math.ceil(within / LEAF)
+    return band_bytes(functions.sum(), within)
 
 
 def _conjugated_share(mol: gto.Mole, tree: KDTree) -> float:

@@ -14,11 +14,10 @@ from spamm_tdscf.basis.pairs import CHUNK, PairClass
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.coulomb.charge_tree import ChargeTree, Sites
-from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.coulomb.sites import Products, add_charges, put_potentials, raise_strengths
 from spamm_tdscf.kernels.integrals.shapes import expansion
-from spamm_tdscf.kernels.integrals.shell_blocks import leaf_pattern
 from spamm_tdscf.matrix import SpammMatrix
+from spamm_tdscf.matrix.pattern import Pattern
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.threads import for_each
 
@@ -35,7 +34,7 @@ class Coulomb:
         if not pairs:
             raise InputError("tau_pair is so large that no product of basis functions is left")
         self.basis, self._pairs = basis, pairs
-        self._pattern = leaf_pattern(basis.shells.start, np.concatenate([c.shells for c in pairs]))
+        self._pattern = Pattern.of_blocks(basis.shells.start, np.concatenate([c.shells for c in pairs]))
         self._trees: dict[float, tuple[ChargeTree, list[Products], np.ndarray]] = {}
         self._tree(0.0)
 
@@ -103,26 +102,20 @@ class Coulomb:
         return self._trees[omega]
 
     def _contract(self, products: list[Products], task: tuple[SpammMatrix, np.ndarray]) -> None:
-        (density, charges), pattern = task, self._pattern
-        keys, given = pattern.rows << 32 | pattern.cols, density.rows << 32 | density.cols
-        places = np.minimum(np.searchsorted(keys, given), len(keys) - 1)
-        used, leaves = keys[places] == given, np.zeros((len(keys), LEAF, LEAF))
-        leaves[places[used]] = density.leaves[used]
+        density, charges = task
+        values = self._pattern.values(density)
         for group in products:
-            add_charges(group, self.basis.shells.start, pattern, leaves, charges)
+            add_charges(group, self.basis.shells.start, self._pattern.index, values, charges)
 
     def _matrix(self, products: list[Products], potentials: np.ndarray) -> SpammMatrix:
-        pattern = self._pattern
-        leaves = np.zeros((len(pattern.rows), LEAF, LEAF))
+        index, values = self._pattern.index, self._pattern.zeros()
         tasks = [
             group._replace(shells=group.shells[first : first + CHUNK], start=group.start[first:])
             for group in products
             for first in range(0, len(group.shells), CHUNK)
         ]
-        for_each(
-            lambda task: put_potentials(task, self.basis.shells.start, pattern, leaves, potentials), tasks
-        )
-        return SpammMatrix.from_leaves(pattern.rows, pattern.cols, leaves, (self.basis.size,) * 2)
+        for_each(lambda task: put_potentials(task, self.basis.shells.start, index, values, potentials), tasks)
+        return self._pattern.matrix(values)
 
 
 def _sites(basis: Basis, pairs: Sequence[PairClass]) -> tuple[Sites, list[Products], np.ndarray]:

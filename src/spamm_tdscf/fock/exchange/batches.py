@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from spamm_tdscf.basis.pairs import PairClass
 from spamm_tdscf.basis.shells import Basis
-from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.exchange.onx import BATCH, Pairs
+from spamm_tdscf.matrix.panels import Coupling
 
 REGION_ATOMS = 16
 FEWEST_TASKS = 16  # small molecules split their regions, so that all threads have work
@@ -21,7 +20,6 @@ class Task(NamedTuple):
 
     batches: list[np.ndarray]  # by class
     shells: np.ndarray
-    leaves: np.ndarray  # the leaf rows of those shells
     bound: float
 
     def part(self, pieces: range) -> "Task":
@@ -44,8 +42,7 @@ class Batches:
         np.maximum.at(shell_bound, shells, bound[:, None])
         partners = _partners(shells, bound, batch_class.repeat(BATCH), starts)
         self.pairs = Pairs(shells, records, bound, batch_class, *partners, shell_bound, starts)
-        self.shell_leaves = np.column_stack([starts[:-1], starts[1:] - 1]) // LEAF
-        self.leaf_graph = self._leaf_graph()
+        self.coupling = Coupling(starts, shells)
         self.tasks = self._tasks(region_of_shell[shells[::BATCH, 0]], len(classes))
         self.costs = np.repeat([sum(map(len, task.batches)) / PIECES for task in self.tasks], PIECES)
 
@@ -57,12 +54,6 @@ class Batches:
             if first < end:
                 parts.append((task.part(range(first - n * PIECES, end - n * PIECES)), slice(first, end)))
         return parts
-
-    def _leaf_graph(self) -> sparse.csr_array:
-        """Joins the leaves that share a shell or a pair."""
-        ends, size = self.shell_leaves[self.pairs.shells].reshape(-1, 4), self.shell_leaves[-1, 1] + 1
-        keys = np.unique(ends[:, :, None] * size + ends[:, None])
-        return sparse.csr_array((np.ones(len(keys)), np.divmod(keys, size)), shape=(size, size))
 
     def _tasks(self, batch_region: np.ndarray, classes: int) -> list[Task]:
         order = np.argsort(batch_region, kind="stable")
@@ -76,9 +67,7 @@ class Batches:
                     batches, np.searchsorted(pairs.batch_class[batches], np.arange(1, classes))
                 )
                 bound = float(pairs.bound.reshape(-1, BATCH)[batches].max())
-                tasks.append(
-                    Task([b.copy() for b in by_class], shells, np.unique(self.shell_leaves[shells]), bound)
-                )
+                tasks.append(Task([b.copy() for b in by_class], shells, bound))
         return tasks
 
 

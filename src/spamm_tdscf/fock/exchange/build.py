@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +11,11 @@ from spamm_tdscf.basis.pairs import PairClass
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.exchange.batches import Batches, Task
-from spamm_tdscf.kernels.arrays import LEAF, aligned_empty
+from spamm_tdscf.kernels.arrays import aligned_empty
 from spamm_tdscf.kernels.exchange import columns, onx, quartets
 from spamm_tdscf.matrix import SpammMatrix, combine
-from spamm_tdscf.matrix.pool import Stored
+from spamm_tdscf.matrix.panels import Panel, Panels
+from spamm_tdscf.matrix.running_sum import RunningSum
 from spamm_tdscf.matrix.spamm import summed
 from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.threads import in_order
@@ -78,7 +79,7 @@ class Exchange:
         elif largest > split:
             windows = [Window(tau, split, np.float32), Window(split, np.inf, np.float64)]
         jobs = {window: _Pass(self, sides, tau, window) for window in windows}
-        sums = [_LeafSum(side.shape, windows[-1].dtype) for side in sides]
+        sums = [RunningSum(side.shape, windows[-1].dtype) for side in sides]
         team, counted = ranks.current(), np.zeros((len(batches.costs), len(WORK)))
         ends = team.cut("exchange", batches.costs if self._costs is None else self._costs)
         work = [(window, *part) for window in windows for part in batches.share(team.mine(ends))]
@@ -87,10 +88,10 @@ class Exchange:
             counted[pieces] += counts / (pieces.stop - pieces.start)
             for total, part in zip(sums, parts):
                 total.add(part)
-                ledger.count("exchange_leaves", len(part.norms))
+        ledger.count("exchange_leaves", sum(side.leaves_added for side in sums))
         for kind, amount in zip(WORK, counted.sum(0)):
             ledger.count(kind, round(amount))
-        halves = [total.close() for total in sums]
+        halves = [side.total() for side in sums]
         if team:
             team.fill(ends, counted)
             self._costs = counted @ WORK_COSTS + batches.costs
@@ -121,110 +122,59 @@ class _Pass:
         self.records, self.width = exchange._records(self.dtype), 64 // np.dtype(self.dtype).itemsize
         gather = [columns.gather(512 // self.width, 8 * side.dtype.itemsize) for side in sides]
         self.routines = exchange._routines(self.dtype)._replace(gather=np.array(gather, np.int64))
-        self.patterns = [(*side.by_rows(), side.norms[side.by_rows()[2]]) for side in sides]
-        self.zero_leaf, self.buffers = np.zeros((LEAF, LEAF)), threading.local()
+        self.buffers = _Buffers(self.dtype)
+        self.panels = Panels(sides, self.batches.coupling, partial(self.buffers.take, "results"))
+        self.largest_bound = float(self.batches.pairs.shell_bound.max())
         self.partners = np.diff(self.batches.pairs.partner_start).sum(0)
         self.ket_vectors = max(np.diff(c.start).max() * c.records.shape[1] for c in self.classes)
 
     def run(self, task: Task) -> tuple[list[SpammMatrix], np.ndarray]:
         counts, pairs = np.zeros(len(WORK), np.int64), self.batches.pairs
-        reached = self._reach(task)
-        if not len(reached):
+        floor = 0.99 * self.window.low / (task.bound * self.largest_bound)
+        panel = self.panels.cut(task.shells, floor)
+        if panel is None:
             return [], counts
-        shape = (len(self.sides), len(reached), len(task.leaves))
-        results = self._buffer("results", int(np.prod(shape)) * LEAF * LEAF).reshape(*shape, LEAF, LEAF)
-        results[:] = 0
-        panel = self._panel(task, reached, results)
         scratch = self._scratch(panel)
         for batches, records in zip(task.batches, self.records):
             counts += onx.run_batches(
-                pairs, batches, records, self.routines, panel, scratch, self.tau, *self.window[:2]
+                pairs, batches, records, self.routines, panel.view, scratch, self.tau, *self.window[:2]
             )
-        parts = []
-        for side in results:
-            norms = np.sqrt(np.einsum("crij,crij->cr", side, side), dtype=float)
-            column, row = np.nonzero(norms > self.tau / 4)
-            keys = task.leaves[row] << 32 | reached[column]
-            parts.append(
-                SpammMatrix(Stored(keys, side[column, row], norms[column, row]), self.sides[0].shape)
-            )
-        return parts, counts
+        return panel.results(self.tau / 4), counts
 
-    def _reach(self, task: Task) -> np.ndarray:
-        """The leaf columns that the densities connect to the task's rows, and their partners."""
-        graph = self.batches.leaf_graph
-        connected, reached = np.zeros((2, graph.shape[0]), bool)
-        floor = 0.99 * self.window.low / (task.bound * float(self.batches.pairs.shell_bound.max()))
-        for start, cols, _, norms in self.patterns:
-            onx.mark_columns(start, cols, norms, task.leaves, floor, connected)
-        start, cols = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
-        onx.mark_columns(start, cols, graph.data, np.flatnonzero(connected), 0.0, reached)
-        return np.flatnonzero(reached)
-
-    def _panel(self, task: Task, reached: np.ndarray, results: np.ndarray) -> onx.Panel:
-        column_leaf = np.full(self.batches.leaf_graph.shape[0], -1)
-        column_leaf[reached] = np.arange(len(reached))
-        places = np.arange(np.prod(results.shape[:3])).reshape(results.shape[:3])
-        panel = onx.Panel(
-            task.shells,
-            task.leaves,
-            np.flatnonzero((column_leaf[self.batches.shell_leaves] >= 0).all(1)),
-            column_leaf,
-            np.zeros((len(task.shells), len(reached) * LEAF), np.float32),
-            np.full(places.shape, self.zero_leaf.ctypes.data, np.int64),
-            results.ctypes.data + places * results.strides[2],
-        )
-        for side, (density, pattern) in enumerate(zip(self.sides, self.patterns)):
-            onx.load_density(*pattern[:3], density.leaves, self.batches.pairs.shell_start, side, panel)
-        return panel
-
-    def _scratch(self, panel: onx.Panel) -> onx.Scratch:
-        slots, bras = panel.largest.shape[1], self.partners[panel.column_shells].sum() + onx.BATCH + 1
+    def _scratch(self, panel: Panel) -> onx.Scratch:
+        slots, shells = panel.width, panel.view.column_shells
+        bras = self.partners[shells].sum() + onx.BATCH + 1
         block = max(a.size + b.size for a, b in (c.shapes for c in self.classes))
         lanes = slots * len(self.sides) * block * self.width
         top = max(shape.top for c in self.classes for shape in c.shapes)
         work = quartets.work_vectors(quartets.layout_for(top))
         return onx.Scratch(
             np.empty(slots, np.float32),
-            np.empty(len(panel.column_shells), np.int64),
-            np.empty(slots // LEAF, bool),
+            np.empty(len(shells), np.int64),
+            np.empty(panel.n_strips, bool),
             np.empty(bras, np.int32),
             np.zeros(len(self.classes) + 1, np.int64),
             np.empty((bras, quartets.BRA_ENTRY), np.int64),
             np.empty((bras, 2), self.dtype),
             np.empty(2 * block * self.width, np.int64),
-            self._buffer("kets", (quartets.CENTRE + self.ket_vectors) * self.width).reshape(-1, self.width),
-            self._buffer("columns", lanes),
-            self._buffer("sums", lanes),  # each scatter leaves them zero again
-            self._buffer("work", work * self.width),
+            self.buffers.take("kets", (quartets.CENTRE + self.ket_vectors) * self.width).reshape(
+                -1, self.width
+            ),
+            self.buffers.take("columns", lanes),
+            self.buffers.take("sums", lanes),  # each scatter leaves them zero again
+            self.buffers.take("work", work * self.width),
         )
 
-    def _buffer(self, name: str, size: int) -> np.ndarray:
-        """This thread's aligned array of that name, zero when new. Fresh pages cost more than small tasks."""
-        if len(getattr(self.buffers, name, ())) < size:
-            setattr(self.buffers, name, fresh := aligned_empty(int(size * 1.25), self.dtype))
-            fresh[:] = 0
-        return getattr(self.buffers, name)[:size]
 
+class _Buffers(threading.local):
+    """Each thread's arrays, kept from task to task: fresh pages cost more than small tasks."""
 
-class _LeafSum:
-    """Adds up the tasks' overlapping leaves in order, holding no more of them than the sum has."""
+    def __init__(self, dtype: type) -> None:
+        self.dtype, self.arrays = dtype, dict[str, np.ndarray]()
 
-    SMALLEST_MERGE = 2048  # leaves
-
-    def __init__(self, shape: tuple[int, int], dtype: type) -> None:
-        self.total, self.waiting = SpammMatrix.zeros(shape, dtype), list[SpammMatrix]()
-
-    def add(self, part: SpammMatrix) -> None:
-        self.waiting.append(part)
-        if sum(len(part.norms) for part in self.waiting) > max(
-            self.SMALLEST_MERGE, len(self.total.norms) / 2
-        ):
-            self.close()
-
-    def close(self) -> SpammMatrix:
-        if self.waiting:
-            terms, self.waiting = [self.total, *self.waiting], []
-            with ranks.sharing(None):  # each rank has terms of its own
-                self.total = combine([1.0] * len(terms), terms)
-        return self.total
+    def take(self, name: str, size: int) -> np.ndarray:
+        """The aligned array of that name, zero when new."""
+        if name not in self.arrays or len(self.arrays[name]) < size:
+            self.arrays[name] = aligned_empty(int(size * 1.25), self.dtype)
+            self.arrays[name][:] = 0
+        return self.arrays[name][:size]

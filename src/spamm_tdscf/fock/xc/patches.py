@@ -1,4 +1,4 @@
-"""What each atom's boxes see of the basis, and the leaves that all of them touch together."""
+"""What each atom's boxes see of the basis, and the pattern that all of them touch together."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,10 +7,10 @@ import numpy as np
 
 from spamm_tdscf.basis.shells import Basis, Contraction
 from spamm_tdscf.fock.xc.grid import AtomicGrid, MolecularGrid
-from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.quadrature.box_simd import box_density, box_matrix, shell_values
 from spamm_tdscf.kernels.quadrature.boxes import Boxes, Evaluator, Window, gather, shell_norms
-from spamm_tdscf.matrix import SpammMatrix
+from spamm_tdscf.matrix.pattern import Pattern
+from spamm_tdscf.matrix.windows import pattern_of, runs, window_over
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.threads import for_each
 
@@ -22,45 +22,14 @@ class Patch(NamedTuple):
     boxes: Boxes
     weights: np.ndarray  # (box, point) in float32: their rounding errors are random, and cancel
     window: Window
-
-    @property
-    def size(self) -> int:
-        """The number of functions that any of its boxes sees."""
-        return len(self.window.within)
+    size: int  # the number of functions that any of its boxes sees
 
     def matrices(self, pools: Sequence[np.ndarray]) -> np.ndarray:
-        """The dense block of each pool over this patch's functions."""
+        """The dense block over this patch's functions, of each pool of values on the pattern."""
         dense = np.zeros((len(pools), self.size, self.size), pools[0].dtype)
         for pool, out in zip(pools, dense):
             gather(self.window, pool, out)
         return dense
-
-
-class Pattern:
-    """A symmetric set of leaves. A pool is an array that holds one matrix's values on it."""
-
-    def __init__(self, keys: np.ndarray, size: int) -> None:
-        self._keys, self._shape = keys, (size, size)
-        self._rows, self._cols = np.divmod(keys, 1 << 32)
-        self._mirror = keys.searchsorted(self._cols << 32 | self._rows)
-
-    def zeros(self, dtype: type = np.float64) -> np.ndarray:
-        return np.zeros((len(self._keys), LEAF, LEAF), dtype)
-
-    def symmetrised(self, matrix: SpammMatrix, factor: float, dtype: type) -> np.ndarray:
-        """The pool of factor * (matrix + matrix^T)."""
-        pool, keys = self.zeros(dtype), matrix.rows << 32 | matrix.cols
-        _, ours, theirs = np.intersect1d(self._keys, keys, assume_unique=True, return_indices=True)
-        pool[ours] = factor * matrix.leaves[theirs]
-        return self._plus_transpose(pool)
-
-    def matrix(self, pool: np.ndarray) -> SpammMatrix:
-        """M + M^T for the pool of M, which is overwritten."""
-        return SpammMatrix.from_leaves(self._rows, self._cols, self._plus_transpose(pool), self._shape)
-
-    def _plus_transpose(self, pool: np.ndarray) -> np.ndarray:
-        pool += pool[self._mirror].swapaxes(1, 2)
-        return pool
 
 
 def evaluator(basis: Basis, bits: int) -> Evaluator:
@@ -83,7 +52,7 @@ def build_patches(
         (weights, steps), own, centre = grid.weights(atom), grid.atomic[atom], basis.coordinates[atom]
         weights = weights.astype(np.float32)
         atoms = np.array(grid.tree.query_ball_point(centre, own.radius + longest, return_sorted=True))
-        near = _runs(first_shell[atoms], first_shell[atoms + 1] - first_shell[atoms])
+        near = runs(first_shell[atoms], first_shell[atoms + 1] - first_shell[atoms])
         centres = shells.centre[near] - centre
         box, seen = np.nonzero(_distances(own.points[64], weights != 0, centres) < reach[near])
         norms = np.empty(len(seen), np.float32)
@@ -95,17 +64,16 @@ def build_patches(
         kept = kept[np.lexsort((-norms[kept], box[kept]))]
         used, seen = np.unique(seen[kept], return_inverse=True)
         boxes = _boxes(box[kept], seen, norms[kept], centres[used], table[near[used]])
-        return Patch(own, boxes, weights[boxes.number], _localise(boxes, cutoff)), steps
+        first, sizes = boxes.shells[:, 3], boxes.shells[:, 4]
+        window = window_over(first, sizes, boxes.start, boxes.seen, norms[kept], cutoff)
+        first[:] = np.cumsum(sizes) - sizes  # the kernels number the functions within the patch
+        return Patch(own, boxes, weights[boxes.number], window, int(sizes.sum())), steps
 
     built = for_each(build, range(len(basis.coordinates))[own_atoms])
     patches = [patch for patch, _ in built if patch.size]
     ledger.count("partition_steps", sum(steps for _, steps in built))
     ledger.count("box_shells", sum(len(patch.boxes.seen) for patch in patches))
-    needed = [patch.window.slots[patch.window.slots >= 0] for patch in patches]
-    keys = np.unique(np.concatenate([np.empty(0, np.int64), *needed]))
-    for patch, own_keys in zip(patches, needed):
-        patch.window.slots[patch.window.slots >= 0] = keys.searchsorted(own_keys)
-    return patches, Pattern(keys, basis.size)
+    return patches, pattern_of([patch.window for patch in patches], basis.size)
 
 
 def _reach(kind: Contraction, cutoff: float) -> float:
@@ -116,11 +84,6 @@ def _reach(kind: Contraction, cutoff: float) -> float:
     )
     outside = np.cumsum((r * radial.max(1))[::-1] ** 2 * step)[::-1]
     return float(r[np.count_nonzero(outside > cutoff**2)] + step)
-
-
-def _runs(first: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The concatenated ranges."""
-    return np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
 
 
 def _distances(points: np.ndarray, live: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -136,18 +99,3 @@ def _boxes(
 ) -> Boxes:
     number, start = np.unique(box, return_index=True)
     return Boxes(number, np.append(start, len(box)), seen.astype(np.int32), norms, centres, shells)
-
-
-def _localise(boxes: Boxes, cutoff: float) -> Window:
-    """Number the shells' functions within the patch. The window's slots hold the leaves' keys for now."""
-    first, sizes = boxes.shells[:, 3], boxes.shells[:, 4]
-    leaf, within = np.divmod(_runs(first, sizes), LEAF)
-    first[:] = np.cumsum(sizes) - sizes
-    blocks, start, block = np.unique(leaf, return_index=True, return_inverse=True)
-    norms = np.zeros((len(boxes.number), len(blocks)), np.float32)
-    box = np.repeat(np.arange(len(norms)), np.diff(boxes.start))
-    for end in (first, first + sizes - 1):  # a shell lies in one leaf or two
-        np.maximum.at(norms, (box, block[end][boxes.seen]), boxes.norms)
-    needed = (norms[:, :, None] * norms[:, None]).max(0, initial=0) > cutoff
-    slots = np.where(needed, blocks[:, None] << 32 | blocks, -1)
-    return Window(np.append(start, len(leaf)), within.astype(np.uint8), slots)

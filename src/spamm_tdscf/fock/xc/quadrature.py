@@ -51,7 +51,7 @@ class Quadrature:
     def potential(self, density: SpammMatrix, slack: float = 1.0) -> tuple[float, SpammMatrix]:
         """E_xc and V_xc for the density matrix of one spin. `slack` multiplies the threshold."""
         screening = self._screening(slack)
-        total = self._pattern.symmetrised(density, 1.0, screening.dtype)
+        total = self._symmetrised(density, 1.0, screening.dtype)
 
         def integrate(patch: Patch) -> tuple[float, np.ndarray, int]:
             rho, live, products = _density(patch, total, screening)
@@ -68,13 +68,13 @@ class Quadrature:
             energy += part
             scatter(patch.window, matrix, pool)
             _count(patch, products)
-        return float(self._team.collect(energy).sum()), summed(self._team, self._pattern.matrix(pool))
+        return float(self._team.collect(energy).sum()), self._matrix(pool)
 
     @ledger.activity("quadrature")
     def kernel(self, density: SpammMatrix, singlet: bool) -> Callable[..., list[SpammMatrix]]:
         """The map from transition densities of one spin, and a `slack`, to their f_xc terms of G."""
         screening = self._screening(1.0)
-        total = self._pattern.symmetrised(density, 1.0, screening.dtype)
+        total = self._symmetrised(density, 1.0, screening.dtype)
 
         def tabulate(patch: Patch) -> np.ndarray:
             rho, live, _ = _density(patch, total, screening)
@@ -95,7 +95,7 @@ class Quadrature:
     def _respond(
         self, f_xc: list[np.ndarray], densities: Sequence[SpammMatrix], screening: Screening
     ) -> list[SpammMatrix]:
-        changes = [self._pattern.symmetrised(density, 0.5, screening.dtype) for density in densities]
+        changes = [self._symmetrised(density, 0.5, screening.dtype) for density in densities]
 
         def integrate(task: tuple[Patch, np.ndarray]) -> tuple[np.ndarray, int]:
             (patch, f), matrices = task, task[0].matrices(changes)
@@ -109,7 +109,15 @@ class Quadrature:
             for matrix, pool in zip(matrices, pools):
                 scatter(patch.window, matrix, pool)
             _count(patch, products)
-        return [summed(self._team, self._pattern.matrix(pool)) for pool in pools]
+        return [self._matrix(pool) for pool in pools]
+
+    def _symmetrised(self, matrix: SpammMatrix, factor: float, dtype: type) -> np.ndarray:
+        """The pool of factor * (matrix + matrix^T): its values on the pattern."""
+        return self._pattern.add_transpose(self._pattern.values(matrix, factor, dtype))
+
+    def _matrix(self, pool: np.ndarray) -> SpammMatrix:
+        """M + M^T, summed over the ranks, from the pool of M, which is overwritten."""
+        return summed(self._team, self._pattern.matrix(self._pattern.add_transpose(pool)))
 
     def _screening(self, slack: float) -> Screening:
         bits, dtype = (32, np.float32) if slack * self.tau >= SINGLE_PRECISION else (64, np.float64)

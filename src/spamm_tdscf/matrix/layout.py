@@ -1,0 +1,36 @@
+"""What follows from the way that leaves are stored: where to cut, what a band weighs, and plain arrays."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from spamm_tdscf.kernels.arrays import LEAF
+from spamm_tdscf.matrix.spamm import SpammMatrix
+
+
+def halving_points(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Where to halve each range of indices: between two leaves, unless the range is hardly more than one."""
+    middle = (low + high) / 2
+    return np.where(high - low > 1.5 * LEAF, np.round(middle / LEAF) * LEAF, middle)
+
+
+def band_bytes(size: float, width: float) -> float:
+    """The memory of a float64 matrix with `size` rows, each with `width` neighbouring elements."""
+    return 8.0 * LEAF**2 * math.ceil(size / LEAF) * math.ceil(width / LEAF)
+
+
+def to_arrays(matrix: SpammMatrix) -> dict[str, np.ndarray]:
+    """Named arrays for a file, without a copy. Checkpoints hold them, so a change needs a new format."""
+    return {
+        "rows": matrix.rows,
+        "cols": matrix.cols,
+        "leaves": matrix.leaves,
+        "shape": np.array(matrix.shape),
+    }
+
+
+def from_arrays(arrays: Mapping[str, Any]) -> SpammMatrix:
+    """The reverse of `to_arrays`."""
+    return SpammMatrix.from_leaves(arrays["rows"], arrays["cols"], arrays["leaves"], arrays["shape"])

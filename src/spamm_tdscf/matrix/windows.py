@@ -1,0 +1,47 @@
+"""Small dense matrices over chosen blocks of indices, and where they lie in a pattern that holds them all."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spamm_tdscf.kernels.arrays import LEAF
+from spamm_tdscf.kernels.quadrature.boxes import Window
+from spamm_tdscf.matrix.pattern import Pattern
+
+
+def runs(first: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The concatenated ranges."""
+    return np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+
+
+def window_over(
+    first: np.ndarray,
+    sizes: np.ndarray,
+    start: np.ndarray,
+    members: np.ndarray,
+    weights: np.ndarray,
+    cutoff: float,
+) -> Window:
+    """Over the rising blocks `first[k]:first[k] + sizes[k]`. It is usable once `pattern_of` has seen it.
+
+    Group g has the blocks `members[start[g]:start[g + 1]]`, each with a weight. The window covers every
+    two blocks whose weights in some group multiply to more than `cutoff`.
+    """
+    leaf, within = np.divmod(runs(first, sizes), LEAF)
+    leaves, leaf_start, place = np.unique(leaf, return_index=True, return_inverse=True)
+    largest = np.zeros((len(start) - 1, len(leaves)), np.float32)
+    group, ends = np.repeat(np.arange(len(largest)), np.diff(start)), np.cumsum(sizes)
+    for end in (ends - sizes, ends - 1):  # a block lies in one leaf or two
+        np.maximum.at(largest, (group, place[end][members]), weights)
+    needed = (largest[:, :, None] * largest[:, None]).max(0, initial=0) > cutoff
+    keys = np.where(needed, leaves[:, None] << 32 | leaves, -1)
+    return Window(np.append(leaf_start, len(leaf)), within.astype(np.uint8), keys)
+
+
+def pattern_of(windows: Sequence[Window], size: int) -> Pattern:
+    """All that these new windows cover. From now on they address values on it: slots replace their keys."""
+    needed = [window.slots[window.slots >= 0] for window in windows]
+    keys = np.unique(np.concatenate([np.empty(0, np.int64), *needed]))
+    for window, own_keys in zip(windows, needed):
+        window.slots[window.slots >= 0] = keys.searchsorted(own_keys)
+    return Pattern(keys, size)

@@ -1,0 +1,73 @@
+"""The ways in which kernels and files reach a matrix's values, against dense algebra."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as some
+
+from spamm_tdscf.kernels.arrays import LEAF
+from spamm_tdscf.matrix import SpammMatrix, running_sum
+from spamm_tdscf.matrix.layout import from_arrays, to_arrays
+from spamm_tdscf.matrix.panels import Coupling, Panels
+from spamm_tdscf.matrix.pattern import Pattern
+
+seeded = settings(max_examples=15, deadline=None, derandomize=True)
+
+
+def blocks_and_matrix(seed):
+    """The starts of 60 blocks, some pairs of them, and a matrix that lacks most leaves."""
+    rng = np.random.default_rng(seed)
+    starts = np.append(0, np.cumsum(rng.integers(1, 10, 60)))
+    leaf = np.arange(starts[-1]) // LEAF
+    scales = rng.choice([0, 0, 0, 1e-6, 1], (leaf[-1] + 1,) * 2)[np.ix_(leaf, leaf)]
+    return starts, rng.integers(0, 60, (12, 2)), rng.normal(size=scales.shape) * scales
+
+
+@seeded
+@given(some.integers(0, 1000))
+def test_a_pattern_holds_the_blocks_of_its_pairs(seed):
+    starts, pairs, dense = blocks_and_matrix(seed)
+    pattern = Pattern.of_blocks(starts, pairs)
+    found = pattern.matrix(pattern.add_transpose(pattern.values(SpammMatrix.from_dense(dense), 0.5)))
+    for a, b in (*pairs, *pairs[:, ::-1]):
+        block = slice(*starts[a : a + 2]), slice(*starts[b : b + 2])
+        assert np.array_equal(found.to_dense()[block], ((dense + dense.T) / 2)[block])
+
+
+@seeded
+@given(some.integers(0, 1000))
+def test_a_panel_spans_what_its_rows_reach_and_what_is_coupled_to_that(seed):
+    starts, pairs, dense = blocks_and_matrix(seed)
+    pairs = np.vstack([pairs, np.arange(60).repeat(2).reshape(-1, 2)])
+    leaves = [set(range(low // LEAF, (high - 1) // LEAF + 1)) for low, high in pairwise(starts)]
+    panels = Panels([SpammMatrix.from_dense(dense)], Coupling(starts, pairs), np.empty)
+    for block in (0, 59, 30, 31):  # one after another, as a thread does
+        rows = np.isin(np.arange(len(dense)) // LEAF, list(leaves[block]))
+        strong = set(np.flatnonzero(abs(dense[rows]).max(0) > 1e-3) // LEAF)
+        reached = set().union(*(both for a, b in pairs if (both := leaves[a] | leaves[b]) & strong))
+        panel = panels.cut(np.array([block]), 1e-3)
+        if not strong:
+            assert panel is None
+            continue
+        assert list(panel.columns) == list(np.flatnonzero(panel.view.column_leaf >= 0)) == sorted(reached)
+        assert list(panel.view.column_shells) == [k for k in range(60) if leaves[k] <= reached]
+
+
+@pytest.mark.parametrize("smallest_merge", [1, 2048])
+def test_a_running_sum_is_the_sum(monkeypatch, smallest_merge):
+    monkeypatch.setattr(running_sum, "SMALLEST_MERGE", smallest_merge)
+    terms = np.random.default_rng(0).normal(size=(5, 70, 40))
+    running = running_sum.RunningSum((70, 40), np.float64)
+    for term in terms:
+        running.add(SpammMatrix.from_dense(term))
+    np.testing.assert_allclose(running.total().to_dense(), terms.sum(0), atol=1e-14)
+    assert running.leaves_added == 5 * 3 * 2
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_arrays_give_the_matrix_back(dtype):
+    dense = blocks_and_matrix(0)[2][:100].astype(dtype)
+    back = from_arrays(to_arrays(SpammMatrix.from_dense(dense)))
+    assert back.dtype == dtype and np.array_equal(back.to_dense(), dense)
