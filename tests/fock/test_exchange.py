@@ -6,10 +6,11 @@ from scipy import sparse
 import spamm_tdscf as st
 from spamm_tdscf.basis.pairs import shell_pairs
 from spamm_tdscf.basis.shells import Basis
-from spamm_tdscf.fock.engine import Engine
+from spamm_tdscf.fock.coulomb_exchange import CoulombExchange
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.exchange import Exchange
-from spamm_tdscf.fock.reference import PyscfInteraction
+from spamm_tdscf.fock.reference import PyscfCoulombExchange
+from spamm_tdscf.fock.term import Setup
 from spamm_tdscf.runtime import ledger, threads
 
 WATER = "O 0 0 0.1; H 0.1 0.76 -0.47; H 0 -0.76 -0.45"
@@ -104,10 +105,14 @@ def test_both_implementations_of_the_interaction_agree(share):
     mol = gto.M(atom=WATER, basis="3-21g")
     basis = Basis(mol)
     densities = [basis.from_pyscf(dm) for dm in random_density(mol, count=2)]
-    for options in ({}, {"coulomb": False}, {"nuclei": True}):
-        ours = Engine(basis, TIGHT, share)(densities, **options)
-        for found, expected in zip(ours, PyscfInteraction(basis, share)(densities, **options), strict=True):
+    terms = [kind(Setup(basis, TIGHT, 0.0, 1.0), share) for kind in (CoulombExchange, PyscfCoulombExchange)]
+    for singlet in (True, False):
+        ours, theirs = (term.response(None, singlet, TIGHT)(densities, 1.0, False) for term in terms)
+        for found, expected in zip(ours, theirs, strict=True):
             assert (found - expected).max_abs() < 1e-10
+    ours, theirs = (term.potential(0.5 * (densities[0] + densities[0].T), 1.0) for term in terms)
+    assert (ours.matrix - theirs.matrix).max_abs() < 1e-10
+    assert ours.energy == pytest.approx(theirs.energy, abs=1e-8)
 
 
 def decaying_density(basis):

@@ -204,12 +204,13 @@ def test_the_state_follows_the_accuracy_that_is_asked_for(polyyne):
     given = Accuracy(1e-3, 1e-4)
     looser = ground_state(mf, given)
     assert looser.density is mf.state.density
-    assert (
-        looser.interaction.accuracy.tau_2e
-        == looser.accuracy.tau_2e
-        == 1e-4
-        > mf.state.interaction.accuracy.tau_2e
-    )
+    assert looser.accuracy.tau_2e == 1e-4 > mf.state.accuracy.tau_2e
+    quartets = []
+    for ground in (looser, mf.state):
+        with ledger.recording() as record:
+            ground.response(singlet=True)([ground.density], 1.0, True)
+        quartets.append(record.work["quartets"])
+    assert quartets[0] < quartets[1]
 
 
 def test_pyscf_ground_states_are_adopted():
@@ -217,7 +218,7 @@ def test_pyscf_ground_states_are_adopted():
     for theirs in (scf.RHF(mol).run(), scf.RHF(mol).newton().run(), dft.RKS(mol, "pbe0").run()):
         state = ground_state(theirs, "tight")
         assert state.energy == pytest.approx(theirs.e_tot, abs=1e-6)
-    assert (state.exchange.full, state.quadrature.level) == (0.25, 3)
+    assert (state.exchange.full, state.grid_level) == (0.25, 3)
 
 
 def in_a_field(mol):

@@ -1,1 +1,1 @@
-"""G[v]: exchange, Coulomb and exchange-correlation."""
+"""The terms of the Hamiltonian, one file or folder each, behind the interface in `term.py`."""

@@ -1,40 +1,44 @@
-"""G[v] from PySCF's `get_jk`: dense and slow, the reference that the engine is held to."""
+"""Coulomb and exchange from PySCF's `get_jk`: dense and slow, the reference that ours are held to."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from pyscf.scf import hf
 
 from spamm_tdscf.accuracy import Accuracy
-from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.exact_exchange import ExactExchange
+from spamm_tdscf.fock.term import Change, Kernel, Potential, Setup, Term
 from spamm_tdscf.matrix import SpammMatrix
 
 
-class PyscfInteraction:
-    """An `Interaction` without screening, whatever its accuracy says."""
+class PyscfCoulombExchange(Term):
+    """Takes the place of `CoulombExchange` in a list of terms. It ignores every threshold."""
 
-    accuracy = Accuracy()
+    exact_exchange: ExactExchange
 
-    def __init__(self, basis: Basis, exchange: ExactExchange = ExactExchange()) -> None:
-        self.basis, self.share = basis, exchange
+    def __init__(self, setup: Setup, share: ExactExchange) -> None:
+        self.basis, self.exact_exchange = setup.basis, share
 
-    def __call__(
-        self,
-        densities: Sequence[SpammMatrix],
-        *,
-        slack: float = 1.0,
-        symmetric: bool = False,
-        coulomb: bool = True,
-        nuclei: bool = False,
-    ) -> list[SpammMatrix]:
-        mol, share = self.basis.mol, self.share
-        # PySCF contracts K_il = (ij|kl) D_jk, which is the protocol's convention for real functions.
+    def potential(self, density: SpammMatrix, slack: float) -> Potential:
+        mol, (g,) = self.basis.mol, self._build([density])
+        attraction = self.basis.from_pyscf(mol.intor("int1e_nuc"))
+        return Potential(g + attraction, density.dot(g) + 2 * density.dot(attraction) + mol.energy_nuc())
+
+    def change(self, step: SpammMatrix, memory: None, slack: float, step_slack: float) -> Change:
+        return Change(self._build([step])[0])
+
+    def response(self, density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy) -> Kernel:
+        return lambda densities, slack, symmetric: self._build(densities, coulomb=singlet)
+
+    def identity(self) -> list[np.ndarray]:
+        return []
+
+    def _build(self, densities: Sequence[SpammMatrix], coulomb: bool = True) -> list[SpammMatrix]:
+        mol, share = self.basis.mol, self.exact_exchange
+        # PySCF contracts K_il = (ij|kl) D_jk, which is our convention for real functions.
         dense = np.array([self.basis.to_pyscf(density).toarray() for density in densities])
-        j, k = hf.get_jk(mol, dense, hermi=int(symmetric))
+        j, k = hf.get_jk(mol, dense, hermi=0)
         g = 2 * coulomb * j - share.full * k
         if share.long_range:
             g -= share.long_range * hf.get_jk(mol, dense, hermi=0, with_j=False, omega=share.omega)[1]
-        if nuclei:
-            g += mol.intor("int1e_nuc")
         return [self.basis.from_pyscf(matrix) for matrix in g]

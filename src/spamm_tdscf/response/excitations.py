@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from numbers import Integral
 from time import perf_counter
@@ -21,9 +22,10 @@ from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import Iterate, Record
 from spamm_tdscf.response.solvers.driver import GUESSES, MAX_CYCLE, Method, Solver
 from spamm_tdscf.runtime import heap, ledger, ranks
-from spamm_tdscf.scf import GroundState, ground_state
+from spamm_tdscf.runtime.threads import using_threads
+from spamm_tdscf.scf import RHF, GroundState, ground_state
 from spamm_tdscf.scf.attributes import RESPONSE_CHANGES, CheckedAttributes, is_set
-from spamm_tdscf.scf.identity import digests_of, is_exact, outline, outline_of
+from spamm_tdscf.scf.identity import digests_of, is_exact, outline
 from spamm_tdscf.scf.methods import Step
 from spamm_tdscf.scf.snapshot import Snapshot
 
@@ -118,7 +120,7 @@ class TDHF(CheckedAttributes):
             theirs = self.guess._finished().properties.basis.mol
             if (theirs.nao, theirs.elements) != (self.mf.mol.nao, self.mf.mol.elements):
                 raise InputError("the guess is the result for another molecule or basis")
-        with heap.recycling(), ranks.sharing(getattr(self.mf, "comm", None)) as team:
+        with self._threads(), heap.recycling(), ranks.sharing(getattr(self.mf, "comm", None)) as team:
             team.require_same("the options", (method, self.singlet, self.tamm_dancoff, self.accuracy))
             ground, guess = ground_state(self.mf, self.accuracy), self.guess
             earlier = guess._carried_to(ground, self.tamm_dancoff) if isinstance(guess, TDHF) else []
@@ -139,7 +141,8 @@ class TDHF(CheckedAttributes):
 
     def transition_dipole(self) -> np.ndarray:
         """(state, 3) in atomic units. The sign of each state is arbitrary."""
-        return self._finished().properties.transition_dipoles.copy()
+        with self._threads():
+            return self._finished().properties.transition_dipoles.copy()
 
     def transition_density(self, state: int = 0) -> sparse.csr_array:
         """sqrt(2) (X + Y^T) over PySCF's functions, with X^2 - Y^2 = 1; the hole's index comes first.
@@ -147,27 +150,35 @@ class TDHF(CheckedAttributes):
         For a singlet it is the sum over both spins, and its product with `mol.intor("int1e_r")` is the
         transition dipole. For a triplet it is the difference between the spins.
         """
-        return self._properties(state).transition_density(state)
+        with self._threads():
+            return self._properties(state).transition_density(state)
 
     def hole_density(self, state: int = 0) -> sparse.csr_array:
         """The density matrix of one hole, over PySCF's functions."""
-        return self._properties(state).carrier_density(state, hole=True)
+        with self._threads():
+            return self._properties(state).carrier_density(state, hole=True)
 
     def electron_density(self, state: int = 0) -> sparse.csr_array:
         """The density matrix of one excited electron, over PySCF's functions."""
-        return self._properties(state).carrier_density(state, hole=False)
+        with self._threads():
+            return self._properties(state).carrier_density(state, hole=False)
 
     def populations(self, state: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The hole's and the electron's share of X^2 + Y^2 on each atom, in the Loewdin basis."""
-        return self._properties(state).exciton(state)[:2]
+        with self._threads():
+            return self._properties(state).exciton(state)[:2]
 
     def exciton_size(self, state: int = 0) -> float:
         """The root-mean-square distance between the hole's atom and the electron's, in bohr."""
-        return float(np.sqrt(self._properties(state).exciton(state).size_squared))
+        with self._threads():
+            return float(np.sqrt(self._properties(state).exciton(state).size_squared))
 
     def snapshot(self) -> Snapshot:
         result = self._finished()
         return snapshots.pack(self._identity(result.properties.ground), result.roots, self.history)
+
+    def _threads(self) -> AbstractContextManager[None]:
+        return using_threads(self.mf.threads if isinstance(self.mf, RHF) else None)
 
     def _finished(self) -> _Result:
         if self._result is None:
@@ -231,10 +242,9 @@ class TDHF(CheckedAttributes):
         return tighter, self._solve(tighter, method, roots.vectors(), restart=None)
 
     def _identity(self, ground: GroundState) -> str:
-        system = outline_of(ground.basis, getattr(self.mf, "xc", "hf"))
         kind = ("singlet" if self.singlet else "triplet", "TDA" if self.tamm_dancoff else "RPA", self.solver)
-        digests = digests_of(ground.basis, ground.quadrature.level if ground.quadrature else 0)
-        return " ".join([system, str(self.nstates), *kind, f"{ground.accuracy.epsilon:g}"]) + digests
+        digests = digests_of(ground.basis, ground.grid_level or 0)
+        return " ".join([ground.outline, str(self.nstates), *kind, f"{ground.accuracy.epsilon:g}"]) + digests
 
     def _solve(
         self, ground: GroundState, method: Method, earlier: list[Dual], restart: Snapshot | None

@@ -33,12 +33,7 @@ class Liouvillian:
         self.occupied = ground.density.astype(self.dtype)
         self.virtual = combine([1.0, -1.0], [one, ground.density], dtype=self.dtype)
         self.inverse_root = ground.inverse_root.astype(self.dtype)
-        self._kernel = None
-        if ground.quadrature is not None:
-            density = sandwich(
-                ground.inverse_root, ground.density, ground.inverse_root, ground.accuracy.tau_2e
-            )
-            self._kernel = ground.quadrature.kernel(density, singlet)
+        self._kernel = ground.response(singlet)
 
     def __call__(self, duals: Sequence[Dual]) -> list[Dual]:
         """The images of duals in the block P x Q, from one pass over the integrals."""
@@ -57,9 +52,7 @@ class Liouvillian:
         z, self.n_builds = self.inverse_root, self.n_builds + len(densities)
         culls = [self._culling(height((v,))) for v in densities]
         atomic = [sandwich(z, densities.pop(0), z, self.tau / 3, cull) for cull in culls]
-        fields = self.ground.interaction(atomic, slack=self.slack, symmetric=symmetric, coulomb=self.singlet)
-        if self._kernel is not None:
-            fields = [g + xc for g, xc in zip(fields, self._kernel(atomic, self.slack))]
+        fields = self._kernel(atomic, self.slack, symmetric)
         del atomic
         fine = min(
             1.0, 10 * np.sqrt(self.ground.smallest_overlap)

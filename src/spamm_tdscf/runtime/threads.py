@@ -4,7 +4,9 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
+from numbers import Integral
 from typing import TypeVar
 
 from spamm_tdscf.errors import InputError
@@ -16,7 +18,7 @@ _limit: int | None = None
 
 
 def thread_count() -> int:
-    """What `limit_threads` set, else OMP_NUM_THREADS, else the cores that this process may use."""
+    """The limit that was set, else OMP_NUM_THREADS, else the cores that this process may use."""
     if _limit:
         return _limit
     if setting := os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip():
@@ -36,6 +38,29 @@ def limit_threads(count: int) -> None:
     _limit = count
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = str(count)  # for later imports
     threadpool_limits(count)
+
+
+def check_threads(count: object) -> None:
+    if count is not None and (not isinstance(count, Integral) or isinstance(count, bool) or int(count) < 1):
+        raise InputError(f"threads must be a positive whole number, not {count!r}")
+
+
+@contextmanager
+def using_threads(count: int | None) -> Iterator[None]:
+    """As `limit_threads`, but only within the block. None changes nothing."""
+    global _limit
+    check_threads(count)
+    if count is None:
+        yield
+        return
+    from threadpoolctl import threadpool_limits
+
+    before, _limit = _limit, int(count)
+    try:
+        with threadpool_limits(_limit):
+            yield
+    finally:
+        _limit = before
 
 
 @cache

@@ -1,6 +1,7 @@
 """The ground state."""
 
+from spamm_tdscf.scf.adopt import ground_state
 from spamm_tdscf.scf.methods import RHF, RKS
-from spamm_tdscf.scf.state import GroundState, ground_state
+from spamm_tdscf.scf.state import GroundState
 
 __all__ = ["RHF", "RKS", "GroundState", "ground_state"]

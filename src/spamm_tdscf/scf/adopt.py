@@ -18,25 +18,27 @@ from spamm_tdscf.scf.pyscf_checks import check_pyscf
 from spamm_tdscf.scf.state import GroundState, suffices
 
 SAME_ENERGY = 1e-4  # hartree per atom, at the default accuracy or better
+ENERGY_PER_THRESHOLD = 10  # at looser ones our own error per atom stays below this many tau_mtx
+OTHER_GRID = 10  # PySCF's grid may be a custom one, which moves the energy this much more
+OTHER_OCCUPATION = 1.0  # exchanging two orbitals moves the density by the root of 2
 
 
-def adopt(mf: Any, accuracy: Accuracy | str | None) -> GroundState:
+def ground_state(mf: Any, accuracy: Accuracy | str | None = None) -> GroundState:
+    """The state of our `mf`, run if need be, or of a converged PySCF one, good to `accuracy`."""
     if accuracy is not None:
         resolve_accuracy(accuracy)
     if not isinstance(mf, RHF):
         return _from_pyscf(mf, accuracy or "normal")
     mf._check_attributes(GROUND_STATE_CHANGES)
-    state = _converged(mf if mf.e_tot is not None else mf.run())
+    state = _converged(mf if mf._is_current() else mf.run())
     if accuracy is None or accuracy == mf.accuracy:
         return state
     wanted = resolve_accuracy(accuracy, state.smallest_overlap)
-    grid_follows = state.quadrature and getattr(mf, "grid_level", None) is None
+    grid_follows = state.grid_level is not None and getattr(mf, "grid_level", None) is None
     if suffices(state.accuracy, wanted) and not (
         grid_follows and wanted.grid_level > state.accuracy.grid_level
     ):
-        engine = copy(state.interaction)
-        engine.accuracy = wanted = replace(wanted, grid_level=state.accuracy.grid_level)
-        return replace(state, accuracy=wanted, interaction=engine)
+        return replace(state, accuracy=replace(wanted, grid_level=state.accuracy.grid_level))
     tighter = copy(mf)
     tighter.accuracy, tighter.restart, tighter.callback = accuracy, mf.snapshot(), None
     return _converged(tighter.run())
@@ -71,8 +73,10 @@ def _from_pyscf(mf: Any, accuracy: Accuracy | str) -> GroundState:
     ours = _FromPyscf(mf, accuracy).run()
     state = _converged(ours)
     theirs = mf.e_tot - mf.scf_summary.get("dispersion", 0.0)
-    allowed = mf.mol.natm * max(SAME_ENERGY, 10 * state.accuracy.tau_mtx) * (10 if state.quadrature else 1)
-    if abs(state.energy - theirs) > allowed or (state.density - ours._given).norm() > 1:
+    allowed = mf.mol.natm * max(SAME_ENERGY, ENERGY_PER_THRESHOLD * state.accuracy.tau_mtx)
+    if state.grid_level is not None:
+        allowed *= OTHER_GRID
+    if abs(state.energy - theirs) > allowed or (state.density - ours._given).norm() > OTHER_OCCUPATION:
         raise InputError(
             f"PySCF's solution ({theirs:.6f} hartree) is not the ground state of the molecule's plain "
             f"Hamiltonian ({state.energy:.6f} hartree): it is modified, or an excited determinant"

@@ -30,7 +30,7 @@ class Channel(NamedTuple):
 
 
 def atomic_densities(basis: Basis) -> SpammMatrix:
-    """One spin's density in the atomic basis, of neutral spherical atoms."""
+    """One spin's density over the AOs, of neutral spherical atoms."""
     mol, known, blocks = basis.mol, {}, []
     charges = mol.atom_charges()
     for atom, (first, last, _, _) in enumerate(mol.aoslice_by_atom()):

@@ -1,31 +1,29 @@
-"""The Fock matrix in the Loewdin basis, built afresh or from a change of the density."""
+"""The Fock matrix in the Loewdin basis: the sum of the terms, built afresh or from a step of the density."""
 
 import math
-from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from spamm_tdscf.accuracy import WELL_CONDITIONED, Accuracy
-from spamm_tdscf.basis import one_electron
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
-from spamm_tdscf.fock.engine import Engine
-from spamm_tdscf.fock.exact_exchange import ExactExchange
+from spamm_tdscf.fock.term import Setup, Term
 from spamm_tdscf.matrix import SpammMatrix, combine, products
 from spamm_tdscf.matrix.inverse_root import InverseRoot
 from spamm_tdscf.matrix.spamm import CULLING
 
-if TYPE_CHECKING:
-    from spamm_tdscf.fock.xc import Functional, Quadrature
-
-COARSE_GRID, COARSE_GRID_ERROR = 1, 1e-5  # the level for early cycles and for increments
-COARSE_INCREMENT_ERROR = 3e-7  # at tighter thresholds the increments need the full grid too
+WORKING_SHARE = 5  # the cycles drop leaves this much more finely than the result, since their errors add up
+TOLERANCE_MARGIN = 2.5  # a threshold leaves about half as much noise in [F, P], a fifth of the tolerance
 SMALL_STEP, FINEST_INCREMENT = 1000, 0.1  # below this many thresholds, steps are screened more finely
 QUIET = 0.025  # tau_2e over the tolerance in the presets; at a higher ratio, increments make up for it
+TYPICAL_GROWTH = 0.1  # of Z's norm: few errors lie along the overlap's weakest direction
+ROUNDING = 1e-17  # float64's error in the energy, per unit of density over the overlap's smallest eigenvalue
+HARMLESS_ROUNDING = 1e-8  # hartree; so little is no reason to refuse a basis, at any accuracy
 
 
 def working_threshold(accuracy: Accuracy) -> float:
-    """The threshold for leaves during the last cycles; it leaves about half as much noise in [F, P]."""
-    return min(accuracy.tau_mtx / 5, accuracy.scf_tolerance / 2.5)
+    """The threshold for leaves during the last cycles."""
+    return min(accuracy.tau_mtx / WORKING_SHARE, accuracy.scf_tolerance / TOLERANCE_MARGIN)
 
 
 def congruence(root: SpammMatrix, matrix: SpammMatrix, tau: float, growth: float = 1.0) -> SpammMatrix:
@@ -35,12 +33,12 @@ def congruence(root: SpammMatrix, matrix: SpammMatrix, tau: float, growth: float
 
 
 class Build(NamedTuple):
-    """A density with its Fock matrix and energy; for a functional, also the atomic density and its V_xc."""
+    """A density with its Fock matrix and energy, and what each term keeps for the next increment."""
 
     density: SpammMatrix
     fock: SpammMatrix
     energy: float
-    semilocal: tuple[SpammMatrix, SpammMatrix] | None
+    memories: tuple[Any, ...]
     jump: float = 0.0  # the largest norm among the leaves of the density's last change
 
 
@@ -48,93 +46,78 @@ class Hamiltonian:
     """`slack` multiplies every threshold of a build."""
 
     def __init__(
-        self, basis: Basis, accuracy: Accuracy, root: InverseRoot, functional: "Functional | None"
+        self, basis: Basis, accuracy: Accuracy, root: InverseRoot, terms: Callable[[Setup], list[Term]]
     ) -> None:
         self.basis, self.accuracy, self.root = basis, accuracy, root
         self.occupied, self.tau = basis.mol.nelectron // 2, working_threshold(accuracy)
-        self.exchange = functional.exchange if functional else ExactExchange()
-        self.engine = Engine(basis, accuracy, self.exchange)
+        self.terms = tuple(terms(Setup(basis, accuracy, self.tau, root.smallest)))
         self.conditioning = min(1.0, root.smallest / WELL_CONDITIONED)
         self._quieter = min(1.0, QUIET * accuracy.scf_tolerance * self.conditioning / accuracy.tau_2e)
-        self.quadrature: Quadrature | None = None
-        if functional and functional.semilocal:
-            from spamm_tdscf.fock import xc
 
-            self.quadrature = xc.Quadrature(basis, functional, accuracy.grid_level, accuracy.tau_2e)
-
-    def guess(self, atomic: SpammMatrix, slack: float) -> SpammMatrix:
-        """The Fock matrix of a density in the atomic basis."""
-        fock = self._core + self.engine([atomic], slack=slack, symmetric=True, nuclei=True)[0]
-        if self.quadrature:
-            fock += self._coarse.potential(atomic, slack)[1]
-        return self._to_loewdin(fock, slack)
+    def guess(self, ao_density: SpammMatrix, slack: float) -> SpammMatrix:
+        """A rough Fock matrix, from a density over the AOs."""
+        fock = _Sum(ao_density.shape)
+        for term in self.terms:
+            fock.add(term.guess(ao_density, slack))
+        return self._to_loewdin(fock.total, slack)
 
     def build(self, density: SpammMatrix, slack: float) -> Build:
         """The energy is known only at the final thresholds, where `slack` is at most 1."""
-        atomic, semilocal = self.to_atomic(density, slack), None
-        self._check_rounding(atomic)
-        fock = self._core + self.engine([atomic], slack=slack, symmetric=True, nuclei=True)[0]
-        energy = atomic.dot(self._core) + atomic.dot(fock) + self._nuclear(atomic) if slack <= 1 else math.nan
-        if self.quadrature:
-            grid = self._grid_for_increments(slack)
-            xc_energy, potential = grid.potential(atomic, slack)
-            semilocal = atomic, potential
-            if self.quadrature is not grid and (slack <= 1 or slack * self.tau < COARSE_GRID_ERROR):
-                xc_energy, potential = self.quadrature.potential(atomic, slack)
-            fock, energy = fock + potential, energy + xc_energy
-        return Build(density, self._to_loewdin(fock, slack), energy, semilocal)
+        ao_density = self.to_ao(density, slack)
+        self._check_rounding(ao_density)
+        fock, energy, memories = _Sum(density.shape), 0.0 if slack <= 1 else math.nan, []
+        for term in self.terms:
+            potential = term.potential(ao_density, slack)
+            fock.add(potential.matrix)
+            energy += potential.energy
+            memories.append(potential.memory)
+            del potential
+        return Build(density, self._to_loewdin(fock.total, slack), energy, tuple(memories))
 
     def update(self, last: Build, density: SpammMatrix, slack: float) -> Build:
         """A small change of the density keeps few integrals, and seldom needs a fine grid."""
         step = combine([1.0, -1.0], [density, last.density], dtype=float)
-        atomic, jump = self.to_atomic(step, slack), step.norms.max(initial=0)
+        ao_step, jump = self.to_ao(step, slack), step.norms.max(initial=0)
         # Each increment brings new noise, which the last ones must keep well below the tolerance.
         finer = min(max(jump / (SMALL_STEP * self.tau * slack), FINEST_INCREMENT) * self._quieter, 1.0)
-        (change,), semilocal = self.engine([atomic], slack=slack * finer, symmetric=True), None
-        if last.semilocal:
-            total = last.semilocal[0] + atomic
-            semilocal = total, self._grid_for_increments(slack).potential(total, slack)[1]
-            change = combine([1.0, 1.0, -1.0], [change, semilocal[1], last.semilocal[1]])
-        change = self._to_loewdin(change, slack)
+        ao_change, memories = _Sum(step.shape), list(last.memories)
+        for n, term in enumerate(self.terms):
+            if part := term.change(ao_step, memories[n], slack, slack * finer):
+                ao_change.add(part.matrix)
+                memories[n] = part.memory
+            del part
+        change = self._to_loewdin(ao_change.total, slack)
+        del ao_change
         energy = last.energy + 2 * step.dot(last.fock) + step.dot(change)  # exact to second order
-        return Build(density, last.fock + change, energy, semilocal, jump)
+        return Build(density, last.fock + change, energy, tuple(memories), jump)
 
-    def _grid_for_increments(self, slack: float) -> "Quadrature":
-        assert self.quadrature
-        return self._coarse if slack * self.tau > COARSE_INCREMENT_ERROR else self.quadrature
-
-    def to_atomic(self, density: SpammMatrix, slack: float = 1.0) -> SpammMatrix:
-        return congruence(self.root.matrix, density, self.tau * slack / 2)
+    def to_ao(self, density: SpammMatrix, slack: float = 1.0) -> SpammMatrix:
+        return congruence(self.root.matrix, density, self._transform_threshold(slack))
 
     def _to_loewdin(self, matrix: SpammMatrix, slack: float) -> SpammMatrix:
-        growth = max(1.0, 0.1 / math.sqrt(self.root.smallest))
-        return congruence(self.root.matrix, matrix, self.tau * slack / 2, growth)
+        growth = max(1.0, TYPICAL_GROWTH / math.sqrt(self.root.smallest))
+        return congruence(self.root.matrix, matrix, self._transform_threshold(slack), growth)
 
-    def _check_rounding(self, atomic: SpammMatrix) -> None:
+    def _transform_threshold(self, slack: float) -> float:
+        """The way to the AOs and the way back each get half."""
+        return self.tau * slack / 2
+
+    def _check_rounding(self, ao_density: SpammMatrix) -> None:
         """A density that uses nearly dependent functions has huge elements, whose effects must cancel."""
-        noise = 1e-17 * atomic.max_abs() / self.root.smallest
-        if noise > max(self.accuracy.epsilon, 1e-8):
+        noise = ROUNDING * ao_density.max_abs() / self.root.smallest
+        if noise > max(self.accuracy.epsilon, HARMLESS_ROUNDING):
             raise InputError(
                 "the basis is too nearly linearly dependent for this accuracy: the overlap matrix has an "
                 f"eigenvalue of {self.root.smallest:.1e}, and rounding errors reach {noise:.0e} hartree; "
                 "remove the most diffuse functions, or ask for less accuracy"
             )
 
-    def _nuclear(self, atomic: SpammMatrix) -> float:
-        """The repulsion of the nuclei, and the half of their attraction that the Fock matrix leaves out."""
-        coulomb = self.engine.coulomb
-        return atomic.dot(coulomb.nuclear_attraction(self.accuracy.tau_coulomb)) + coulomb.nuclear_repulsion()
 
-    @cached_property
-    def _coarse(self) -> "Quadrature":
-        from spamm_tdscf.fock import xc
+class _Sum:
+    """A running sum, which does not copy its first term."""
 
-        assert self.quadrature
-        if self.quadrature.level <= COARSE_GRID:
-            return self.quadrature
-        return xc.Quadrature(self.basis, self.quadrature.functional, COARSE_GRID, self.quadrature.tau)
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.total, self._empty = SpammMatrix.zeros(shape), True
 
-    @cached_property
-    def _core(self) -> SpammMatrix:
-        cutoff = 0.1 * self.tau * self.root.smallest
-        return one_electron.kinetic(self.basis, cutoff) + one_electron.ecp(self.basis, cutoff)
+    def add(self, matrix: SpammMatrix) -> None:
+        self.total, self._empty = matrix if self._empty else self.total + matrix, False

@@ -1,10 +1,12 @@
 """Which calculation a snapshot is of.
 
-An identity reads `outline #potentials details`. The outline sees numbers to four digits and no ECP, and is
-all that checkpoints and early snapshots hold. The digests after it see the ECPs, and the numbers in full.
+An identity reads `outline #potentials details`. The outline sees the molecule's numbers to four digits and no
+ECP, and is all that checkpoints and early snapshots hold. If the terms of the Hamiltonian have numbers of
+their own, it ends in `+terms`. The digests after it see the ECPs, and the molecule's numbers in full.
 """
 
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,16 +14,20 @@ from pyscf import gto
 
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
+from spamm_tdscf.fock.term import Term
 
-MARK = " #"
+MARK, TERMS_MARK = " #", "+"
 VERIFIED = "verified"  # in place of the digests, from a checkpoint, which compares its own
+OUTLINE_SCALE = 1e4  # four digits, so that a geometry that went through a file keeps its outline
+DECIMALS = 8  # of the digests: finer than any threshold sees, and coarser than rounding errors
 
 
-def outline_of(basis: Basis, xc: str) -> str:
+def outline_of(basis: Basis, xc: str, terms: Sequence[Term] = ()) -> str:
     digest = hashlib.sha256(repr((int(basis.mol.nelectron), xc.lower())).encode())
     for values in _numbers(basis):
-        digest.update(np.rint(1e4 * np.arcsinh(values)).astype(np.int64).tobytes())
-    return digest.hexdigest()
+        digest.update(np.rint(OUTLINE_SCALE * np.arcsinh(values)).astype(np.int64).tobytes())
+    numbers = [values for term in terms for values in term.identity()]
+    return digest.hexdigest() + (TERMS_MARK + _digest(numbers) if numbers else "")
 
 
 def digests_of(basis: Basis, *settings: int) -> str:
@@ -51,6 +57,16 @@ def verified(snapshot: dict[str, Any]) -> dict[str, Any]:
     return snapshot | {"identity": outline(snapshot["identity"]) + MARK + VERIFIED}
 
 
+def fingerprint(setting: object) -> object:
+    """A value to compare with later, within one process, which sees changes made in place too."""
+    if isinstance(setting, gto.Mole):  # the first entries of its _env are scratch space
+        tables = setting._atm, setting._bas, setting._ecpbas, setting._env[gto.PTR_ENV_START :]
+        return fingerprint((*tables, setting.cart, setting.nelectron, setting.spin, setting.omega))
+    if isinstance(setting, np.ndarray):
+        return hashlib.sha256(setting.tobytes()).digest()
+    return tuple(map(fingerprint, setting)) if isinstance(setting, tuple | list) else setting
+
+
 def _numbers(basis: Basis) -> list[np.ndarray]:
     shells = basis.shells
     return [
@@ -76,5 +92,5 @@ def _core_potentials(basis: Basis) -> list[np.ndarray]:
 def _digest(arrays: list[np.ndarray]) -> str:
     digest = hashlib.sha256()
     for values in arrays:
-        digest.update((np.round(np.append(values, values.size), 8) + 0.0).tobytes())
+        digest.update((np.round(np.append(values, values.size), DECIMALS) + 0.0).tobytes())
     return digest.hexdigest()[:32]

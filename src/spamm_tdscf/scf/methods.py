@@ -15,12 +15,19 @@ from spamm_tdscf.basis import one_electron
 from spamm_tdscf.basis.checks import check_molecule
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import ConvergenceWarning, InputError
+from spamm_tdscf.fock.core import Core
+from spamm_tdscf.fock.coulomb_exchange import CoulombExchange
+from spamm_tdscf.fock.exact_exchange import ExactExchange
+from spamm_tdscf.fock.term import Setup, Term
 from spamm_tdscf.matrix import inverse_root
+from spamm_tdscf.matrix.inverse_root import InverseRoot
 from spamm_tdscf.runtime import heap, ledger, ranks
+from spamm_tdscf.runtime.threads import check_threads, using_threads
 from spamm_tdscf.scf import snapshot as snapshots
 from spamm_tdscf.scf.attributes import GROUND_STATE_CHANGES, CheckedAttributes, is_set
 from spamm_tdscf.scf.diis import Diis
 from spamm_tdscf.scf.hamiltonian import Hamiltonian, congruence, working_threshold
+from spamm_tdscf.scf.identity import fingerprint, outline_of
 from spamm_tdscf.scf.loop import Progress, Solution, first_guess, iterate, refined
 from spamm_tdscf.scf.snapshot import Snapshot
 from spamm_tdscf.scf.state import GroundState, suffices
@@ -29,8 +36,12 @@ if TYPE_CHECKING:
     from spamm_tdscf.fock.xc import Functional
 
 log = logging.getLogger("spamm_tdscf")
-OVERLAP_CUTOFF = 1e-15
-SMALL_GAP = 0.02  # hartree
+OVERLAP_CUTOFF = 1e-15  # to rounding, since the inverse root magnifies what is left out
+SMALL_GAP = 0.02  # hartree; below it a failure to converge is more likely the molecule's than max_cycle's
+RDM_MARGIN = 10  # the density that a user gets is transformed this much more finely, to add no error
+# A change to any public attribute but these outdates the result.
+RESULTS = frozenset({"e_tot", "converged", "n_iterations", "residuals", "timings"})
+CONTROLS = frozenset({"max_cycle", "callback", "comm", "threads", "restart"})
 
 
 class Step(NamedTuple):
@@ -42,11 +53,21 @@ class Step(NamedTuple):
     snapshot: Callable[[], Snapshot]
 
 
+class _Result(NamedTuple):
+    """With the functional and the settings as they were in the run."""
+
+    hamiltonian: Hamiltonian
+    solution: Solution
+    xc: str
+    settings: object
+
+
 class RHF(CheckedAttributes):
     """The closed-shell Hartree-Fock ground state of `mol`, in linear time and memory.
 
     `callback(step)` is called after each cycle. Setting `restart` to a `snapshot()` resumes from it.
     With `comm`, an mpi4py communicator, its ranks share the work, and that of any response on this state.
+    `threads` bounds the threads of both, and of nothing else.
     """
 
     def __init__(
@@ -57,15 +78,16 @@ class RHF(CheckedAttributes):
         max_cycle: int = 100,
         callback: Callable[[Step], object] | None = None,
         comm: Any = None,
+        threads: int | None = None,
     ) -> None:
         self.mol, self.accuracy, self.max_cycle, self.callback = mol, accuracy, max_cycle, callback
-        self.xc, self.comm = "hf", comm
+        self.xc, self.comm, self.threads = "hf", comm, threads
         self.restart: Snapshot | None = None
         self.e_tot: float | None = None
         self.converged, self.n_iterations = False, 0
         self.residuals: list[float] = []
         self.timings: dict[str, float] = {}
-        self._result: tuple[Hamiltonian, Solution] | None = None
+        self._result: _Result | None = None
         self._declare_attributes()
         self._check()
 
@@ -78,15 +100,18 @@ class RHF(CheckedAttributes):
         self._check()
         self._check_attributes(GROUND_STATE_CHANGES)
         self._result, self.e_tot, self.converged, self.residuals = None, None, False, []
-        with heap.recycling(), ledger.recording() as record, ranks.sharing(self.comm) as team:
-            if team:
-                molecule = self.mol.atom_coords().tobytes(), self.mol.elements, self.mol.charge, self.mol.nao
-                team.require_same("the molecule or the options", (molecule, self.xc, self.accuracy))
+        xc, settings = self.xc, self._settings()
+        with (
+            using_threads(self.threads),
+            heap.recycling(),
+            ledger.recording() as record,
+            ranks.sharing(self.comm),
+        ):
             with ledger.phase("setup"):
                 hamiltonian = self._set_up()
             with ledger.phase("scf"):
                 solution = self._solve(hamiltonian)
-        self._result, seconds = (hamiltonian, solution), record.seconds
+        self._result, seconds = _Result(hamiltonian, solution, xc, settings), record.seconds
         self.timings = {"total": seconds["setup"] + seconds["scf"], **seconds}
         self.e_tot, self.converged, self.n_iterations = (
             solution.energy,
@@ -106,14 +131,13 @@ class RHF(CheckedAttributes):
 
     @property
     def state(self) -> GroundState:
-        h, solution = self._finished()
+        h, solution, xc, _ = self._finished()
         return GroundState(
             basis=h.basis,
             accuracy=h.accuracy,
             smallest_overlap=h.root.smallest,
-            interaction=h.engine,
-            exchange=h.exchange,
-            quadrature=h.quadrature,
+            terms=h.terms,
+            outline=outline_of(h.basis, xc, h.terms),
             inverse_root=h.root.matrix,
             fock=solution.fock,
             density=solution.density,
@@ -124,16 +148,35 @@ class RHF(CheckedAttributes):
 
     def make_rdm1(self, *, sparse: bool = False) -> Any:
         """The density of both spins in PySCF's basis: a dense array as there, or else a scipy.sparse one."""
-        hamiltonian, solution = self._finished()
-        atomic = congruence(hamiltonian.root.matrix, solution.density, hamiltonian.tau / 10)
-        density = 2 * hamiltonian.basis.to_pyscf(atomic)
+        hamiltonian, solution, _, _ = self._finished()
+        with using_threads(self.threads):
+            ao_density = congruence(hamiltonian.root.matrix, solution.density, hamiltonian.tau / RDM_MARGIN)
+        density = 2 * hamiltonian.basis.to_pyscf(ao_density)
         return density if sparse else density.toarray()
 
     def snapshot(self) -> Snapshot:
-        hamiltonian, solution = self._finished()
-        return snapshots.pack(hamiltonian, self.xc, solution)
+        hamiltonian, solution, xc, _ = self._finished()
+        return snapshots.pack(hamiltonian, xc, solution)
 
-    def _finished(self) -> tuple[Hamiltonian, Solution]:
+    def _terms(self, setup: Setup) -> list[Term]:
+        """The Hamiltonian."""
+        functional = self._functional()
+        terms = [Core(setup), CoulombExchange(setup, functional.exchange if functional else ExactExchange())]
+        if functional and functional.semilocal:
+            from spamm_tdscf.fock.xc import Semilocal
+
+            terms.append(Semilocal(setup, functional))
+        return terms
+
+    def _settings(self) -> object:
+        names = sorted(name for name in self._own - RESULTS - CONTROLS if not name.startswith("_"))
+        return fingerprint([getattr(self, name) for name in names])
+
+    def _is_current(self) -> bool:
+        """Whether there is a result, and it is for the molecule and the settings as they are now."""
+        return self._result is not None and self._result.settings == self._settings()
+
+    def _finished(self) -> _Result:
         if self._result is None:
             raise InputError("the ground state has not been computed; call run() first")
         return self._result
@@ -142,6 +185,7 @@ class RHF(CheckedAttributes):
         check_molecule(self.mol)
         resolve_accuracy(self.accuracy)
         ranks.team_of(self.comm)
+        check_threads(self.threads)
         if self.mol.omega:
             raise InputError("the molecule's Coulomb operator is attenuated; unset its omega")
         if not isinstance(self.max_cycle, Integral) or self.max_cycle < 1:
@@ -165,16 +209,31 @@ class RHF(CheckedAttributes):
         return resolve_accuracy(self.accuracy, smallest_overlap)
 
     def _set_up(self) -> Hamiltonian:
-        basis, functional = Basis(self.mol), self._functional()
+        basis, team = Basis(self.mol.copy()), ranks.current()  # the user may change theirs in place
+        if team:
+            atoms = self.mol.atom_coords().tobytes(), self.mol.elements
+            options = self.accuracy, self._thresholds(1.0), snapshots.identity_of(basis, str(self.xc))
+            team.require_same("the molecule or the options", (atoms, options))
+        accuracy, root = self._thresholds_and_root(basis)
+        hamiltonian = Hamiltonian(basis, accuracy, root, self._terms)
+        if team:
+            team.require_same("the terms of the Hamiltonian", outline_of(basis, self.xc, hamiltonian.terms))
+        if self.restart is not None:
+            snapshots.check_terms(self.restart, hamiltonian, self.xc)
+        return hamiltonian
+
+    def _thresholds_and_root(self, basis: Basis) -> tuple[Accuracy, InverseRoot]:
         log.info("%d atoms, %d basis functions", self.mol.natm, basis.size, extra={"phase": "setup"})
-        if self.restart is not None and snapshots.check(self.restart, basis, self.xc):
+        if self.restart is not None and snapshots.check(self.restart, basis, str(self.xc)):
             root, stored = snapshots.stored_root(self.restart), snapshots.stored_accuracy(self.restart)
             wanted = self._thresholds(root.smallest)
-            if suffices(stored, wanted) and (not functional or stored.grid_level == wanted.grid_level):
-                return Hamiltonian(basis, wanted, root, functional)
+            if suffices(stored, wanted) and (
+                stored.grid_level == wanted.grid_level or not self._functional()
+            ):
+                return wanted, root
         overlap = one_electron.overlap(basis, OVERLAP_CUTOFF)
         root = inverse_root(overlap, working_threshold(resolve_accuracy(self.accuracy)))
-        return Hamiltonian(basis, self._thresholds(root.smallest), root, functional)
+        return self._thresholds(root.smallest), root
 
     def _start(self, hamiltonian: Hamiltonian) -> Progress:
         return first_guess(hamiltonian)
@@ -221,8 +280,9 @@ class RKS(RHF):
         max_cycle: int = 100,
         callback: Callable[[Step], object] | None = None,
         comm: Any = None,
+        threads: int | None = None,
     ) -> None:
-        super().__init__(mol, accuracy, max_cycle=max_cycle, callback=callback, comm=comm)
+        super().__init__(mol, accuracy, max_cycle=max_cycle, callback=callback, comm=comm, threads=threads)
         self.xc, self.grid_level = xc, grid_level
         self._declare_attributes()
         self._functional()

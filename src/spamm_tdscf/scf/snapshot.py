@@ -1,5 +1,6 @@
 """A ground state, finished or not, as a flat dictionary that a checkpoint can store."""
 
+from collections.abc import Sequence
 from dataclasses import astuple, fields
 from typing import Any
 
@@ -8,24 +9,25 @@ import numpy as np
 from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
+from spamm_tdscf.fock.term import Term
 from spamm_tdscf.matrix import SpammMatrix, Spectrum
 from spamm_tdscf.matrix.inverse_root import InverseRoot
 from spamm_tdscf.scf.hamiltonian import Hamiltonian
-from spamm_tdscf.scf.identity import digests_of, is_exact, outline, outline_of
+from spamm_tdscf.scf.identity import TERMS_MARK, digests_of, is_exact, outline, outline_of
 from spamm_tdscf.scf.loop import Progress, Solution
 
 Snapshot = dict[str, SpammMatrix | np.ndarray | float | int | bool | str]
 Stored = dict[str, Any]
 
 
-def identity_of(basis: Basis, xc: str) -> str:
-    return outline_of(basis, xc) + digests_of(basis)
+def identity_of(basis: Basis, xc: str, terms: Sequence[Term] = ()) -> str:
+    return outline_of(basis, xc, terms) + digests_of(basis)
 
 
 def pack(hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution) -> Snapshot:
     """Without the Fock matrix until the end: a resumed iteration starts with a fresh build."""
     snapshot: Snapshot = {
-        "identity": identity_of(hamiltonian.basis, xc),
+        "identity": identity_of(hamiltonian.basis, xc, hamiltonian.terms),
         "accuracy": np.array(astuple(hamiltonian.accuracy)),
         "inverse_root": hamiltonian.root.matrix,
         "smallest_overlap": hamiltonian.root.smallest,
@@ -42,13 +44,19 @@ def pack(hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution) -> Sna
 
 
 def check(snapshot: Stored, basis: Basis, xc: str) -> bool:
-    """Refuses the snapshot of another calculation. False if it can serve only as a start."""
+    """Refuses the snapshot of another molecule or functional. False if it can serve only as a start."""
     if not isinstance(snapshot, dict) or "identity" not in snapshot:
         raise InputError("restart must be the snapshot() of a ground state")
     identity = identity_of(basis, xc)
-    if outline(snapshot["identity"]) != outline(identity):
+    if outline(snapshot["identity"]).partition(TERMS_MARK)[0] != outline(identity):
         raise InputError("the restart data are of another molecule, basis or functional")
     return is_exact(snapshot["identity"], identity)
+
+
+def check_terms(snapshot: Stored, hamiltonian: Hamiltonian, xc: str) -> None:
+    """What `check` cannot see: the terms are made only once the snapshot has given its inverse root."""
+    if outline(snapshot["identity"]) != outline_of(hamiltonian.basis, xc, hamiltonian.terms):
+        raise InputError("the restart data are of this molecule with other terms in its Hamiltonian")
 
 
 def stored_accuracy(snapshot: Stored) -> Accuracy:

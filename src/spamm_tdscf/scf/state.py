@@ -1,16 +1,15 @@
 """What the response needs to know of the ground state."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 from spamm_tdscf.accuracy import THRESHOLDS, Accuracy
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.exact_exchange import ExactExchange
-from spamm_tdscf.fock.protocol import Interaction
+from spamm_tdscf.fock.term import Kernel, Term, total_response
 from spamm_tdscf.matrix import SpammMatrix, Spectrum
+from spamm_tdscf.matrix.triples import sandwich
 
-if TYPE_CHECKING:
-    from spamm_tdscf.fock.xc import Quadrature
+SAME_THRESHOLD = 1.001  # thresholds that follow from the overlap's smallest eigenvalue vary a little
 
 
 @dataclass(frozen=True)
@@ -18,15 +17,14 @@ class GroundState:
     """`fock` and `density` commute, and are in float64 in the Loewdin basis.
 
     `density` is the projector on the `occupied` orbitals; Z P Z, with Z the `inverse_root` of the overlap, is
-    one spin's density in the atomic basis.
+    one spin's density over the AOs. `outline` tells this Hamiltonian from others in a restart's identity.
     """
 
     basis: Basis
     accuracy: Accuracy
     smallest_overlap: float
-    interaction: Interaction
-    exchange: ExactExchange
-    quadrature: "Quadrature | None"
+    terms: tuple[Term, ...]
+    outline: str
     inverse_root: SpammMatrix
     fock: SpammMatrix
     density: SpammMatrix
@@ -34,14 +32,21 @@ class GroundState:
     spectrum: Spectrum
     energy: float
 
+    def response(self, singlet: bool) -> Kernel:
+        """G for blocks of transition densities over the AOs. Making it may take a pass over the grid."""
+        z, tau = self.inverse_root, self.accuracy.tau_2e
+        return total_response(self.terms, lambda: sandwich(z, self.density, z, tau), singlet, self.accuracy)
+
+    @property
+    def exchange(self) -> ExactExchange:
+        return next((term.exact_exchange for term in self.terms if term.exact_exchange), ExactExchange(0.0))
+
+    @property
+    def grid_level(self) -> int | None:
+        """None if no term needs a grid."""
+        return next((term.grid_level for term in self.terms if term.grid_level is not None), None)
+
 
 def suffices(have: Accuracy, wanted: Accuracy) -> bool:
     """Whether a ground state's thresholds are at least as tight as those wanted."""
-    return all(getattr(have, name) <= 1.001 * getattr(wanted, name) for name in THRESHOLDS)
-
-
-def ground_state(mf: Any, accuracy: Accuracy | str | None = None) -> GroundState:
-    """The state of our `mf`, run if need be, or of a converged PySCF one, good to `accuracy`."""
-    from spamm_tdscf.scf.adopt import adopt  # the methods import this module
-
-    return adopt(mf, accuracy)
+    return all(getattr(have, name) <= SAME_THRESHOLD * getattr(wanted, name) for name in THRESHOLDS)

@@ -1,0 +1,63 @@
+"""The electrostatics of electrons and nuclei, and exact exchange."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from spamm_tdscf.accuracy import Accuracy
+from spamm_tdscf.basis.pairs import shell_pairs
+from spamm_tdscf.fock.coulomb import Coulomb
+from spamm_tdscf.fock.exact_exchange import ExactExchange
+from spamm_tdscf.fock.exchange import Exchange
+from spamm_tdscf.fock.term import Change, Kernel, Potential, Setup, Term
+from spamm_tdscf.matrix import SpammMatrix
+
+
+class CoulombExchange(Term):
+    """2 J[v] - K[v], with J[v]_ab = (ab|cd) v_cd and K[v]_ac = (ab|cd) v_bd times the `share` of exchange.
+
+    The nuclei belong here, because in one pass with the electrons they cancel most of the far field.
+    """
+
+    def __init__(self, setup: Setup, share: ExactExchange) -> None:
+        pairs = shell_pairs(setup.basis, setup.accuracy.tau_pair)
+        self.accuracy, self.exact_exchange = setup.accuracy, share
+        self._coulomb, self._exchange = Coulomb(setup.basis, pairs), Exchange(setup.basis, pairs, share)
+
+    def potential(self, density: SpammMatrix, slack: float) -> Potential:
+        matrix = self.guess(density, slack)
+        if slack > 1:
+            return Potential(matrix, math.nan)
+        # The matrix gives the electrons' repulsion in full, but only one spin's attraction to the nuclei.
+        attraction = density.dot(self._coulomb.nuclear_attraction(self.accuracy.tau_coulomb))
+        return Potential(matrix, density.dot(matrix) + attraction + self._coulomb.nuclear_repulsion())
+
+    def guess(self, density: SpammMatrix, slack: float) -> SpammMatrix:
+        return self._build([density], slack, True, self.accuracy, nuclei=True)[0]
+
+    def change(self, step: SpammMatrix, memory: None, slack: float, step_slack: float) -> Change:
+        return Change(self._build([step], step_slack, True, self.accuracy)[0])
+
+    def response(self, density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy) -> Kernel:
+        return partial(self._build, accuracy=accuracy, coulomb=singlet)
+
+    def identity(self) -> list[np.ndarray]:
+        return []
+
+    def _build(
+        self,
+        densities: Sequence[SpammMatrix],
+        slack: float,
+        symmetric: bool,
+        accuracy: Accuracy,
+        *,
+        coulomb: bool = True,
+        nuclei: bool = False,
+    ) -> list[SpammMatrix]:
+        k = self._exchange(densities, slack * accuracy.tau_2e, symmetric)
+        if not coulomb:
+            return [-k.pop(0) for _ in densities]
+        j = self._coulomb([2.0 * density for density in densities], slack * accuracy.tau_coulomb, nuclei)
+        return [j.pop(0) - k.pop(0) for _ in densities]
