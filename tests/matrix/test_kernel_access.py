@@ -1,5 +1,6 @@
 """The ways in which kernels and files reach a matrix's values, against dense algebra."""
 
+import tracemalloc
 from itertools import pairwise
 
 import numpy as np
@@ -53,6 +54,25 @@ def test_a_panel_spans_what_its_rows_reach_and_what_is_coupled_to_that(seed):
             continue
         assert list(panel.columns) == list(np.flatnonzero(panel.view.column_leaf >= 0)) == sorted(reached)
         assert list(panel.view.column_shells) == [k for k in range(60) if leaves[k] <= reached]
+
+
+def bytes_to_cut_a_panel(leaves):
+    """From the start of a chain of blocks. NumPy allocates for every scan, so this counts those too."""
+    starts, chain = np.arange(0, leaves * LEAF + 1, 8), np.arange(leaves * LEAF // 8 - 1)
+    matrix = SpammMatrix.from_leaves([0, 0], [0, 1], np.ones((2, LEAF, LEAF)), (starts[-1],) * 2)
+    room = np.empty(10 * LEAF**2)
+    panels = Panels([matrix], Coupling(starts, np.column_stack([chain, chain + 1])), lambda n: room[:n])
+    panels.cut(np.arange(4), 0.1)  # loads the kernel
+    tracemalloc.start()
+    try:
+        assert panels.cut(np.arange(4), 0.1).width == 3 * LEAF
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_the_work_for_a_panel_does_not_grow_with_the_matrix():
+    assert bytes_to_cut_a_panel(20_000) < 1.2 * bytes_to_cut_a_panel(20)
 
 
 @pytest.mark.parametrize("smallest_merge", [1, 2048])

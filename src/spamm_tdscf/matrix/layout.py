@@ -10,6 +10,11 @@ from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.matrix.spamm import SpammMatrix
 
 
+def runs(first: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The concatenated ranges."""
+    return np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+
+
 def halving_points(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Where to halve each range of indices: between two leaves, unless the range is hardly more than one."""
     middle = (low + high) / 2

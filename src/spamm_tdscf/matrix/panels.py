@@ -1,14 +1,15 @@
 """Panels: some rows of several matrices, as far as they reach, and room for a kernel's result on each."""
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.exchange import onx
-from spamm_tdscf.matrix.pool import Stored
+from spamm_tdscf.matrix.layout import runs
+from spamm_tdscf.matrix.pool import Stored, leaf_count
 from spamm_tdscf.matrix.spamm import Shape, SpammMatrix
 
 
@@ -20,8 +21,15 @@ class Coupling:
         self.ends = np.column_stack([starts[:-1], starts[1:] - 1]) // LEAF  # a block's first and last leaf
         ends, size = self.ends[pairs].reshape(-1, 4), self.ends[-1, 1] + 1
         keys = np.unique(ends[:, :, None] * size + ends[:, None])
-        # Joins the leaves that share a block or a pair.
-        self.graph = sparse.csr_array((np.ones(len(keys)), np.divmod(keys, size)), shape=(size, size))
+        rows, self._joined = np.divmod(keys, size)  # the leaves that share a block or a pair
+        self._joined_start = rows.searchsorted(np.arange(size + 1))
+        self._first_block = self.ends[:, 0].searchsorted(np.arange(size + 1))
+
+    def joined_to(self, leaves: np.ndarray) -> np.ndarray:
+        return np.unique(self._joined[_entries(self._joined_start, leaves)])
+
+    def blocks_beginning_in(self, leaves: np.ndarray) -> np.ndarray:
+        return _entries(self._first_block, leaves)
 
 
 class Panel(NamedTuple):
@@ -62,11 +70,13 @@ class Panels:
         self._matrices, self._coupling, self._room = matrices, coupling, room
         self._by_rows = [(*m.by_rows(), m.norms[m.by_rows()[2]]) for m in matrices]
         self._zero_leaf = np.zeros((LEAF, LEAF))
+        self._places = _Places(leaf_count(matrices[0].shape[1]))
 
     def cut(self, blocks: np.ndarray, floor: float) -> Panel | None:
         """The rows of these sorted blocks, or None if they have no elements above `floor`.
 
-        The columns are those with such elements, and all that are coupled to them.
+        The columns are those with such elements, and all that are coupled to them. The work depends on
+        their number alone, not on the size of the matrices.
         """
         rows = np.unique(self._coupling.ends[blocks])
         columns = self._reach(rows, floor)
@@ -76,12 +86,11 @@ class Panels:
         places = np.arange(np.prod(shape)).reshape(shape)
         sums = self._room(places.size * LEAF * LEAF).reshape(*shape, LEAF, LEAF)
         sums[:] = 0
-        column_leaf = np.full(self._coupling.graph.shape[0], -1)
-        column_leaf[columns] = np.arange(len(columns))
+        column_leaf, begun = self._places.of(columns), self._coupling.blocks_beginning_in(columns)
         view = onx.Panel(
             blocks,
             rows,
-            np.flatnonzero((column_leaf[self._coupling.ends] >= 0).all(1)),
+            begun[column_leaf[self._coupling.ends[begun, 1]] >= 0],
             column_leaf,
             np.zeros((len(blocks), len(columns) * LEAF), np.float32),
             np.full(shape, self._zero_leaf.ctypes.data, np.int64),
@@ -92,10 +101,25 @@ class Panels:
         return Panel(view, columns, sums, self._matrices[0].shape)
 
     def _reach(self, rows: np.ndarray, floor: float) -> np.ndarray:
-        graph = self._coupling.graph
-        connected, reached = np.zeros((2, graph.shape[0]), bool)
+        connected = []
         for start, cols, _, norms in self._by_rows:
-            onx.mark_columns(start, cols, norms, rows, floor, connected)
-        start, cols = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
-        onx.mark_columns(start, cols, graph.data, np.flatnonzero(connected), 0.0, reached)
-        return np.flatnonzero(reached)
+            entries = _entries(start, rows)
+            connected.append(cols[entries[norms[entries] > floor]])
+        return self._coupling.joined_to(np.unique(np.concatenate(connected)))
+
+
+class _Places(threading.local):
+    """Each thread's table of every leaf column's place in its panel, or -1. Only what changes is written."""
+
+    def __init__(self, size: int) -> None:
+        self._table, self._columns = np.full(size, -1), np.empty(0, np.int64)
+
+    def of(self, columns: np.ndarray) -> np.ndarray:
+        self._table[self._columns] = -1
+        self._table[columns], self._columns = np.arange(len(columns)), columns
+        return self._table
+
+
+def _entries(start: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Those of some rows in a compressed table."""
+    return runs(start[rows], start[rows + 1] - start[rows])

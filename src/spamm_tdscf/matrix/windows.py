@@ -6,12 +6,8 @@ import numpy as np
 
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.quadrature.boxes import Window
+from spamm_tdscf.matrix.layout import runs
 from spamm_tdscf.matrix.pattern import Pattern
-
-
-def runs(first: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The concatenated ranges."""
-    return np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
 
 
 def window_over(

@@ -69,17 +69,6 @@ class Scratch(NamedTuple):
 
 
 @bare_kernel
-def mark_columns(
-    start: np.ndarray, cols: np.ndarray, norms: np.ndarray, rows: np.ndarray, floor: float, marks: np.ndarray
-) -> None:
-    """Mark the columns in which these rows of a CSR pattern have an entry above `floor`."""
-    for row in rows:
-        for k in range(start[row], start[row + 1]):
-            if norms[k] > floor:
-                marks[cols[k]] = True
-
-
-@bare_kernel
 def load_density(
     start: np.ndarray,
     cols: np.ndarray,
