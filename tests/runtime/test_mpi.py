@@ -166,6 +166,24 @@ report(errors=errors, bits=bits, leaves=len(square.norms), raised=raised, **work
         assert "parted ways" in parted
 
 
+def test_ranks_must_share_the_numbers_of_the_basis_and_the_core_potential():
+    script = """
+from pyscf import gto
+def sodium_hydride(exponent, strength):
+    basis = {"H": [[0, [exponent, 1.0]]], "Na": "lanl2dz"}
+    ecp = {"Na": [10, [[-1, [[], [], [[1.0, strength]]]]]]}
+    return gto.M(atom="H 0 0 0; Na 0 0 1.9", basis=basis, ecp=ecp)
+raised, shift = [], 1e-6 * world.rank
+for mol in sodium_hydride(0.3 + shift, 1.0), sodium_hydride(0.3, 1.0 + shift):
+    try:
+        st.RHF(mol, comm=world).run()
+    except st.InputError as error:
+        raised.append("differ in the molecule" in str(error))
+report(raised=raised)
+"""
+    assert reports(2, script) == [{"raised": [True, True]}] * 2
+
+
 def test_ranks_save_different_signatures_of_a_kernel_at_once(tmp_path, monkeypatch):
     monkeypatch.setenv("SPAMM_TDSCF_CACHE", str(tmp_path / "cache"))
     script = """

@@ -6,10 +6,12 @@ import pickle
 import numpy as np
 import pytest
 from pyscf import dft, gto, scf
+from threadpoolctl import threadpool_info
 
 from spamm_tdscf import RHF, RKS, TDA, TDHF, InputError, InputWarning, JKBuilder
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.xc import Functional
+from spamm_tdscf.runtime.threads import thread_count
 from spamm_tdscf.scf import ground_state
 from spamm_tdscf.scf.identity import outline_of, outlined
 
@@ -118,6 +120,55 @@ def test_own_grid_warns_and_own_omega_is_refused():
         ground_state(theirs.run())
     with pytest.raises(InputError, match="omega"):
         ground_state(having(theirs, omega=0))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda mf: having(mf, xc="pbe0"),
+        lambda mf: having(mf, grid_level=1),
+        lambda mf: having(mf, accuracy="normal"),
+        lambda mf: having(mf, mol=gto.M(atom="H 0 0 0; H 0 0 0.74", basis="3-21g")),
+        lambda mf: mf.mol.set_geom_(1.05 * mf.mol.atom_coords(), unit="bohr"),
+    ],
+)
+def test_a_change_after_the_run_is_honoured(change):
+    mf = RKS(water(), "lda,vwn", "loose", grid_level=0)
+    before = TDA(mf).run()
+    identities = [done.snapshot()["identity"] for done in (mf, before)]
+    change(mf)
+    assert [done.snapshot()["identity"] for done in (mf, before)] == identities
+    fresh = TDA(RKS(mf.mol, mf.xc, mf.accuracy, grid_level=mf.grid_level))
+    assert TDA(mf).kernel()[0] == fresh.kernel()[0] != before.e[0]
+
+
+def test_other_changes_keep_the_ground_state():
+    mf = RHF(water()).run()
+    density = mf.state.density
+    assert ground_state(having(mf, max_cycle=50, threads=1, mol=mf.mol.copy())).density is density
+
+
+def test_threads_hold_for_the_response_and_no_longer():
+    def now():
+        return thread_count(), {
+            pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "openmp"
+        }
+
+    def note(step):
+        seen[step.phase] = now()
+
+    before, seen = now(), {}
+    count = before[0] + 1
+    mf = RHF(water(), threads=count, callback=note).run()
+    assert now() == before
+    TDA(mf, callback=note).run()
+    assert seen == dict.fromkeys(("scf", "response"), (count, {count}))
+    with pytest.raises(ZeroDivisionError):
+        TDA(mf, callback=lambda step: 1 / 0).run()
+    assert now() == before
+    for bad in (0, 1.5, "2", True):
+        with pytest.raises(InputError, match="threads"):
+            RKS(water(), "pbe", threads=bad)
 
 
 def test_builder_has_the_defaults_of_pyscf():

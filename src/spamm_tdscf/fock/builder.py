@@ -18,6 +18,7 @@ from spamm_tdscf.fock.exchange import Exchange
 from spamm_tdscf.matrix import SpammMatrix
 
 PRESET_MARGIN = 100  # PySCF's convergence tests expect less noise than our own solvers do
+SYMMETRY_SHARE = 0.1  # of tau_2e: a smaller asymmetry of a density is lost in screening anyway
 DENSITIES_PER_PASS = 8  # bounds the work space, whatever PySCF asks for at once
 
 
@@ -73,7 +74,7 @@ class JKBuilder:
         omega = float(mol.omega if omega is None else omega)
         share = ExactExchange(float(omega <= 0), float(np.sign(omega)), abs(omega))
         symmetric = hermi == 1 and np.allclose(
-            dm, dm.swapaxes(-1, -2), rtol=0, atol=self.accuracy.tau_2e / 10
+            dm, dm.swapaxes(-1, -2), rtol=0, atol=SYMMETRY_SHARE * self.accuracy.tau_2e
         )
         j = self._each(dm, lambda ds: self._coulomb_matrices(ds, share)) if with_j else None
         k = (

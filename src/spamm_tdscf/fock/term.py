@@ -45,10 +45,11 @@ class Potential(NamedTuple):
 
 
 class Change(NamedTuple):
-    """What a step of the density adds to a term's potential. Its next `change` gets `memory`."""
+    """A step of the density adds `matrix` to a term's potential, and takes away what that `replaces`."""
 
     matrix: SpammMatrix
     memory: Any = None
+    replaces: SpammMatrix | None = None
 
 
 class Term(ABC):

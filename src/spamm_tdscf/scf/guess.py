@@ -12,10 +12,12 @@ from spamm_tdscf.matrix import SpammMatrix
 
 CORE_ORDER = (0, 0, 1, 0, 1, 2, 0, 1, 2, 3, 0, 1, 2)  # l of the shells, as core potentials replace them
 STEP = 0.08  # of the logarithmic grid
-RADII = np.exp(np.arange(-11, 4, STEP))
+RADII = np.exp(np.arange(-11, 4, STEP))  # from inside a heavy atom's 1s shell to beyond diffuse functions
 VOLUMES = STEP * RADII**3  # r^2 dr
-ALPHA = 0.75
-CYCLES, MIXING = 20, 0.4
+ALPHA = 0.75  # X-alpha imitates Hartree-Fock for light atoms at about this value
+CYCLES, MIXING = 20, 0.4  # damped enough for open shells; a guess needs no test of convergence
+DEPENDENT = 1e-8  # combinations with a smaller overlap eigenvalue would only magnify rounding errors
+TIETZ = 0.6  # per bohr and cube root of the charge, in Tietz's form of the Thomas-Fermi potential
 
 
 class Channel(NamedTuple):
@@ -80,7 +82,7 @@ def _channel(atom: gto.Mole, ell: int, electrons: int, overlap: np.ndarray, core
     first = np.concatenate([np.arange(starts[s], starts[s + 1], size) for s in shells])
     radial = [np.exp(-np.outer(RADII**2, atom.bas_exp(s))) @ atom._libcint_ctr_coeff(s) for s in shells]
     weights, vectors = np.linalg.eigh(overlap[np.ix_(first, first)])
-    orthonormal = vectors[:, weights > 1e-8] / np.sqrt(weights[weights > 1e-8])
+    orthonormal = vectors[:, weights > DEPENDENT] / np.sqrt(weights[weights > DEPENDENT])
     values = RADII[:, None] ** ell * np.hstack(radial) @ orthonormal
     occupations = np.clip(electrons - 2 * size * np.arange(orthonormal.shape[1]), 0, 2 * size)
     core = orthonormal.T @ core[np.ix_(first, first)] @ orthonormal
@@ -88,7 +90,7 @@ def _channel(atom: gto.Mole, ell: int, electrons: int, overlap: np.ndarray, core
 
 
 def _orbitals(channels: list[Channel], charge: int) -> list[np.ndarray]:
-    potential = -(1 + (charge - 1) / (1 + 0.6 * charge ** (1 / 3) * RADII) ** 2) / RADII  # Thomas-Fermi
+    potential = -(1 + (charge - 1) / (1 + TIETZ * charge ** (1 / 3) * RADII) ** 2) / RADII
     for _ in range(CYCLES):
         orbitals = [
             np.linalg.eigh(c.core + c.values.T * (VOLUMES * potential) @ c.values)[1] for c in channels

@@ -227,9 +227,8 @@ class RHF(CheckedAttributes):
         if self.restart is not None and snapshots.check(self.restart, basis, str(self.xc)):
             root, stored = snapshots.stored_root(self.restart), snapshots.stored_accuracy(self.restart)
             wanted = self._thresholds(root.smallest)
-            if suffices(stored, wanted) and (
-                stored.grid_level == wanted.grid_level or not self._functional()
-            ):
+            same_grid = stored.grid_level == wanted.grid_level or not self._functional()
+            if suffices(stored, wanted) and same_grid:
                 return wanted, root
         overlap = one_electron.overlap(basis, OVERLAP_CUTOFF)
         root = inverse_root(overlap, working_threshold(resolve_accuracy(self.accuracy)))

@@ -14,6 +14,8 @@ from spamm_tdscf.scf.attributes import HAMILTONIAN_TERMS, is_set
 FOCK_METHODS = ("get_fock", "get_veff", "get_jk", "get_j", "get_k")
 GRID_SETTINGS = ("atom_grid", "prune", "radi_method", "becke_scheme", "radii_adjust", "atomic_radii")
 FOCK_NOISE = 1e-6  # hartree; two sound integral engines may differ by this much
+FOCK_SHARE = 0.1  # of epsilon: roots are tenths of a hartree, so a smaller difference keeps them within it
+WHOLE_OCCUPATION = 1e-6  # a smaller fractional part moves no root by the tightest preset's error
 
 
 def check_pyscf(mf: Any, accuracy: Accuracy) -> None:
@@ -34,11 +36,11 @@ def check_pyscf(mf: Any, accuracy: Accuracy) -> None:
             raise InputError(f"PySCF's {name} has its own {method}; a modified Hamiltonian is not supported")
     if not mf.converged:
         raise InputError(f"PySCF's {name} has not converged, or has not been run")
-    if not np.allclose(mf.mo_occ * (2 - mf.mo_occ), 0, atol=1e-6):
+    if not np.allclose(mf.mo_occ * (2 - mf.mo_occ), 0, atol=WHOLE_OCCUPATION):
         raise InputError(f"PySCF's {name} has fractional occupations, which are not supported")
     if isinstance(mf, scf.hf.KohnShamDFT):
         _check_functional(mf)
-    _check_fock(mf, max(accuracy.epsilon / 10, FOCK_NOISE))
+    _check_fock(mf, max(FOCK_SHARE * accuracy.epsilon, FOCK_NOISE))
     if _function(mf, "gen_response") is not getattr(scf.hf.RHF, "gen_response", None):
         message = f"PySCF's {name} has its own gen_response, which is left out of the response"
         warnings.warn(message, InputWarning, stacklevel=2)

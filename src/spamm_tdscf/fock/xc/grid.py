@@ -13,7 +13,7 @@ from spamm_tdscf.kernels.arrays import CACHE_LINE
 from spamm_tdscf.kernels.quadrature.box_simd import BOX
 from spamm_tdscf.kernels.quadrature.partition import FADE_END, GROUP, Surroundings, own_shares
 
-NEIGHBOURHOOD = 10.0  # bohr
+NEIGHBOURHOOD = 10.0  # bohr; about as far as basis functions reach. It only balances the ranks
 
 
 class AtomicGrid(NamedTuple):

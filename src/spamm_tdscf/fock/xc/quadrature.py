@@ -24,6 +24,7 @@ from spamm_tdscf.runtime.threads import for_each, in_order
 
 BOX_SHARE = 1e-2  # of tau, for one box: hundreds of them add to a matrix element
 SINGLE_PRECISION = 3e-8  # the smallest tau that float32 can honour
+TINY = 1e-100  # keeps the cutoff finite where a density vanishes
 DENSITIES_PER_PASS = 8  # more would save little, and each needs dense blocks of its own
 
 
@@ -100,7 +101,7 @@ class Quadrature:
         def integrate(task: tuple[Patch, np.ndarray]) -> tuple[np.ndarray, int]:
             (patch, f), matrices = task, task[0].matrices(changes)
             largest = np.maximum(matrices.max((1, 2)), -matrices.min((1, 2))).astype(float)
-            cutoffs, out = screening.cutoff / (largest + 1e-100), np.zeros(matrices.shape)
+            cutoffs, out = screening.cutoff / (largest + TINY), np.zeros(matrices.shape)
             points = patch.grid.points[screening.bits]
             return out, respond_on_boxes(screening.code, points, patch.boxes, f, matrices, cutoffs, out)
 

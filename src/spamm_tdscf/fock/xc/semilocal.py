@@ -45,7 +45,7 @@ class Semilocal(Term):
     def change(self, step: SpammMatrix, memory: _Last, slack: float, step_slack: float) -> Change:
         density = memory.density + step
         _, matrix = self._grid_for_increments(slack).potential(density, slack)
-        return Change(matrix - memory.potential, _Last(density, matrix))
+        return Change(matrix, _Last(density, matrix), replaces=memory.potential)
 
     def response(self, density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy) -> Kernel:
         f_xc = self._full.kernel(density(), singlet)
