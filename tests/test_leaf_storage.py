@@ -14,7 +14,6 @@ NAMES = {"LEAF", "Stored", "LeafPattern", "leaf_pattern"}
 MODULES = ("spamm_tdscf.matrix.pool", "spamm_tdscf.matrix.multiply", "spamm_tdscf.matrix.sums")
 MODULES += ("spamm_tdscf.kernels.matrix",)
 ALLOWED = ("matrix/", "kernels/")
-STILL_KNOWING = ("response/", "scf/loop.py", "scf/diis.py", "scf/hamiltonian.py", "basis/sites.py")
 
 
 def knows_storage(node):
@@ -38,7 +37,7 @@ def lines_that_know(source):
 
 def test_no_other_file_knows():
     names = (path.relative_to(PACKAGE).as_posix() for path in PACKAGE.rglob("*.py"))
-    checked = [name for name in names if not name.startswith(ALLOWED + STILL_KNOWING)]
+    checked = [name for name in names if not name.startswith(ALLOWED)]
     assert "checkpoint/archive.py" in checked
     assert not {name: lines for name in checked if (lines := lines_that_know((PACKAGE / name).read_text()))}
 

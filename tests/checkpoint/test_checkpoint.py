@@ -143,7 +143,7 @@ def test_a_damaged_or_foreign_file_is_refused_and_untouched(command, tmp_path, m
         (b"my notes", "not a checkpoint"),
         (newer[:-999], "damaged"),
         (newer[:9000] + b"?" + newer[9001:], "checksum is wrong"),
-        (newer, "another format (99, not 1)"),
+        (newer, "another format (99, not 2)"),
     ]:
         path.write_bytes(content)
         status, _, err = command(*JOB)
@@ -166,9 +166,10 @@ def test_slow_writes_are_spaced_out(tmp_path, monkeypatch):
     assert 5 < clock.writes < 20
 
 
-def test_a_stored_checkpoint_of_format_1_still_opens(command, tmp_path, monkeypatch):
+@pytest.mark.parametrize("number", range(1, checkpoint.FORMAT + 1))
+def test_a_stored_checkpoint_of_each_format_opens(command, tmp_path, monkeypatch, number):
     data = Path(__file__).parents[1] / "data"
-    (tmp_path / "old.h5").write_bytes(gzip.decompress((data / "format1.h5.gz").read_bytes()))
+    (tmp_path / "old.h5").write_bytes(gzip.decompress((data / f"format{number}.h5.gz").read_bytes()))
     monkeypatch.setattr(checkpoint, "__version__", "99.0")
     job = ["run", str(data / "hf.xyz"), "--basis", "3-21g", "--checkpoint", "old.h5", "--json", "-"]
     exact = dense.roots(dense.ground(gto.M(atom=str(data / "hf.xyz"), basis="3-21g", verbose=0)), 3).e

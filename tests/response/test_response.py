@@ -8,8 +8,10 @@ from pyscf import gto, scf
 
 import spamm_tdscf as st
 from spamm_tdscf.errors import SpectrumWarning
-from spamm_tdscf.response.model.polarization import field_along, polarization_density
 from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.orbitals import Orbitals
+from spamm_tdscf.response.solvers.polarization import field_along, polarization_density
+from spamm_tdscf.response.solvers.square import SquareLiouvillian
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cuts a degenerate set")
 STRETCHED = "H 0 0 0; H 0 0 2.5"
@@ -96,7 +98,9 @@ def test_the_polarization_guess_is_the_coupled_response(formaldehyde):
         shifted.get_hcore = lambda *_, strength=strength: peer.get_hcore() + strength * position
         moments.append(np.vdot(shifted.run(conv_tol=1e-13).make_rdm1(), position))
     field = field_along(mf.state, axis)
-    response = polarization_density(Liouvillian(mf.state, True, False), field, 1e-5)
+    response = polarization_density(
+        SquareLiouvillian(Liouvillian(Orbitals(mf.state), True, False)), field, 1e-5
+    )
     assert -2 * response.dot(field) == pytest.approx((moments[1] - moments[0]) / (2 * step), rel=1e-4)
 
 

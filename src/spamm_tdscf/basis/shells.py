@@ -46,7 +46,7 @@ class Basis:
         functions = slices[:, 3] - slices[:, 2]
         charges, coordinates = mol.atom_charges().astype(float), mol.atom_coords()
         self.origin = np.average(coordinates, axis=0, weights=charges if charges.any() else None)
-        self.atom_order, self._levels = bisect(coordinates - self.origin, functions)
+        self.atom_order, self.levels = bisect(coordinates - self.origin, functions)
         self.coordinates = coordinates[self.atom_order] - self.origin
         self.charges = charges[self.atom_order]
         self.atom_start = _starts(functions[self.atom_order])
@@ -74,7 +74,7 @@ class Basis:
 
     def regions(self, atoms: int) -> np.ndarray:
         """The starts, and the end, of compact runs of about this many atoms."""
-        return min(self._levels, key=lambda starts: abs(np.log((len(starts) - 1) * atoms / starts[-1])))
+        return min(self.levels, key=lambda starts: abs(np.log((len(starts) - 1) * atoms / starts[-1])))
 
     def from_pyscf(self, matrix: Any) -> SpammMatrix:
         """A dense or scipy.sparse matrix over PySCF's functions, in our order."""

@@ -2,13 +2,15 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.linalg import eigh
 
 from spamm_tdscf.basis.order import neighbours
 from spamm_tdscf.basis.shells import Basis, Contraction
-from spamm_tdscf.kernels.arrays import LEAF
+from spamm_tdscf.matrix.sites import Sites
 
 CONTACT = 8.0  # bohr; atoms farther apart are not joined in the molecule's graph
+COARSEST = 64  # groups of atoms, on which waves are found directly
+SWEEPS, DAMPING = 20, 0.7  # of Jacobi's smoothing, after each halving of the groups
 
 
 def hardness(basis: Basis) -> np.ndarray:
@@ -25,30 +27,33 @@ def _mean_square_radius(kind: Contraction) -> float:
     return float(power * (c @ p ** -(power + 1) @ c) / (c @ p**-power @ c))
 
 
-def leaf_sites(basis: Basis, hardness_scale: float = 1.0) -> np.ndarray:
-    """(leaf, 4, LEAF) in float32: x, y, z and half the squared width of each function."""
-    half_width = 0.5 / (hardness_scale * hardness(basis)) ** 2
-    table = np.column_stack([basis.coordinates[basis.function_atom], half_width])
-    table = np.pad(table, ((0, -len(table) % LEAF), (0, 0)), mode="edge")
-    return np.ascontiguousarray(table.reshape(-1, LEAF, 4).swapaxes(1, 2), np.float32)
+def function_sites(basis: Basis, hardness_scale: float = 1.0) -> Sites:
+    return Sites(basis.coordinates[basis.function_atom], 0.5 / (hardness_scale * hardness(basis)) ** 2)
 
 
 def smooth_modes(basis: Basis, count: int) -> np.ndarray:
     """Up to `count` slowest standing waves on the graph of atoms, a row of values by function for each.
 
     Along a chain, straight or bent, they are cos(k pi s). They are the graph Laplacian's lowest
-    eigenvectors, without the constant one.
+    eigenvectors, without the constant one, found on a few groups of atoms and refined by multigrid.
     """
     atoms = len(basis.coordinates)
     i, j = neighbours(basis.coordinates, CONTACT).T
     weights = (1 - np.linalg.norm(basis.coordinates[i] - basis.coordinates[j], axis=1) / CONTACT) ** 2
-    graph = sparse.csc_array((weights, (i, j)), shape=(atoms, atoms))
+    graph = sparse.csr_array((weights, (i, j)), shape=(atoms, atoms))
     graph += graph.T
     laplacian = sparse.diags_array(graph.sum(0)) - graph
-    factors = splu(sparse.csc_array(laplacian + 1e-7 * sparse.eye_array(atoms)))
-    modes = np.random.default_rng(0).normal(size=(atoms, min(count + 3, atoms - 1)))
-    for _ in range(12):
-        modes = factors.solve(modes - modes.mean(0))
-        modes = np.linalg.qr(modes - modes.mean(0))[0]
-    modes = modes @ np.linalg.eigh(modes.T @ (laplacian @ modes))[1]
-    return modes.T[:count, basis.function_atom]
+    modes = None
+    for starts in (s for s in basis.levels if len(s) > min(max(COARSEST, 4 * count), atoms)):
+        sizes = np.diff(starts)
+        groups = sparse.csr_array((np.ones(atoms), (np.arange(atoms), np.arange(len(sizes)).repeat(sizes))))
+        coarse = groups.T @ laplacian @ groups
+        if modes is None:
+            values = eigh(coarse.toarray(), np.diag(sizes))[1][:, 1 : count + 1]
+        else:
+            values, stiffness = modes[starts[:-1]], coarse.diagonal()[:, None] + 1e-9
+            for _ in range(SWEEPS):
+                values -= DAMPING * (coarse @ values) / stiffness
+        modes = groups @ values
+    assert modes is not None
+    return modes.T[:, basis.function_atom]

@@ -19,7 +19,7 @@ from spamm_tdscf.runtime import ledger
 from spamm_tdscf.scf.identity import outlined, verified
 from spamm_tdscf.version import __version__
 
-FORMAT = 1  # covers the snapshots' keys and the order of the basis; a change to either needs a migration
+FORMAT = 2  # covers the snapshots' keys and the order of the basis; a change to either needs a migration
 WORK_PER_WRITE = 15  # the work between two writes lasts at least this many times as long as a write
 
 
@@ -99,7 +99,10 @@ class Checkpoint:
         try:
             with ledger.phase("checkpoint"):
                 write_archive(
-                    self.path, Archive(self._identity | progress | {"version": __version__}, snapshots)
+                    self.path,
+                    Archive(
+                        self._identity | progress | {"format": str(FORMAT), "version": __version__}, snapshots
+                    ),
                 )
         except InputError as error:  # a full disk must not cost hours of work
             message = f"{error}; the checkpoint keeps its last good state, and the run goes on"
@@ -110,6 +113,10 @@ class Checkpoint:
         logging.getLogger("spamm_tdscf").info("%s: %s", self.path, message, extra={"phase": "checkpoint"})
 
     def _check_identity(self) -> None:
+        if (stored := str(self._stored.get("format"))) not in map(str, range(1, FORMAT + 1)):
+            raise InputError(
+                f"the checkpoint {self.path} was written for another format ({stored}, not {FORMAT})"
+            )
         for key, ours in self._identity.items():
             theirs = str(self._stored.get(key))
             (old, _, old_digest), (new, _, new_digest) = theirs.partition(" #"), ours.partition(" #")
@@ -122,7 +129,6 @@ def _identity(mol: gto.Mole, calculation: Calculation) -> dict[str, str]:
     """What the ground state depends on. Where a digest follows the name, it alone must agree."""
     basis = calculation.basis + (" Cartesian" if mol.cart else "")
     return {
-        "format": str(FORMAT),
         "molecule": formula(mol.elements),
         "geometry": " #" + _digest([mol.elements, (np.round(mol.atom_coords(), 7) + 0.0).tolist()]),
         "charge": str(mol.charge),

@@ -1,10 +1,10 @@
 """Quadtree matrices with a sparse approximate multiply, and functions of them."""
 
-from spamm_tdscf.matrix.exponential import exponential
-from spamm_tdscf.matrix.inverse_root import inverse_root
-from spamm_tdscf.matrix.purify import NoGapError, density_response, purify
+from spamm_tdscf.matrix.functions.exponential import exponential
+from spamm_tdscf.matrix.functions.inverse_root import inverse_root
+from spamm_tdscf.matrix.functions.purify import NoGapError, density_response, purify
+from spamm_tdscf.matrix.functions.spectrum import Spectrum, extreme_eigenvalues, spectral_bounds
 from spamm_tdscf.matrix.spamm import SpammMatrix, combine, gram, products
-from spamm_tdscf.matrix.spectrum import Spectrum, extreme_eigenvalues, spectral_bounds
 
 __all__ = [
     "NoGapError",

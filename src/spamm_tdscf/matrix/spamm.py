@@ -142,6 +142,19 @@ class SpammMatrix:
         return self._by_rows
 
     @property
+    def n_leaves(self) -> int:
+        return len(self.norms)
+
+    @property
+    def nbytes(self) -> int:
+        return self.leaves.nbytes
+
+    @property
+    def peak(self) -> float:
+        """The largest Frobenius norm of a leaf, the size against which thresholds are set."""
+        return float(self.norms.max(initial=0))
+
+    @property
     def nnz(self) -> int:
         """How many elements are not zero."""
         return int(np.count_nonzero(self.leaves))

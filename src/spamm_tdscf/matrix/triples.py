@@ -24,10 +24,12 @@ class Triple(NamedTuple):
 
 @ledger.activity("algebra")
 def triple_products(x: SpammMatrix, terms: Sequence[Triple], tau: float, drop: float) -> SpammMatrix:
-    """The sum over `terms`, of square factors. Each rank takes a strip of rows, and sends only its result."""
+    """The sum over `terms`. Each rank takes a strip of rows, and sends only its result."""
     team, rows = ranks.current() if len(x.norms) >= SHARED_LEAVES else ranks.ALONE, None
     if team:
-        rows = team.mine(team.cut("triples", np.bincount(x.rows, minlength=leaf_count(x.shape[0])) ** 2))
+        strips = x if terms[0].left.shape[0] == x.shape[0] else terms[0].left
+        costs = np.bincount(strips.rows, minlength=leaf_count(strips.shape[0])) ** 2
+        rows = team.mine(team.cut("triples", costs))
     halves = [(t.weight, products([(1.0, t.left, x)], t.tau, t.drop, rows=rows), t.right) for t in terms]
     return joined(team, products(halves, tau, drop, rows=rows))
 

@@ -1,7 +1,8 @@
-"""Transition densities as duals: p = X + Y and q = X - Y, both in the block P x Q of the Loewdin basis.
+"""Transition densities as duals: p = X + Y and q = X - Y, with the hole first and the electron second.
 
 A dual is a tuple of channels, (p, q). In the Tamm-Dancoff approximation p is q, and the tuple is (p,).
-Either way p is `dual[0]` and q is `dual[-1]`. On that block the paper's metric is the Frobenius product.
+Either way p is `dual[0]` and q is `dual[-1]`. A channel is an amplitude, with a row for each occupied
+orbital; only the paper's solvers hold it as a square matrix. Their metric is the Frobenius product.
 """
 
 from collections.abc import Iterable, Sequence
@@ -21,7 +22,7 @@ def excitation_parts(dual: Dual) -> tuple[SpammMatrix, SpammMatrix]:
 
 
 def merge(dual: Dual) -> SpammMatrix:
-    """The transition density v = X + Y^T."""
+    """The transition density v = X + Y^T of a square dual."""
     if len(dual) == 1:
         return dual[0]
     x, y = excitation_parts(dual)
@@ -51,17 +52,17 @@ def norm(dual: Dual) -> float:
     return float(np.sqrt(np.mean([channel.norm() ** 2 for channel in dual])))
 
 
-def height(dual: Dual) -> float:
+def peak(dual: Dual) -> float:
     """The largest leaf's norm.
 
     A normalised, delocalised vector shrinks as the molecule grows, and fixed thresholds would eat it. So
-    vectors are measured against their height, which is kept near 1.
+    vectors are measured against their peak, which is kept near 1.
     """
-    return max(float(channel.norms.max(initial=0)) for channel in dual)
+    return max(channel.peak for channel in dual)
 
 
-def at_unit_height(dual: Dual) -> Dual:
-    return times(1 / (height(dual) or 1), dual)
+def at_unit_peak(dual: Dual) -> Dual:
+    return times(1 / (peak(dual) or 1), dual)
 
 
 def gradient(omega: float, dual: Dual, image: Dual) -> Dual:

@@ -19,6 +19,7 @@ from spamm_tdscf.response.analysis.properties import Properties
 from spamm_tdscf.response.duals import Dual, excitation_parts, norm
 from spamm_tdscf.response.model.guess import Starts
 from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import Iterate, Record
 from spamm_tdscf.response.solvers.driver import GUESSES, MAX_CYCLE, Method, Solver
 from spamm_tdscf.runtime import heap, ledger, ranks
@@ -43,11 +44,11 @@ class _Result(NamedTuple):
 
 
 def _resumed(
-    restart: Snapshot, identity: str, earlier: list[Dual]
+    restart: Snapshot, identity: str, orbitals: Orbitals, earlier: list[Dual]
 ) -> tuple[Starts | tuple[Iterate, list[Record]] | None, list[Dual]]:
     """The stored state, or only its vectors where it is not certain to be of this very calculation."""
     theirs = str(restart.get("identity")) if isinstance(restart, dict) else ""
-    stored = snapshots.unpack(restart, theirs if outline(theirs) == outline(identity) else identity)
+    stored = snapshots.unpack(restart, theirs if outline(theirs) == outline(identity) else identity, orbitals)
     if is_exact(theirs, identity):
         return stored, earlier
     return None, earlier if isinstance(stored, Starts) else stored[0].vectors()
@@ -123,13 +124,15 @@ class TDHF(CheckedAttributes):
         with self._threads(), heap.recycling(), ranks.sharing(getattr(self.mf, "comm", None)) as team:
             team.require_same("the options", (method, self.singlet, self.tamm_dancoff, self.accuracy))
             ground, guess = ground_state(self.mf, self.accuracy), self.guess
-            earlier = guess._carried_to(ground, self.tamm_dancoff) if isinstance(guess, TDHF) else []
-            self._forget()
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
-                roots = self._solve(ground, method, earlier, self.restart)
+                orbitals = Orbitals(ground)
+                earlier = guess._carried_to(orbitals, self.tamm_dancoff) if isinstance(guess, TDHF) else []
+                self._forget()
+                roots = self._solve(orbitals, method, earlier, self.restart)
                 if self.n_iterations < method.max_cycle or roots.converged.all():
-                    ground, roots = self._refined(ground, method, roots)
-        self._result = _Result(roots, Properties(ground, roots.vectors()[: method.wanted], self.singlet))
+                    orbitals, roots = self._refined(orbitals, method, roots)
+        ground = orbitals.ground
+        self._result = _Result(roots, Properties(orbitals, roots.vectors()[: method.wanted], self.singlet))
         self.e, self.residuals, self.errors, self.converged = roots[:4]
         self.timings, self.thresholds = dict(record.seconds), ground.accuracy
         self._warn(roots, ground.accuracy)
@@ -175,7 +178,8 @@ class TDHF(CheckedAttributes):
 
     def snapshot(self) -> Snapshot:
         result = self._finished()
-        return snapshots.pack(self._identity(result.properties.ground), result.roots, self.history)
+        orbitals = result.properties.orbitals
+        return snapshots.pack(self._identity(orbitals.ground), orbitals, result.roots, self.history)
 
     def _threads(self) -> AbstractContextManager[None]:
         return using_threads(self.mf.threads if isinstance(self.mf, RHF) else None)
@@ -224,22 +228,22 @@ class TDHF(CheckedAttributes):
         guess = self.guess if isinstance(self.guess, str) else "model"
         return Method(self.solver, guess, int(self.nstates), int(max_cycle), int(self.seed))
 
-    def _refined(self, ground: GroundState, method: Method, roots: Iterate) -> tuple[GroundState, Iterate]:
+    def _refined(self, orbitals: Orbitals, method: Method, roots: Iterate) -> tuple[Orbitals, Iterate]:
         """A preset promises a relative error, but thresholds leave an absolute one, times X^2 + Y^2."""
         softest = min(abs(e) / norm(dual) ** 2 for e, dual in zip(roots.energies, roots.vectors()))
         if softest > SENSITIVE or not isinstance(
             self.accuracy or getattr(self.mf, "accuracy", "normal"), str
         ):
-            return ground, roots
+            return orbitals, roots
         factor = min(4 * SENSITIVE / max(softest, 1e-9), MOST_TIGHTENING)
         log.info("a root is small or close to an instability, so the thresholds tighten %.0f times", factor)
         try:
-            tighter = ground_state(self.mf, ground.accuracy.tightened(factor))
+            tighter = Orbitals(ground_state(self.mf, orbitals.ground.accuracy.tightened(factor)))
         except InputError as error:
             message = f"a root is so small that it needs tighter thresholds, but at those {error}"
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
-            return ground, roots._replace(converged=np.zeros_like(roots.converged))
-        return tighter, self._solve(tighter, method, roots.vectors(), restart=None)
+            return orbitals, roots._replace(converged=np.zeros_like(roots.converged))
+        return tighter, self._solve(tighter, method, tighter.adopted(roots.vectors(), orbitals.holes), None)
 
     def _identity(self, ground: GroundState) -> str:
         kind = ("singlet" if self.singlet else "triplet", "TDA" if self.tamm_dancoff else "RPA", self.solver)
@@ -247,10 +251,12 @@ class TDHF(CheckedAttributes):
         return " ".join([ground.outline, str(self.nstates), *kind, f"{ground.accuracy.epsilon:g}"]) + digests
 
     def _solve(
-        self, ground: GroundState, method: Method, earlier: list[Dual], restart: Snapshot | None
+        self, orbitals: Orbitals, method: Method, earlier: list[Dual], restart: Snapshot | None
     ) -> Iterate:
-        identity = self._identity(ground)
-        stored, earlier = (None, earlier) if restart is None else _resumed(restart, identity, earlier)
+        identity = self._identity(orbitals.ground)
+        stored, earlier = (
+            (None, earlier) if restart is None else _resumed(restart, identity, orbitals, earlier)
+        )
         if stored is not None and not isinstance(stored, Starts):
             roots, self.history = stored
             self.n_iterations, self.n_builds = self.history[-1][:2]
@@ -258,28 +264,32 @@ class TDHF(CheckedAttributes):
                 return roots
             earlier = roots.vectors()
         start = perf_counter() - (self.history[-1].seconds if self.history else 0)
-        exact = Liouvillian(ground, bool(self.singlet), self.tamm_dancoff)
-        exact.n_builds = self.n_builds
-        solver = Solver(exact, method)
+        operator = Liouvillian(orbitals, bool(self.singlet), self.tamm_dancoff)
+        operator.n_builds = self.n_builds
+        solver = Solver(operator, method)
         if isinstance(stored, Starts):
             iterates = solver.search(stored)
         else:
-            iterates = solver.iterates(earlier, stored is not None, partial(self._report_guess, identity))
+            iterates = solver.iterates(
+                earlier, stored is not None, partial(self._report_guess, identity, orbitals)
+            )
         for roots in iterates:
-            self.n_iterations, self.n_builds = self.n_iterations + 1, exact.n_builds
+            self.n_iterations, self.n_builds = self.n_iterations + 1, operator.n_builds
             self.history.append(
                 Record(
                     self.n_iterations, self.n_builds, perf_counter() - start, roots.energies, roots.residuals
                 )
             )
-            self._report(roots, partial(snapshots.pack, identity, roots, self.history))
+            self._report(roots, partial(snapshots.pack, identity, orbitals, roots, self.history))
         duals = roots.vectors()
         return roots._replace(vectors=lambda: duals)
 
-    def _report_guess(self, identity: str, starts: Starts) -> None:
+    def _report_guess(self, identity: str, orbitals: Orbitals, starts: Starts) -> None:
         if self._after_guess:
             with ranks.sharing(None):
-                self._after_guess(Step("guess", 0, np.inf, partial(snapshots.pack_starts, identity, starts)))
+                self._after_guess(
+                    Step("guess", 0, np.inf, partial(snapshots.pack_starts, identity, orbitals, starts))
+                )
 
     def _report(self, roots: Iterate, snapshot: Callable[[], Snapshot]) -> None:
         step = Step("response", self.n_iterations, float(roots.residuals.max()), snapshot)
@@ -292,12 +302,13 @@ class TDHF(CheckedAttributes):
             with ranks.sharing(None):  # the ranks' callbacks need not do the same
                 self.callback(step)
 
-    def _carried_to(self, ground: GroundState, tamm_dancoff: bool) -> list[Dual]:
+    def _carried_to(self, orbitals: Orbitals, tamm_dancoff: bool) -> list[Dual]:
         """This result's vectors for another calculation, whose atoms may have moved and changed order."""
         properties = self._finished().properties
-        here, there, duals = properties.basis, ground.basis, properties.duals
-        if not np.array_equal(here.order, there.order):
-            duals = [tuple(there.from_pyscf(here.to_pyscf(x)) for x in dual) for dual in duals]
+        here, there = properties.basis, orbitals.ground.basis
+        squares = map(properties.over_functions, range(len(properties.duals)))
+        moved = (tuple(there.from_pyscf(here.to_pyscf(x)) for x in dual) for dual in squares)
+        duals = orbitals.adopted(squares if np.array_equal(here.order, there.order) else moved, None)
         return [excitation_parts(dual)[:1] if tamm_dancoff else (dual[0], dual[-1]) for dual in duals]
 
     def _warn(self, roots: Iterate, accuracy: Accuracy) -> None:

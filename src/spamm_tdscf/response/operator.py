@@ -1,74 +1,87 @@
-"""The operator L[v] = [F, v] + [G[v], P], acting on duals."""
+"""The operator L[v] = [F, v] + [G[v], P], acting on duals of amplitudes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from spamm_tdscf.matrix import SpammMatrix, combine, products
-from spamm_tdscf.matrix.triples import sandwich
-from spamm_tdscf.response.duals import Dual, height, merge, truncate
-from spamm_tdscf.scf.state import GroundState
+from spamm_tdscf.matrix.functions.gaps import Levels
+from spamm_tdscf.matrix.spamm import CULLING
+from spamm_tdscf.response.duals import Dual, excitation_parts, peak
+from spamm_tdscf.response.orbitals import Orbitals
 
-SINGLE_PRECISION = 2e-9  # float32 serves above this tau_mtx times the overlap's smallest eigenvalue
+LEAF_SLACK = 5  # leaves are dropped this much less loosely than integrals are screened
+AO_SHARE = 1 / 3  # of tau, for a density over the AOs, whose errors G magnifies
+FINEST_CULLING = 0.01  # of tau, for the sub-products of a vector at full size
+BLOCK_BYTES = 100e6  # of densities in one pass over the integrals, which needs about five times as much
+TYPICAL_GROWTH = 0.1  # of Z's norm: few errors lie along the overlap's weakest direction
 
 
 class Liouvillian:
     """(p, q) -> (K p, T q) with K = A + B and T = A - B; in the Tamm-Dancoff approximation, X -> A X.
 
-    Thresholds are absolute, and meant for vectors of unit height.
+    Thresholds are absolute, and meant for vectors of unit peak.
     """
 
-    def __init__(self, ground: GroundState, singlet: bool, tamm_dancoff: bool) -> None:
-        self.ground, self.singlet, self.channels = ground, singlet, 1 if tamm_dancoff else 2
-        self.slack, self.n_builds = ground.accuracy.response_slack, 0
-        self.tau = ground.accuracy.tau_mtx * max(self.slack / 5, 1)
-        self.size = ground.occupied * (ground.basis.size - ground.occupied)
-        single = ground.accuracy.tau_mtx * min(ground.smallest_overlap, 1e-2) > SINGLE_PRECISION
-        self.dtype = np.float32 if single else np.float64
-        one, level = (
-            SpammMatrix.identity(ground.basis.size),
-            (ground.spectrum.homo + ground.spectrum.lumo) / 2,
-        )
-        self.fock = combine([1.0, -level], [ground.fock, one], dtype=self.dtype)  # smaller norms cull better
-        self.occupied = ground.density.astype(self.dtype)
-        self.virtual = combine([1.0, -1.0], [one, ground.density], dtype=self.dtype)
+    def __init__(self, orbitals: Orbitals, singlet: bool, tamm_dancoff: bool) -> None:
+        ground, fixed = orbitals.ground, orbitals.tau
+        self.orbitals, self.ground, self.dtype = orbitals, ground, orbitals.dtype
+        self.singlet, self.channels, self.n_builds = singlet, 1 if tamm_dancoff else 2, 0
+        self.tau = ground.accuracy.tau_mtx * max(ground.accuracy.response_slack / LEAF_SLACK, 1)
+        self.size = orbitals.holes.shape[0] * (ground.basis.size - ground.occupied)
+        # The second Z magnifies the errors of the product with the first.
+        self.finer = min(1.0, np.sqrt(ground.smallest_overlap) / TYPICAL_GROWTH)
+        levels = Levels.of(ground.fock, orbitals.holes.astype(np.float64), ground.spectrum, fixed)
+        self.levels = Levels(*(part.astype(self.dtype) for part in levels))
+        del levels
         self.inverse_root = ground.inverse_root.astype(self.dtype)
-        self._kernel = ground.response(singlet)
+        self._ao_holes = products([(1.0, orbitals.holes, self.inverse_root)], CULLING * fixed, fixed)
+        self._ao_columns = self._ao_holes.T
+        self._response = ground.response(singlet)
 
     def __call__(self, duals: Sequence[Dual]) -> list[Dual]:
-        """The images of duals in the block P x Q, from one pass over the integrals."""
-        screened = self.screen([merge(dual) for dual in duals])
-        return [truncate(self.split(merge(dual), screened.pop(0)), self.tau) for dual in duals]
+        """The images of duals whose rows lie in the virtual space."""
+        return [self._image(dual, field) for dual, field in zip(duals, self._fields(duals))]
 
-    def annihilate(self, dual: Dual, size: float | None = None) -> Dual:
-        """P x Q of each channel. `size` is the height of the vector that it came from, by default its own."""
-        cull = self._culling(height(dual) if size is None else size)
-        return tuple(
-            sandwich(self.occupied, x.astype(self.dtype), self.virtual, self.tau, cull) for x in dual
-        )
+    def annihilate(self, dual: Dual) -> Dual:
+        """x Q of each channel."""
+        cull = self.culling(peak(dual))
+        return tuple(self.orbitals.virtual_part(x, cull, self.tau) for x in dual)
 
-    def screen(self, densities: list[SpammMatrix], symmetric: bool = False) -> list[SpammMatrix]:
-        """The build: G[v] of each density, in the Loewdin basis. It empties the list, to free memory."""
-        z, self.n_builds = self.inverse_root, self.n_builds + len(densities)
-        culls = [self._culling(height((v,))) for v in densities]
-        atomic = [sandwich(z, densities.pop(0), z, self.tau / 3, cull) for cull in culls]
-        fields = self._kernel(atomic, self.slack, symmetric)
-        del atomic
-        fine = min(
-            1.0, 10 * np.sqrt(self.ground.smallest_overlap)
-        )  # the second Z magnifies the first's errors
-        return [sandwich(z, fields.pop(0).astype(self.dtype), z, self.tau, cull, fine) for cull in culls]
+    def build(self, densities: Sequence[SpammMatrix], symmetric: bool = False) -> list[SpammMatrix]:
+        """G of each density over the AOs, from one pass over the integrals."""
+        self.n_builds += len(densities)
+        return self._response(densities, self.ground.accuracy.response_slack, symmetric)
 
-    def split(self, v: SpammMatrix, screened: SpammMatrix) -> Dual:
-        """K p = -f_-(L[v]) and T q = -f_+(L[v]). On these blocks, the commutator with P is only a sign."""
-        size = height((v,))
-        commutator = products([(1.0, v, self.fock), (-1.0, self.fock, v)], self._culling(size))
-        direct = screened + commutator
-        if self.channels == 1:
-            return self.annihilate((direct,), size)
-        mirrored = (screened - commutator).T
-        return self.annihilate((direct + mirrored, direct - mirrored), size)
-
-    def _culling(self, size: float) -> float:
+    def culling(self, size: float) -> float:
         """Culled products do not average out: they lower omega, in proportion to the vector's size."""
-        return self.tau / np.clip(100 * size, 10, 100)
+        return self.tau * float(np.clip(FINEST_CULLING / (size or 1), FINEST_CULLING, CULLING))
+
+    def _fields(self, duals: Sequence[Dual]) -> Iterator[SpammMatrix]:
+        """G[v] of each dual. As many share a pass as fit a block, and each is let go as it is handed on."""
+        block: list[SpammMatrix] = []
+        for count, dual in enumerate(duals, 1):
+            block.append(self._ao_density(dual))
+            if count == len(duals) or sum(v.nbytes for v in block) + block[-1].nbytes > BLOCK_BYTES:
+                fields, block = self.build(block), []
+                while fields:
+                    yield fields.pop(0).astype(self.dtype)
+
+    def _ao_density(self, dual: Dual) -> SpammMatrix:
+        """Z (X + Y^T) Z"""
+        cull, drop = self.culling(peak(dual)), AO_SHARE * self.tau
+        x, y = (products([(1.0, part, self.inverse_root)], cull, drop) for part in excitation_parts(dual))
+        return products([(1.0, self._ao_columns, x), (1.0, y.T, self._ao_holes)], cull, drop)
+
+    def _image(self, dual: Dual, field: SpammMatrix) -> Dual:
+        """K p and T q are the gaps times p and q, plus C Z (G + G^T) Z Q and C Z (G - G^T) Z Q."""
+        cull, mirror, image = self.culling(peak(dual)), field.T if len(dual) == 2 else None, []
+        for x, sign in zip(dual, (1.0, -1.0)):
+            g = field if mirror is None else combine([1.0, sign], [field, mirror])
+            half = products([(1.0, self._ao_holes, g)], self.finer * cull, self.finer * AO_SHARE * self.tau)
+            del g
+            terms = [(1.0, half, self.inverse_root), *self.levels.times_gaps(x)]
+            image.append(
+                self.orbitals.virtual_part(products(terms, cull, AO_SHARE * self.tau), cull, self.tau)
+            )
+        return tuple(image)

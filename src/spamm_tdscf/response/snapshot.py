@@ -7,42 +7,48 @@ import numpy as np
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.response.duals import Dual
 from spamm_tdscf.response.model.guess import Starts
+from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import Iterate, Record
 from spamm_tdscf.scf.snapshot import Snapshot
 
 FIELDS = Iterate._fields[:4]
 
 
-def pack(identity: str, roots: Iterate, history: list[Record]) -> Snapshot:
+def pack(identity: str, orbitals: Orbitals, roots: Iterate, history: list[Record]) -> Snapshot:
     """The roots without their images: a resumed search builds them afresh."""
     snapshot: Snapshot = {"identity": identity, "following": float(roots.following)}
     snapshot |= {name: getattr(roots, name) for name in FIELDS}
     snapshot["history"] = np.array([[*record[:3], len(record.energies)] for record in history], float)
     snapshot["history_roots"] = np.hstack([record[3:] for record in history])
-    return snapshot | _named(roots.vectors())
+    return snapshot | _named(orbitals, roots.vectors())
 
 
-def pack_starts(identity: str, starts: Starts) -> Snapshot:
+def pack_starts(identity: str, orbitals: Orbitals, starts: Starts) -> Snapshot:
     """The state before the first iteration, which is the longest by far."""
     numbers: Snapshot = {
         "quiet": len(starts.quiet),
         "followed": starts.followed,
         "level": float(starts.level),
     }
-    return {"identity": identity, **numbers, **_named(starts.quiet + starts.loud)}
+    return {"identity": identity, **numbers, **_named(orbitals, starts.quiet + starts.loud)}
 
 
-def _named(duals: list[Dual]) -> Snapshot:
-    return {f"{name}_{k}": channel for k, dual in enumerate(duals) for name, channel in zip("pq", dual)}
+def _named(orbitals: Orbitals, duals: list[Dual]) -> Snapshot:
+    channels = {f"{name}_{k}": channel for k, dual in enumerate(duals) for name, channel in zip("pq", dual)}
+    return {"holes": orbitals.holes, **channels}
 
 
-def unpack(snapshot: dict[str, Any], identity: str) -> Starts | tuple[Iterate, list[Record]]:
+def unpack(
+    snapshot: dict[str, Any], identity: str, orbitals: Orbitals
+) -> Starts | tuple[Iterate, list[Record]]:
+    """With the vectors over `orbitals`. Format 1 has no `holes`, and stored them as square matrices."""
     if not isinstance(snapshot, dict) or "p_0" not in snapshot:
         raise InputError("restart must be the snapshot() of a response calculation")
     if snapshot["identity"] != identity:
         raise InputError("the restart data are of another molecule, model, solver, spin or number of states")
     count = sum(key.startswith("p_") for key in snapshot)
     duals = [tuple(snapshot[key] for key in (f"p_{k}", f"q_{k}") if key in snapshot) for k in range(count)]
+    duals = orbitals.adopted(duals, snapshot.get("holes"))
     if "quiet" in snapshot:
         quiet = int(snapshot["quiet"])
         return Starts(duals[:quiet], duals[quiet:], int(snapshot["followed"]), float(snapshot["level"]))

@@ -12,7 +12,8 @@ from spamm_tdscf.errors import InputError
 from spamm_tdscf.matrix import products
 from spamm_tdscf.scf.attributes import GROUND_STATE_CHANGES
 from spamm_tdscf.scf.hamiltonian import Hamiltonian, congruence
-from spamm_tdscf.scf.loop import Progress, refined
+from spamm_tdscf.scf.iteration.loop import refined
+from spamm_tdscf.scf.iteration.progress import Progress
 from spamm_tdscf.scf.methods import OVERLAP_CUTOFF, RHF, RKS
 from spamm_tdscf.scf.pyscf_checks import check_pyscf
 from spamm_tdscf.scf.state import GroundState, suffices

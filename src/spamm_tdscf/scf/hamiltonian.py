@@ -9,7 +9,7 @@ from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.term import Setup, Term
 from spamm_tdscf.matrix import SpammMatrix, combine, products
-from spamm_tdscf.matrix.inverse_root import InverseRoot
+from spamm_tdscf.matrix.functions.inverse_root import InverseRoot
 from spamm_tdscf.matrix.spamm import CULLING
 
 WORKING_SHARE = 5  # the cycles drop leaves this much more finely than the result, since their errors add up
@@ -77,7 +77,7 @@ class Hamiltonian:
     def update(self, last: Build, density: SpammMatrix, slack: float) -> Build:
         """A small change of the density keeps few integrals, and seldom needs a fine grid."""
         step = combine([1.0, -1.0], [density, last.density], dtype=float)
-        ao_step, jump = self.to_ao(step, slack), step.norms.max(initial=0)
+        ao_step, jump = self.to_ao(step, slack), step.peak
         # Each increment brings new noise, which the last ones must keep well below the tolerance.
         finer = min(max(jump / (SMALL_STEP * self.tau * slack), FINEST_INCREMENT) * self._quieter, 1.0)
         ao_change, memories = _Sum(step.shape), list(last.memories)
@@ -90,6 +90,10 @@ class Hamiltonian:
         del ao_change
         energy = last.energy + 2 * step.dot(last.fock) + step.dot(change)  # exact to second order
         return Build(density, last.fock + change, energy, tuple(memories), jump)
+
+    def noise(self, slack: float) -> float:
+        """The residual below which a cycle at these thresholds only converges their errors."""
+        return 5 * self.tau * slack
 
     def to_ao(self, density: SpammMatrix, slack: float = 1.0) -> SpammMatrix:
         return congruence(self.root.matrix, density, self._transform_threshold(slack))

@@ -20,15 +20,16 @@ from spamm_tdscf.fock.coulomb_exchange import CoulombExchange
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.term import Setup, Term
 from spamm_tdscf.matrix import inverse_root
-from spamm_tdscf.matrix.inverse_root import InverseRoot
+from spamm_tdscf.matrix.functions.inverse_root import InverseRoot
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.runtime.threads import check_threads, using_threads
 from spamm_tdscf.scf import snapshot as snapshots
 from spamm_tdscf.scf.attributes import GROUND_STATE_CHANGES, CheckedAttributes, is_set
-from spamm_tdscf.scf.diis import Diis
 from spamm_tdscf.scf.hamiltonian import Hamiltonian, congruence, working_threshold
 from spamm_tdscf.scf.identity import fingerprint, outline_of
-from spamm_tdscf.scf.loop import Progress, Solution, first_guess, iterate, refined
+from spamm_tdscf.scf.iteration.diis import Diis
+from spamm_tdscf.scf.iteration.loop import first_guess, iterate, refined
+from spamm_tdscf.scf.iteration.progress import Progress, Solution
 from spamm_tdscf.scf.snapshot import Snapshot
 from spamm_tdscf.scf.state import GroundState, suffices
 

@@ -11,10 +11,10 @@ from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.term import Term
 from spamm_tdscf.matrix import SpammMatrix, Spectrum
-from spamm_tdscf.matrix.inverse_root import InverseRoot
+from spamm_tdscf.matrix.functions.inverse_root import InverseRoot
 from spamm_tdscf.scf.hamiltonian import Hamiltonian
 from spamm_tdscf.scf.identity import TERMS_MARK, digests_of, is_exact, outline, outline_of
-from spamm_tdscf.scf.loop import Progress, Solution
+from spamm_tdscf.scf.iteration.progress import Progress, Solution
 
 Snapshot = dict[str, SpammMatrix | np.ndarray | float | int | bool | str]
 Stored = dict[str, Any]

@@ -1,5 +1,6 @@
 """What can be said of a root. Its dual is normalised to p . q = X^2 - Y^2 = 1."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,13 +9,13 @@ from scipy import sparse
 
 from spamm_tdscf.basis.one_electron import dipole
 from spamm_tdscf.basis.shells import Basis
-from spamm_tdscf.basis.sites import leaf_sites
-from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.matrix.pair_weights import add_squares
+from spamm_tdscf.basis.sites import function_sites
 from spamm_tdscf.matrix import SpammMatrix, gram, products
+from spamm_tdscf.matrix.sites import Sites
+from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.matrix.triples import sandwich
-from spamm_tdscf.response.duals import Dual, height, merge, norm
-from spamm_tdscf.scf.state import GroundState
+from spamm_tdscf.response.duals import Dual, merge, norm, peak
+from spamm_tdscf.response.orbitals import Orbitals
 
 
 class Exciton(NamedTuple):
@@ -25,47 +26,55 @@ class Exciton(NamedTuple):
     size_squared: float
 
 
-def exciton(basis: Basis, sites: np.ndarray, dual: Dual) -> Exciton:
-    sums = np.zeros((2, len(sites), LEAF))
-    moment = sum(
-        add_squares(x.leaves, x.rows, x.cols, sites, sums) for x in dual
-    )  # p^2 + q^2 = 2 (X^2 + Y^2)
+def exciton(basis: Basis, sites: Sites, channels: Iterable[SpammMatrix]) -> Exciton:
+    """From a dual's channels over the functions: p^2 + q^2 = 2 (X^2 + Y^2)."""
+    parts = [sites.squares(x) for x in channels]
+    sums, moment = np.sum([part[0] for part in parts], axis=0), sum(part[1] for part in parts)
     total, atoms = sums[0].sum(), len(basis.coordinates)
-    hole, electron = (np.bincount(basis.function_atom, s.ravel()[: basis.size], atoms) / total for s in sums)
+    hole, electron = (np.bincount(basis.function_atom, part, atoms) / total for part in sums)
     return Exciton(hole, electron, moment / total)
 
 
 class Properties:
-    def __init__(self, ground: GroundState, duals: list[Dual], singlet: bool) -> None:
-        self.ground, self.basis, self.duals, self.singlet = ground, ground.basis, duals, singlet
+    def __init__(self, orbitals: Orbitals, duals: list[Dual], singlet: bool) -> None:
+        self.orbitals, self.ground, self.basis = orbitals, orbitals.ground, orbitals.ground.basis
+        self.duals, self.singlet = duals, singlet
 
     @cached_property
     def transition_dipoles(self) -> np.ndarray:
         if not self.singlet:
             return np.zeros((len(self.duals), 3))
         position = dipole(self.basis, self.ground.accuracy.tau_pair)
-        return np.sqrt(2) * np.vstack([gram([self._atomic(dual[0])], position) for dual in self.duals])
+        densities = (self._to_ao(self.orbitals.over_functions(dual[0])) for dual in self.duals)
+        return np.sqrt(2) * np.vstack([gram([density], position) for density in densities])
+
+    def over_functions(self, state: int) -> Dual:
+        return tuple(map(self.orbitals.over_functions, self.duals[state]))
 
     def transition_density(self, state: int) -> sparse.csr_array:
-        return self.basis.to_pyscf(self._atomic(merge(self.duals[state]) * np.sqrt(2)))
+        return self.basis.to_pyscf(self._to_ao(merge(self.over_functions(state)) * np.sqrt(2)))
 
     def carrier_density(self, state: int, hole: bool) -> sparse.csr_array:
         """X X^T + Y Y^T for the hole, X^T X + Y^T Y for the electron, scaled to hold one particle."""
-        dual = self.duals[state]
+        dual = self.over_functions(state) if hole else self.duals[state]
         weight = 1 / (len(dual) * norm(dual) ** 2)
         terms = [(weight, x, x.T) if hole else (weight, x.T, x) for x in dual]
-        tau = self.ground.accuracy.tau_mtx * weight * height(dual) ** 2 / 10
-        return self.basis.to_pyscf(self._atomic(products(terms, tau, tau, symmetric=True)))
+        tau = CULLING * self.ground.accuracy.tau_mtx * weight * peak(dual) ** 2
+        return self.basis.to_pyscf(self._to_ao(products(terms, tau, tau, symmetric=True)))
 
     def exciton(self, state: int) -> Exciton:
         """With the atoms in PySCF's order."""
-        ours, places = exciton(self.basis, self._sites, self.duals[state]), np.argsort(self.basis.atom_order)
+        ours = exciton(self.basis, self._sites, self.over_functions(state))
+        places = np.argsort(self.basis.atom_order)
         return Exciton(ours.hole[places], ours.electron[places], ours.size_squared)
 
     @cached_property
-    def _sites(self) -> np.ndarray:
-        return leaf_sites(self.basis)
+    def _sites(self) -> Sites:
+        return function_sites(self.basis)
 
-    def _atomic(self, x: SpammMatrix) -> SpammMatrix:
-        z = self.ground.inverse_root
-        return sandwich(z, x, z, self.ground.accuracy.tau_mtx * height((x,)))
+    def _to_ao(self, x: SpammMatrix) -> SpammMatrix:
+        return sandwich(self._inverse_root, x, self._inverse_root, self.ground.accuracy.tau_mtx * x.peak)
+
+    @cached_property
+    def _inverse_root(self) -> SpammMatrix:
+        return self.ground.inverse_root.astype(self.orbitals.dtype)

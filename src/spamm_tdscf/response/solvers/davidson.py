@@ -1,4 +1,4 @@
-"""The default solver: a block search in two channels, preconditioned by the model.
+"""The default solver: a block Davidson iteration in two channels, preconditioned by the model.
 
 The model ranks states only roughly, so more roots are followed than were asked for:
 
@@ -12,20 +12,20 @@ The model ranks states only roughly, so more roots are followed than were asked 
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from spamm_tdscf.matrix import gram
-from spamm_tdscf.response.duals import Dual, at_unit_height, height, norm, times
+from spamm_tdscf.response.duals import Dual, at_unit_peak, norm, peak, times
 from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR
 from spamm_tdscf.response.model.guess import LOUD, MOST_RIVALS, Guesses, Starts, warn_of_crowding
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import Iterate
 from spamm_tdscf.response.solvers.stability import check_stability
-from spamm_tdscf.response.solvers.subspace import Ritz, Subspace
+from spamm_tdscf.response.subspace import Ritz, Subspace
 
 log = logging.getLogger("spamm_tdscf")
 
@@ -39,7 +39,7 @@ SPARE_SHARE = 0.25  # of its distance above the wanted roots, by which a spare m
 AMPLIFIED = 5  # iterations after which a hidden root would be growing in the guard
 LARGEST_SAFETY = 5
 SMALLEST_STEP = 300  # times the threshold; smaller steps are scaled up, or they would come back as noise
-NOISIEST = 15  # the length of a root's weights over its height, past which it is built again
+NOISIEST = 15  # the length of a root's weights over its peak, past which it is built again
 PATIENCE = 8  # iterations without progress, after which the thresholds' noise floor has been reached
 
 
@@ -49,17 +49,17 @@ class _Root(NamedTuple):
     step: Dual | None  # None once it is locked
 
 
-class Search:
-    def __init__(self, exact: Liouvillian, guesses: Guesses, wanted: int, starts: Starts) -> None:
-        self.exact, self.guesses, self.model, self.wanted = exact, guesses, guesses.model, wanted
+class Davidson:
+    def __init__(self, operator: Liouvillian, guesses: Guesses, wanted: int, starts: Starts) -> None:
+        self.operator, self.guesses, self.model, self.wanted = operator, guesses, guesses.model, wanted
         self.shift = starts.level - SHIFT_MARGIN
-        self.space = Subspace(exact.channels, exact.tau)
+        self.space = Subspace(operator.channels, operator.tau)
         self.quiet, self.fewest = [dual[0] for dual in starts.quiet], starts.followed
         self.age = 0  # iterations of the present guard
         last = (starts.quiet + starts.loud)[wanted - 1 : wanted + 1]
         self.in_band = starts.followed <= wanted + 1 and all(map(guesses.is_band_state, last))
         self.boost = 1.0  # how much longer the steps have turned out than the model expected
-        self._extend(starts.quiet + starts.loud)
+        self._extend(map(at_unit_peak, starts.quiet + starts.loud))
         self.block = len(self.space)
 
     def run(self) -> Iterator[Iterate]:
@@ -68,7 +68,7 @@ class Search:
         last_weights: list[np.ndarray] = []
         while True:
             found = self.space.ritz()
-            if not check_stability(self.exact, self.space, found):
+            if not check_stability(self.operator, self.space, found):
                 self._rebuild(found)
                 found, roots, last_weights = self.space.ritz(), [], []
             if self._lacks_a_guard(found):
@@ -79,8 +79,8 @@ class Search:
             omega, weights = found.omega[:count], found.weights[:count]
             roots = [self._examine(found, k, roots[k] if k < len(roots) else None) for k in range(len(omega))]
             errors, allowed = self._errors(omega, np.array([root.fall for root in roots]), guards)
-            heights = np.array([height(self.space.vector(w)) for w in weights])
-            noise = np.linalg.norm(weights, axis=2).max(1) / heights
+            peaks = np.array([peak(self.space.vector(w)) for w in weights])
+            noise = np.linalg.norm(weights, axis=2).max(1) / peaks
             noise[len(guards) :] = 0  # a spare's energy need not be precise
             stalled = progress.stalled(omega, errors / allowed, allowed)
             log.debug("omega %s, errors %s, allowed %s, noise %s", omega, errors, allowed, noise)
@@ -106,10 +106,10 @@ class Search:
                 roots, last_weights = [], []
                 continue
             if last_weights:
-                newest = abs(weights[:, :, -len(last_weights) :]).max(axis=(1, 2)) / heights
+                newest = abs(weights[:, :, -len(last_weights) :]).max(axis=(1, 2)) / peaks
                 self.boost *= max(newest[: len(guards)].max() / 2, 1.0)
             active = np.flatnonzero(errors > allowed).tolist()
-            steps = [self._sized(roots[k].step or self._examine(found, k).step, heights[k]) for k in active]
+            steps = [self._sized(roots[k].step or self._examine(found, k).step, peaks[k]) for k in active]
             roots = [_Root(0.0 if k in active else r.residual, r.fall, None) for k, r in enumerate(roots)]
             if len(self.space) + len(steps) > self.block + 2 * len(guards) + 2 * (wanted + 3):
                 self.space.collapse([*found.weights[: max(len(guards) + 2, self.block)], *last_weights])
@@ -132,7 +132,7 @@ class Search:
 
     def _lacks_a_guard(self, found: Ritz) -> bool:
         """Whether the cluster has taken up every vector that the search began with."""
-        return self.block <= self._cluster_end(found) and self.block < self.exact.size
+        return self.block <= self._cluster_end(found) and self.block < self.operator.size
 
     def _add_guards(self, found: Ritz) -> None:
         """The space forgets the next roots, or Rayleigh-Ritz would take the new noise out of them."""
@@ -175,10 +175,10 @@ class Search:
         """The estimated error of each root that is followed, and what it may be."""
         wanted, followed = self.wanted, len(guards)
         # The model is shifted too far for a root with close neighbours, and expects too small a fall.
-        beyond = (omega - falls)[followed - 1 :].min() if followed < self.exact.size else np.inf
+        beyond = (omega - falls)[followed - 1 :].min() if followed < self.operator.size else np.inf
         gaps = np.maximum(beyond - omega, 1e-9)
         safety = np.clip(1 + (SHIFT_MARGIN + omega - omega[0]) / gaps, 2, LARGEST_SAFETY)
-        allowed = SOLVER_SHARE * self.exact.ground.accuracy.epsilon * np.maximum(abs(omega), 1e-4)
+        allowed = SOLVER_SHARE * self.operator.ground.accuracy.epsilon * np.maximum(abs(omega), 1e-4)
         above = omega[wanted:followed] - omega[wanted - 1]
         least = np.maximum(above, BAND_GAP if self.in_band else CLUSTER)
         for_guards = (HIDDEN_AMPLITUDE * least) ** 2 / (least + MODEL_ERROR)
@@ -192,29 +192,25 @@ class Search:
         safety[wanted:] = 1
         return safety * falls, allowed
 
-    def _sized(self, step: Dual | None, root_height: float) -> Dual:
+    def _sized(self, step: Dual | None, root_peak: float) -> Dual:
         """A step keeps its size relative to its root, so its thresholds loosen as the root converges."""
         assert step is not None
-        size = height(step) or 1.0
+        size = peak(step) or 1.0
         return times(
-            min(self.boost * max(size / root_height, SMALLEST_STEP * self.exact.tau), 1.0) / size, step
+            min(self.boost * max(size / root_peak, SMALLEST_STEP * self.operator.tau), 1.0) / size, step
         )
 
-    def _extend(self, duals: list[Dual]) -> bool:
-        fresh = self.space.independent(duals)
-        duals.clear()
-        fresh = [self.exact.annihilate(fresh.pop(0)) for _ in range(len(fresh))]
+    def _extend(self, duals: Iterable[Dual]) -> bool:
+        fresh = [self.operator.annihilate(dual) for dual in self.space.independent(list(duals))]
         if fresh:
-            self.space.extend(fresh, self.exact(fresh))
+            self.space.extend(fresh, self.operator(fresh))
         return bool(fresh)
 
     def _rebuild(self, found: Ritz) -> None:
         """Start again from the roots, each built afresh at its full size, and take larger steps."""
         count = len(self._guards(found)) if self.in_band else self.block
-        duals = [
-            tuple(at_unit_height((x,))[0] for x in dual) for dual in self._vectors(found.weights[:count])
-        ]
-        self.space, self.boost = Subspace(self.exact.channels, self.exact.tau), 4 * self.boost
+        duals = [tuple(at_unit_peak((x,))[0] for x in dual) for dual in self._vectors(found.weights[:count])]
+        self.space, self.boost = Subspace(self.operator.channels, self.operator.tau), 4 * self.boost
         self._extend(duals)
 
 

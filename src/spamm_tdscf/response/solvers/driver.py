@@ -1,5 +1,6 @@
 """From the user's choice of solver and guess to a stream of iterates."""
 
+import logging
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -11,15 +12,20 @@ import numpy as np
 from spamm_tdscf.basis.order import principal_axes
 from spamm_tdscf.errors import SpectrumWarning
 from spamm_tdscf.matrix import combine
-from spamm_tdscf.response.duals import Dual, at_unit_height
+from spamm_tdscf.matrix.noise import noise_like
+from spamm_tdscf.response.duals import Dual, at_unit_peak
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.model.guess import LOUD, Guesses, Starts
-from spamm_tdscf.response.model.noise import random_matrix
-from spamm_tdscf.response.model.polarization import field_along, polarization_density
+from spamm_tdscf.response.model.noise import near_part
 from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import Iterate
-from spamm_tdscf.response.solvers.davidson import Search
+from spamm_tdscf.response.solvers.davidson import Davidson
+from spamm_tdscf.response.solvers.polarization import field_along, polarization_density
 from spamm_tdscf.response.solvers.quirqi import RayleighDescent
+from spamm_tdscf.response.solvers.square import SquareLiouvillian
+
+log = logging.getLogger("spamm_tdscf")
 
 MAX_CYCLE = {"preconditioned": 100, "quirqi": 500, "rqi": 2000}  # by solver; the paper's count for each root
 GUESSES = ("model", "polarization", "random")
@@ -34,12 +40,16 @@ class Method(NamedTuple):
 
 
 class Solver:
-    def __init__(self, exact: Liouvillian, method: Method) -> None:
-        self.exact, self.method, self.rng = exact, method, np.random.default_rng(method.seed)
+    def __init__(self, operator: Liouvillian, method: Method) -> None:
+        self.operator, self.method, self.rng = operator, method, np.random.default_rng(method.seed)
 
     @cached_property
     def guesses(self) -> Guesses:
-        return Guesses(self.exact, Model(self.exact), self.rng)
+        return Guesses(self.operator, Model(self.operator), self.rng)
+
+    @cached_property
+    def square(self) -> SquareLiouvillian:
+        return SquareLiouvillian(self.operator)
 
     def iterates(
         self, earlier: list[Dual], resumed: bool, after_guess: Callable[[Starts], None]
@@ -47,13 +57,11 @@ class Solver:
         """`earlier` vectors come from another calculation, or from this one if it is `resumed`."""
         given = earlier
         if self.method.guess == "polarization" and not earlier:
-            field = field_along(self.exact.ground, principal_axes(self.exact.ground.basis.coordinates)[0])
-            response = self.exact.annihilate(at_unit_height((polarization_density(self.exact, field),)))
-            given = [response * self.exact.channels] if len(response[0].norms) else []
+            given = self._polarization()
         if self.method.solver != "preconditioned":
             if earlier and not resumed:  # it may have the wrong symmetry for this spin or geometry
                 given = [tuple(self.guesses.with_noise(x, LOUD) for x in dual) for dual in given]
-            return self._one_by_one(given)
+            return self._confirmed(self._one_by_one(given))
         if resumed:
             starts = self.guesses.resumed(given)
         elif self.method.guess == "random" and not given:
@@ -66,8 +74,28 @@ class Solver:
         return self.search(starts)
 
     def search(self, starts: Starts) -> Iterator[Iterate]:
-        search = Search(self.exact, self.guesses, self.method.wanted, starts)
-        return islice(search.run(), self.method.max_cycle)
+        return islice(
+            Davidson(self.operator, self.guesses, self.method.wanted, starts).run(), self.method.max_cycle
+        )
+
+    def _polarization(self) -> list[Dual]:
+        operator = self.operator
+        field = field_along(operator.ground, principal_axes(operator.ground.basis.coordinates)[0])
+        density = polarization_density(self.square, field)
+        response = operator.annihilate(at_unit_peak((operator.orbitals.amplitude(density),)))
+        return [response * operator.channels] if response[0].n_leaves else []
+
+    def _confirmed(self, descent: Iterator[Iterate]) -> Iterator[Iterate]:
+        """One vector cannot sort out close roots. Where the model sees any, the block solver does."""
+        wanted = self.method.wanted
+        for roots in descent:
+            finished = len(roots.converged) == wanted and roots.converged.all()
+            if not (finished and self.method.guess != "polarization" and self.guesses.is_crowded(wanted)):
+                yield roots
+                continue
+            yield roots._replace(converged=np.zeros(wanted, bool))
+            log.info("other roots lie close, so the block solver checks that these are the lowest")
+            yield from self.search(self.guesses.from_model(wanted, roots.vectors()))
 
     def _one_by_one(self, given: list[Dual]) -> Iterator[Iterate]:
         """The paper's solvers find one root at a time, each orthogonal to those before."""
@@ -82,31 +110,33 @@ class Solver:
         if method.guess == "model" and len(starts) < method.wanted:
             roots = self.guesses.lowest(method.wanted)
             starts += [self.guesses.as_dual(self.guesses.with_noise(x, LOUD)) for x in roots[len(starts) :]]
+        orbitals = self.operator.orbitals
+        starts = [tuple(map(orbitals.over_functions, dual)) for dual in starts]
         done: list[Iterate] = []
         lower: list[Dual] = []
         for root in range(method.wanted):
             descent = RayleighDescent(
-                self.exact, lambda: self.guesses.model, method.solver == "quirqi", lower
+                self.square, lambda: self.guesses.model, method.solver == "quirqi", lower
             )
             for now in islice(
                 descent.run(starts[root] if root < len(starts) else self._random()), method.max_cycle
             ):
-                yield _joined([*done, now], lower)
+                yield _joined([*done, now], lower, orbitals)
             done.append(now)
             lower = lower + now.vectors()
 
     def _random(self) -> Dual:
-        pattern = combine([1.0, 0.5], [self.exact.occupied, self.exact.virtual])
-        return (random_matrix(pattern, self.rng),) * self.exact.channels
+        pattern = combine([1.0, 0.5], [self.square.occupied, self.square.virtual])
+        return (noise_like(near_part(pattern), self.rng),) * self.operator.channels
 
 
-def _joined(roots: list[Iterate], lower: list[Dual]) -> Iterate:
+def _joined(roots: list[Iterate], lower: list[Dual], orbitals: Orbitals) -> Iterate:
     order = np.argsort([root.energies[0] for root in roots], kind="stable")
     energies, residuals, errors, converged = (np.concatenate([r[k] for r in roots]) for k in range(4))
     converged = np.logical_and.accumulate(converged)  # a root is no better than those it is orthogonal to
 
     def vectors() -> list[Dual]:
         found = lower + roots[-1].vectors()
-        return [found[k] for k in order]
+        return orbitals.adopted((found[k] for k in order), None)
 
     return Iterate(energies[order], residuals[order], errors[order], converged[order], vectors)

@@ -12,20 +12,20 @@ from scipy import linalg
 from spamm_tdscf.matrix import combine, gram
 from spamm_tdscf.response.duals import (
     Dual,
-    at_unit_height,
+    at_unit_peak,
     gradient,
-    height,
     mix,
     norm,
     overlap,
+    peak,
     times,
     truncate,
 )
 from spamm_tdscf.response.model.coulomb_model import Model
-from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import Iterate
+from spamm_tdscf.response.solvers.square import SquareLiouvillian
 from spamm_tdscf.response.solvers.stability import confirm_instability
-from spamm_tdscf.response.solvers.subspace import ritz
+from spamm_tdscf.response.subspace import ritz
 
 REBUILD_INTERVAL = 25  # iterations after which truncation may have made L[v] drift from v
 WINDOW = 5  # iterations over which the fall of omega is extrapolated
@@ -33,7 +33,7 @@ SAFETY = 15  # orbital gaps are about this much wider than the gaps between root
 
 
 class Point(NamedTuple):
-    """A dual at unit height, its image, and the value of Tsiper's functional."""
+    """A dual at unit peak, its image, and the value of Tsiper's functional."""
 
     dual: Dual
     image: Dual
@@ -48,12 +48,13 @@ class RayleighDescent:
     """
 
     def __init__(
-        self, exact: Liouvillian, model: Callable[[], Model], independent: bool, lower: list[Dual]
+        self, square: SquareLiouvillian, model: Callable[[], Model], independent: bool, lower: list[Dual]
     ) -> None:
-        self.exact, self.model, self.independent, self.lower = exact, model, independent, lower
+        self.accuracy = square.operator.ground.accuracy
+        self.square, self.model, self.independent, self.lower = square, model, independent, lower
 
     def run(self, guess: Dual) -> Iterator[Iterate]:
-        exact, tau = self.exact, self.exact.tau
+        square, tau = self.square, self.square.tau
         point, age, values = self._build(guess), 0, []
         h = g_old = None
         while True:
@@ -67,10 +68,10 @@ class RayleighDescent:
                 point, age = self._build(point.dual, values), 0
                 continue
             h = g if h is None or g_old is None else mix(self._polak_ribiere(g, g_old), [g, h])
-            # Screening is absolute, so the direction is built at unit height.
-            direction = truncate(exact.annihilate(at_unit_height(self._deflate(h))), tau)
+            # Screening is absolute, so the direction is built at unit peak.
+            direction = truncate(square.annihilate(at_unit_peak(self._deflate(h))), tau)
             moved = self._line_search(
-                point, direction, exact([direction])[0]
+                point, direction, square([direction])[0]
             )  # merge, build, split, truncate
             if moved is not None and moved.omega < point.omega:
                 point, age, g_old = moved, age + 1, g
@@ -83,8 +84,8 @@ class RayleighDescent:
 
     def _build(self, dual: Dual, values: list[float] | None = None) -> Point:
         """A point from a fresh build. Earlier `values` of omega move with it: drift is no descent."""
-        dual = truncate(self.exact.annihilate(at_unit_height(self._deflate(dual))), self.exact.tau)
-        point = self._point(dual, self.exact([dual])[0])
+        dual = truncate(self.square.annihilate(at_unit_peak(self._deflate(dual))), self.square.tau)
+        point = self._point(dual, self.square([dual])[0])
         if values:
             drift = point.omega - values.pop()
             values[:] = [value + drift for value in values]
@@ -93,7 +94,7 @@ class RayleighDescent:
     def _point(self, dual: Dual, image: Dual) -> Point:
         energies = [x.dot(y) for x, y in zip(dual, image)]
         if len(dual) == 2 and min(energies) <= 0:
-            confirm_instability(self.exact, dual)
+            confirm_instability(self.square, dual)
         return Point(dual, image, float(np.mean(energies) / overlap(dual)))
 
     def _deflate(self, dual: Dual, dual_space: bool = False) -> Dual:
@@ -119,18 +120,18 @@ class RayleighDescent:
         cross = gram(vectors[0], vectors[-1])
         found = ritz(metric, energy, cross)
         if found.softest is not None and found.stiffness <= 0:
-            confirm_instability(self.exact, mix(found.softest, [point.dual, h]))
+            confirm_instability(self.square, mix(found.softest, [point.dual, h]))
             return None
         weights = found.weights[0]
         if not self.independent and len(h) == 2:
             weights = np.tile(linalg.eigh(cross + cross.T, energy.sum(0))[1][:, -1], (2, 1))
         weights = weights * np.sign(weights[0, 0])
-        weights /= height(mix(weights, [point.dual, h]))
-        tau = self.exact.tau
+        weights /= peak(mix(weights, [point.dual, h]))
+        tau = self.square.tau
         return self._point(mix(weights, [point.dual, h], tau), mix(weights, [point.image, lh], tau))
 
     def _allowed(self, point: Point) -> float:
-        return self.exact.ground.accuracy.epsilon * abs(point.omega) / 2
+        return self.accuracy.epsilon * abs(point.omega) / 2
 
     def _remaining_error(self, values: list[float], point: Point, g: Dual) -> tuple[float, bool]:
         """Extrapolated from the last steps and confirmed by the gradient: one small step proves nothing."""
@@ -139,15 +140,15 @@ class RayleighDescent:
         earlier, later = -np.diff(values[-2 * WINDOW - 1 :: WINDOW])
         error = later * max(1, later / (earlier - later)) if earlier > later else np.inf
         g_max = max(x.max_abs() for x in g) / np.sqrt(overlap(point.dual))
-        if error > self._allowed(point) or g_max > self.exact.ground.accuracy.gamma:
+        if error > self._allowed(point) or g_max > self.accuracy.gamma:
             return error, False
         error = max(error, self._residual_error(point, g))
         return error, error < self._allowed(point)
 
     def _residual_error(self, point: Point, g: Dual) -> float:
-        return (
-            SAFETY * float(np.mean([x.dot(self.model().divide_by_gaps(x)) for x in g])) / overlap(point.dual)
-        )
+        amplitudes = map(self.square.operator.orbitals.amplitude, g)
+        falls = [x.dot(self.model().divide_by_gaps(x)) for x in amplitudes]
+        return SAFETY * float(np.mean(falls)) / overlap(point.dual)
 
     def _report(self, point: Point, g: Dual, error: float, converged: bool) -> Iterate:
         scale = overlap(point.dual) ** -0.5

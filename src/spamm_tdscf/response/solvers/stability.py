@@ -1,25 +1,26 @@
 """Telling an unstable ground state from noise."""
 
 from spamm_tdscf.errors import InstabilityError
-from spamm_tdscf.response.duals import Dual, at_unit_height
+from spamm_tdscf.response.duals import Dual, at_unit_peak
 from spamm_tdscf.response.operator import Liouvillian
-from spamm_tdscf.response.solvers.subspace import Ritz, Subspace
+from spamm_tdscf.response.solvers.square import SquareLiouvillian
+from spamm_tdscf.response.subspace import Ritz, Subspace
 
 
-def check_stability(exact: Liouvillian, space: Subspace, found: Ritz) -> bool:
+def check_stability(operator: Liouvillian, space: Subspace, found: Ritz) -> bool:
     """False if the space shows an instability that is only noise; raises if it shows a real one."""
-    if found.softest is None or found.stiffness > -exact.tau:
+    if found.softest is None or found.stiffness > -operator.tau:
         return True
-    confirm_instability(exact, space.vector(found.softest))
+    confirm_instability(operator, space.vector(found.softest))
     return False
 
 
-def confirm_instability(exact: Liouvillian, suspect: Dual) -> None:
+def confirm_instability(operator: Liouvillian | SquareLiouvillian, suspect: Dual) -> None:
     """Raise if a fresh build, at full size, finds p . K p or q . T q below zero by more than the noise."""
-    suspect = exact.annihilate(tuple(at_unit_height((x,))[0] for x in suspect))
-    for name, x, image in zip(("A + B", "A - B"), suspect, exact([suspect])[0]):
-        if len(x.norms) and (curvature := x.dot(image) / x.dot(x)) < -exact.tau / 2:
-            spin = "singlet" if exact.singlet else "triplet"
+    suspect = operator.annihilate(tuple(at_unit_peak((x,))[0] for x in suspect))
+    for name, x, image in zip(("A + B", "A - B"), suspect, operator([suspect])[0]):
+        if x.n_leaves and (curvature := x.dot(image) / x.dot(x)) < -operator.tau / 2:
+            spin = "singlet" if operator.singlet else "triplet"
             raise InstabilityError(
                 f"the ground state is unstable: {name} has a {spin} eigenvalue of {curvature:.2g} hartree or "
                 f"lower, so a determinant of lower energy exists and the lowest {spin} excitation energy is "

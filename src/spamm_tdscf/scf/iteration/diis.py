@@ -26,7 +26,7 @@ class Diis:
             for history, new, old in zip((self.focks, self.errors), (fock, error), self._last):
                 del history[: 1 - HISTORY]
                 change = combine([1.0, -1.0], [new, old], dtype=np.float32)
-                history.append(change.filter(DETAIL * change.norms.max(initial=0)))
+                history.append(change.filter(DETAIL * change.peak))
         self._last = fock, error
         if not self.errors:
             return fock

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spamm_tdscf.errors import ConvergenceError, InputError
+from spamm_tdscf.matrix.functions.spectrum import Spectrum, inner, probe, spectral_bounds
 from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
-from spamm_tdscf.matrix.spectrum import Spectrum, inner, probe, spectral_bounds
 from spamm_tdscf.runtime import ledger
 
 SMALLEST_GAP = 1e-5

@@ -75,7 +75,7 @@ class Subspace:
             weights = _orthogonalise(metric, np.eye(len(metric)), least)[len(old) :]
             sizes = np.sqrt(metric.diagonal()[len(old) :])
             channels.append([self._combine(row * size, old + new) for row, size in zip(weights, sizes)])
-        return [dual for dual in zip(*channels) if any(len(x.norms) for x in dual)]
+        return [dual for dual in zip(*channels) if any(x.n_leaves for x in dual)]
 
     def _combine(self, weights: np.ndarray, matrices: list[SpammMatrix]) -> SpammMatrix:
         used = np.flatnonzero(weights)

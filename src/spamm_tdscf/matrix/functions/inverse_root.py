@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from spamm_tdscf.errors import InputError
+from spamm_tdscf.matrix.functions.spectrum import extreme_eigenvalues, inner, probe, spectral_bounds
 from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
-from spamm_tdscf.matrix.spectrum import extreme_eigenvalues, inner, probe, spectral_bounds
 from spamm_tdscf.runtime import ledger
 
 DEPENDENT = 1e-8  # Z magnifies the rounding of two-electron integrals by this eigenvalue to the power -2

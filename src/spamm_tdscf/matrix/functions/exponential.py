@@ -2,8 +2,8 @@
 
 import math
 
+from spamm_tdscf.matrix.functions.spectrum import spectral_bounds
 from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
-from spamm_tdscf.matrix.spectrum import spectral_bounds
 from spamm_tdscf.runtime import ledger
 
 

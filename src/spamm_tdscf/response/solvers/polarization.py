@@ -7,7 +7,7 @@ import numpy as np
 from spamm_tdscf.basis.one_electron import dipole
 from spamm_tdscf.matrix import SpammMatrix, combine, density_response, gram
 from spamm_tdscf.matrix.triples import sandwich
-from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.solvers.square import SquareLiouvillian
 from spamm_tdscf.scf.state import GroundState
 
 log = logging.getLogger("spamm_tdscf")
@@ -23,27 +23,27 @@ def field_along(ground: GroundState, axis: np.ndarray) -> SpammMatrix:
 
 
 def polarization_density(
-    exact: Liouvillian, field: SpammMatrix, tolerance: float = GUESS_TOLERANCE
+    square: SquareLiouvillian, field: SpammMatrix, tolerance: float = GUESS_TOLERANCE
 ) -> SpammMatrix:
     """The self-consistent first-order change P' of one spin's density; the polarizability is -2 P' . field.
 
     Pulay's extrapolation drives the change from one cycle to the next below `tolerance`, relative to P'.
     """
-    ground = exact.ground
+    ground = square.operator.ground
 
     def respond(perturbation: SpammMatrix) -> SpammMatrix:
-        return density_response(ground.fock, perturbation, ground.occupied, exact.tau, ground.spectrum)
+        return density_response(ground.fock, perturbation, ground.occupied, square.tau, ground.spectrum)
 
     density = respond(field)
     outputs: list[SpammMatrix] = []
     changes: list[SpammMatrix] = []
     for cycle in range(1, MOST_CYCLES + 1):
-        output = respond(field + exact.screen([density.astype(exact.dtype)], symmetric=True)[0])
+        output = respond(field + square.build(density.astype(square.operator.dtype), symmetric=True))
         outputs, changes = [*outputs[1 - MEMORY :], output], [*changes[1 - MEMORY :], output - density]
         weights = np.linalg.pinv(gram(changes, changes), 1e-14).sum(0)
         if not weights.any():
             return output
-        density = combine(weights / weights.sum(), outputs, exact.tau)
+        density = combine(weights / weights.sum(), outputs, square.tau)
         residual = changes[-1].norm() / density.norm()
         progress = {"phase": "polarization", "iteration": cycle, "residual": residual}
         log.info("polarization cycle %d: change %.1e", cycle, residual, extra=progress)

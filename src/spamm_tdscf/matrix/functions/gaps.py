@@ -1,0 +1,88 @@
+"""Multiplying and dividing by the orbital gaps e_a - e_i, without an eigenvector.
+
+An amplitude x has a row for each localised occupied orbital and a column for each function, and its rows
+lie in the virtual space. In canonical orbitals it would be x_ia.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spamm_tdscf.matrix.functions.exponential import exponential
+from spamm_tdscf.matrix.functions.spectrum import Spectrum
+from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
+from spamm_tdscf.matrix.triples import Triple, triple_products
+from spamm_tdscf.runtime import ledger
+
+ROUGH_TAU = 1e-3  # the threshold of rough work, on amplitudes whose largest leaf has norm 1
+ROUGH_CULL = 0.3 * ROUGH_TAU
+TIME_RATIO = 8  # between the terms of the Laplace sum, which is then good to about 15%
+
+
+class Levels(NamedTuple):
+    """|F - mu| over the occupied orbitals and over all functions, for a mu inside the gap.
+
+    The absolute value makes what truncation leaks out of the virtual space cost energy, as it should.
+    """
+
+    occupied: SpammMatrix
+    functions: SpammMatrix
+
+    @classmethod
+    def of(cls, fock: SpammMatrix, orbitals: SpammMatrix, spectrum: Spectrum, tau: float) -> "Levels":
+        """In the precision of `orbitals`."""
+        one, cull = SpammMatrix.identity(fock.shape[0], orbitals.dtype), CULLING * tau
+        shifted = combine([1.0, -(spectrum.homo + spectrum.lumo) / 2], [fock, one], dtype=orbitals.dtype)
+        half, columns = products([(-1.0, orbitals, shifted)], cull, cull), orbitals.T
+        occupied = products([(1.0, half, columns)], cull, tau, symmetric=True)
+        functions = products([(1.0, one, shifted), (2.0, columns, half)], cull, tau, symmetric=True)
+        return cls(occupied, functions)
+
+    def rough(self) -> "Levels":
+        return Levels(*(combine([1.0], [part], ROUGH_CULL / 3, np.float32) for part in self))
+
+    def times_gaps(self, x: SpammMatrix) -> list[tuple[float, SpammMatrix, SpammMatrix]]:
+        """The terms of (e_a - e_i) x, for `products`."""
+        return [(1.0, self.occupied, x), (1.0, x, self.functions)]
+
+
+class InverseGaps:
+    """1 / (e_a - e_i) as a sum of weight * exp(-t |e_i - mu|) * exp(-t |e_a - mu|), in float32."""
+
+    @ledger.activity("algebra")
+    def __init__(self, levels: Levels, orbitals: SpammMatrix, spectrum: Spectrum) -> None:
+        times, span = [2 / spectrum.gap], spectrum.highest - spectrum.lowest
+        while times[0] > 3 / span:
+            times.insert(0, times[0] / TIME_RATIO)
+        # Each squaring doubles the errors so far; the core levels that decay first can spare some of that.
+        tau = ROUGH_CULL / min(times[-1] / times[0], 100)
+        decay = exponential(levels.functions * -times[0], tau, -times[0] * span)
+        orbitals = combine([1.0], [orbitals], ROUGH_CULL / 3, np.float32)
+        columns, cull = orbitals.T, ROUGH_CULL / 3
+        self.terms: list[tuple[float, SpammMatrix, SpammMatrix]] = []
+        for time in times:
+            for _ in range(TIME_RATIO.bit_length() - 1 if self.terms else 0):
+                tau = min(2 * tau, ROUGH_CULL) if time > times[-1] / 100 else tau
+                decay = products([(1.0, decay, decay)], CULLING * tau, tau, symmetric=True)
+            single = combine([1.0], [decay], ROUGH_CULL, np.float32)
+            half = products([(1.0, orbitals, single)], cull, cull)
+            holes = products([(1.0, half, columns)], cull, ROUGH_CULL, symmetric=True)
+            inside = products([(1.0, columns, half)], cull, cull, symmetric=True)
+            particles = combine([1.0, -1.0], [single, inside], ROUGH_CULL)
+            self.terms.append((time * math.log(TIME_RATIO), holes, particles))
+
+    def __call__(self, x: SpammMatrix, slack: float) -> SpammMatrix:
+        """x / (e_a - e_i), projected on the virtual space, at `slack` times the rough thresholds."""
+        x, size = x.astype(np.float32), slack * x.peak
+        cull, drop = size * ROUGH_CULL, size * ROUGH_TAU
+        terms = [Triple(w, holes, particles, cull / w, drop / w) for w, holes, particles in self.terms]
+        return triple_products(x, terms, cull, drop)
+
+
+def without_occupied(
+    x: SpammMatrix, orbitals: SpammMatrix, columns: SpammMatrix, cull: float, drop: float
+) -> SpammMatrix:
+    """x (1 - C^T C), with `columns` = C^T. The nearer x is to the virtual space, the less this costs."""
+    leak = products([(1.0, x, columns)], cull, cull)
+    return combine([1.0, -1.0], [x, products([(1.0, leak, orbitals)], cull, cull)], drop)

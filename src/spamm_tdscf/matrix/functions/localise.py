@@ -1,0 +1,50 @@
+"""An orthonormal, localised basis for the range of a projector, at linear cost."""
+
+import numpy as np
+
+from spamm_tdscf.errors import ConvergenceError
+from spamm_tdscf.kernels.arrays import LEAF
+from spamm_tdscf.kernels.matrix.cholesky import cholesky_segments
+from spamm_tdscf.matrix.pool import leaf_count
+from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
+from spamm_tdscf.runtime import ledger
+
+ROUGH = 3e-4  # the threshold while the orbitals are being chosen
+MOST_STEPS = 10
+
+
+@ledger.activity("algebra")
+def localised_rows(projector: SpammMatrix, rank: int, tau: float) -> SpammMatrix:
+    """C, with `rank` orthonormal rows in spatial order, for which C^T C is the projector to about tau.
+
+    A projector's Cholesky factor is such a basis. A rough one is enough, since it is projected afterwards.
+    """
+    rows = products([(1.0, _cholesky_rows(projector, rank), projector)], CULLING * tau, tau)
+    return orthonormalised(rows, tau).filter(tau)
+
+
+@ledger.activity("algebra")
+def orthonormalised(rows: SpammMatrix, tau: float) -> SpammMatrix:
+    """(C C^T)^-1/2 C by its series, for rows that are not far from orthonormal. No leaf of C is dropped."""
+    one, cull = SpammMatrix.identity(rows.shape[0], rows.dtype), CULLING * tau
+    for _ in range(MOST_STEPS):
+        excess = products([(1.0, rows, rows.T), (-1.0, one, one)], cull, cull, symmetric=True)
+        series = products([(1.0, one, excess), (-0.75, excess, excess)], cull, cull, symmetric=True)
+        rows = rows + products([(-0.5, series, rows)], cull, tau / 3)
+        if excess.peak**3 < cull:
+            return rows
+    raise ConvergenceError("the occupied orbitals could not be made orthonormal")
+
+
+def _cholesky_rows(projector: SpammMatrix, rank: int) -> SpammMatrix:
+    size, pivots = projector.shape[0], np.empty(rank, np.int64)
+    single = combine([1.0], [projector], ROUGH / 10, np.float32)
+    diagonal = np.pad(projector.diagonal(), (0, -size % LEAF))
+    found, values, links = cholesky_segments(single.by_rows(), single.leaves, diagonal, pivots, ROUGH)
+    if found < rank:
+        raise ConvergenceError(f"the density holds {found} occupied orbitals where {rank} are expected")
+    row = np.argsort(np.argsort(pivots))[links[:, 0]]
+    keys, place = np.unique(row // LEAF * leaf_count(size) + links[:, 1], return_inverse=True)
+    leaves = np.zeros((len(keys), LEAF, LEAF), np.float32)
+    leaves[place, row % LEAF] = values
+    return SpammMatrix.from_leaves(*np.divmod(keys, leaf_count(size)), leaves, (rank, size), ROUGH)

@@ -1,0 +1,58 @@
+"""Element-wise work on square matrices that depends on where the two functions sit."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from spamm_tdscf.kernels.arrays import LEAF
+from spamm_tdscf.kernels.matrix.pair_weights import add_squares, short_range_law, times_coulomb_law
+from spamm_tdscf.matrix.pool import spans
+from spamm_tdscf.matrix.spamm import SpammMatrix
+from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime.threads import for_each
+
+NEGLIGIBLE_LAW = 1e-4  # hartree, for a leaf of the cut-off law
+
+
+class Sites:
+    """A blob of charge for each row and column. Two meet by the law 1 / sqrt(distance^2 + their widths)."""
+
+    def __init__(self, positions: np.ndarray, widths: np.ndarray) -> None:
+        self.size = len(positions)
+        table = np.pad(np.column_stack([positions, widths]), ((0, -self.size % LEAF), (0, 0)), mode="edge")
+        self._table = np.ascontiguousarray(table.reshape(-1, LEAF, 4).swapaxes(1, 2), np.float32)
+
+    @ledger.activity("algebra")
+    def times_law(self, x: SpammMatrix, full: float, blurred: float, blur: float) -> SpammMatrix:
+        """Each element times `full` laws, plus `blurred` laws with `blur` added to the widths."""
+        leaves, shares = x.empty_leaves(), np.array([full, blurred, blur], np.float32)
+
+        def weigh(part: slice) -> None:
+            times_coulomb_law(x.leaves[part], x.rows[part], x.cols[part], self._table, shares, leaves[part])
+
+        for_each(weigh, spans(len(leaves)))
+        return x.with_leaves(leaves)
+
+    def short_range_law(self, reach: float) -> SpammMatrix:
+        """The law as a matrix, cut off smoothly at `reach`, which keeps it sparse."""
+        centres = self._table[:, :3].mean(-1, dtype=float)
+        radius = np.linalg.norm(self._table[:, :3] - centres[..., None], axis=1).max(-1)
+        i, j = KDTree(centres).query_pairs(reach + 2 * radius.max(), output_type="ndarray").T
+        near = np.linalg.norm(centres[i] - centres[j], axis=1) < reach + radius[i] + radius[j]
+        own = np.arange(len(centres))
+        rows, cols = np.hstack([[own, own], [i[near], j[near]], [j[near], i[near]]])
+        leaves, inside = np.empty((len(rows), LEAF, LEAF), np.float32), np.ones(self.size)
+        short_range_law(rows, cols, self._table, reach, leaves)
+        law = SpammMatrix.from_leaves(rows, cols, leaves, (self.size,) * 2, NEGLIGIBLE_LAW)
+        return law.scaled(inside, inside)
+
+    def squares(self, x: SpammMatrix) -> tuple[np.ndarray, float]:
+        """The squared elements summed by row and by column, and their sum times the distance squared."""
+        sums = np.zeros((2, len(self._table), LEAF))
+        moment = add_squares(x.leaves, x.rows, x.cols, self._table, sums)
+        return sums.reshape(2, -1)[:, : self.size], moment
+
+
+def row_means(rows: SpammMatrix, values: np.ndarray) -> np.ndarray:
+    """For each row, the mean of `values` over the columns, weighted by its squared elements."""
+    weights = rows.with_leaves(np.square(rows.leaves))
+    return weights.apply(values) / weights.apply(np.ones(len(values)))

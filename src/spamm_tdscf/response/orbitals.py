@@ -1,0 +1,49 @@
+"""The localised occupied orbitals C, over which a transition density needs only one row for each hole."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from spamm_tdscf.matrix import SpammMatrix, products
+from spamm_tdscf.matrix.functions.gaps import without_occupied
+from spamm_tdscf.matrix.functions.localise import localised_rows
+from spamm_tdscf.matrix.spamm import CULLING
+from spamm_tdscf.response.duals import Dual
+from spamm_tdscf.scf.state import GroundState
+
+SINGLE_PRECISION = 2e-9  # float32 serves above this tau_mtx times the overlap's smallest eigenvalue
+WELL_BEHAVED = 1e-2  # an overlap's eigenvalue above this no longer helps float32
+FIXED_SHARE = 1 / 3  # of tau_mtx, for the operator's fixed factors: omega is not stationary in them
+
+
+class Orbitals:
+    """`holes` is C, with a row for each orbital over the Loewdin functions, and `columns` is its transpose.
+
+    The amplitude x = C v holds all of a matrix v in the block P x Q, and v = C^T x.
+    """
+
+    def __init__(self, ground: GroundState) -> None:
+        tau = ground.accuracy.tau_mtx
+        single = tau * min(ground.smallest_overlap, WELL_BEHAVED) > SINGLE_PRECISION
+        self.ground, self.tau, self.dtype = ground, FIXED_SHARE * tau, np.float32 if single else np.float64
+        self.holes = localised_rows(ground.density, ground.occupied, self.tau).astype(self.dtype)
+        self.columns = self.holes.T
+
+    def amplitude(self, v: SpammMatrix) -> SpammMatrix:
+        return self._times(self.holes, v)
+
+    def over_functions(self, x: SpammMatrix) -> SpammMatrix:
+        return self._times(self.columns, x)
+
+    def virtual_part(self, x: SpammMatrix, cull: float, drop: float) -> SpammMatrix:
+        """x Q"""
+        return without_occupied(x.astype(self.dtype), self.holes, self.columns, cull, drop)
+
+    def adopted(self, duals: Iterable[Dual], holes: SpammMatrix | None) -> list[Dual]:
+        """Duals over other orbitals of the same basis, or without `holes` over the functions."""
+        turn = self.holes if holes is None else self._times(self.holes, holes.T)
+        return [tuple(self._times(turn, x) for x in dual) for dual in duals]
+
+    def _times(self, factor: SpammMatrix, x: SpammMatrix) -> SpammMatrix:
+        drop = self.tau * x.peak
+        return products([(1.0, factor, x.astype(self.dtype))], CULLING * drop, drop)

@@ -1,0 +1,1 @@
+"""The self-consistent field iteration, its steps and its safeguards."""

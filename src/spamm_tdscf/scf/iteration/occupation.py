@@ -1,0 +1,99 @@
+"""From a Fock matrix to the next density: by purification while it moves far, and then by rotations."""
+
+import logging
+
+import numpy as np
+
+from spamm_tdscf.matrix import NoGapError, SpammMatrix, combine, products, purify
+from spamm_tdscf.matrix.functions.purify import Projection
+from spamm_tdscf.matrix.noise import banded_noise
+from spamm_tdscf.matrix.spamm import CULLING
+from spamm_tdscf.scf.hamiltonian import Hamiltonian
+from spamm_tdscf.scf.iteration.progress import Progress
+from spamm_tdscf.scf.iteration.rotation import Rotation
+
+log = logging.getLogger("spamm_tdscf")
+
+LOOSEST_LEAF = 3e-4  # at a looser threshold a purification no longer finds a small gap
+NOISE_SHARE = 0.02  # of the residual, for the threshold of the next density
+SMALL_ANGLE = 0.025  # the residual over the gap, below which a step is linear in the Fock matrix
+LEVEL_DRIFT = 5  # times the residual: how far HOMO and LUMO may move in a cycle
+LEVEL_SHIFT = 0.25  # hartree; about a gap that converges without help
+DISORDER = 2e-3  # hartree; splits a degenerate level by more than the first thresholds blur it
+SINGLE_NOISE = 2e-7  # of the spectrum's width: the threshold whose noise equals that of float32
+
+
+def precision(lowest: float, highest: float, tau: float) -> type:
+    return np.float32 if SINGLE_NOISE * (highest - lowest) < tau else np.float64
+
+
+def disordered(fock: SpammMatrix) -> SpammMatrix:
+    return fock + banded_noise(fock.shape[0], DISORDER)
+
+
+class Occupation:
+    """Changes the density and the spectrum of a `Progress`."""
+
+    def __init__(self, hamiltonian: Hamiltonian) -> None:
+        self.occupied, self.tau = hamiltonian.occupied, hamiltonian.tau
+        self._rotation: Rotation | None = None  # while there is one, it has made the present density
+
+    def commutator(self, fock: SpammMatrix, now: Progress) -> SpammMatrix:
+        """[F, P] in float32."""
+        if self._rotation:
+            return self._rotation.commutator(fock, self.tau * now.slack)
+        cull = CULLING * self.tau * now.slack
+        product = products([(1.0, fock, now.density)], cull, cull)
+        return combine([1.0, -1.0], [product, product.T], cull, np.float32)
+
+    def advance(self, fock: SpammMatrix, now: Progress) -> None:
+        """The next density. A level shift lowers the orbitals that are now occupied."""
+        if not now.shift and self._is_near(now):
+            self._rotate(fock, now)
+            return
+        self._rotation = None
+        try:
+            density, spectrum, _ = self._shifted_projection(fock, now)
+        except NoGapError:
+            now.shift += LEVEL_SHIFT
+            log.info("no gap, so the level shift is now %g hartree", now.shift, extra={"phase": "scf"})
+            density, spectrum, _ = self._shifted_projection(disordered(fock), now)
+        now.density, now.spectrum = density, spectrum._replace(homo=spectrum.homo + now.shift)
+
+    def confirm(self, fock: SpammMatrix, now: Progress) -> bool:
+        """The last density, and whether its orbitals are the present ones. A rough purification can tell."""
+        near, tau = now.spectrum, self.tau * now.slack
+        if rotating := bool(near) and self._is_near(now):
+            assert near
+            tau = max(tau, min(LOOSEST_LEAF, NOISE_SHARE * SMALL_ANGLE * near.gap))
+        dtype = precision(near.lowest, near.highest, tau) if near and rotating else np.float64
+        lowest, now.spectrum, _ = purify(fock.astype(dtype), self.occupied, tau, near)
+        same = (lowest - now.density).norm() < 1  # exchanging two orbitals gives the root of 2
+        if same and rotating:
+            del lowest
+            self._rotate(fock, now)
+        else:
+            now.density, self._rotation = lowest, None
+        return same
+
+    def _is_near(self, now: Progress) -> bool:
+        has_virtuals = self.occupied < now.density.shape[0]
+        return has_virtuals and now.spectrum is not None and now.residual < SMALL_ANGLE * now.spectrum.gap
+
+    def _rotate(self, fock: SpammMatrix, now: Progress) -> None:
+        assert now.spectrum
+        tau = self.tau * now.slack
+        self._rotation = self._rotation or Rotation(fock, now.density, self.occupied, now.spectrum, tau)
+        now.density = self._rotation.follow(fock, tau)
+
+    def _shifted_projection(self, fock: SpammMatrix, now: Progress) -> Projection:
+        """The next density need only be exact to a small share of its distance from self-consistency."""
+        tau = max(self.tau * now.slack, min(NOISE_SHARE * now.residual, LOOSEST_LEAF))
+        near, drift = now.spectrum, LEVEL_DRIFT * now.residual
+        if near:
+            near = near._replace(homo=near.homo - now.shift - drift, lumo=near.lumo + drift)
+        dtype = precision(near.lowest, near.highest, tau) if near else np.float64
+        shifted = (
+            combine([1.0, -now.shift], [fock, now.density], dtype=dtype) if now.shift else fock.astype(dtype)
+        )
+        return purify(shifted, self.occupied, tau, near)

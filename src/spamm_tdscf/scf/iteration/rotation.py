@@ -1,0 +1,72 @@
+"""The late steps of the ground state, as small rotations of localised occupied orbitals.
+
+A purification costs some twenty products however little the density changes, and its truncation, times the
+depth of the core levels, leaves a floor under the residual. A rotation is computed relative to its own size,
+and adds to the orbitals exactly the leaves that the residual asks for.
+"""
+
+import numpy as np
+
+from spamm_tdscf.matrix import SpammMatrix, Spectrum, combine, products
+from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, InverseGaps, Levels, without_occupied
+from spamm_tdscf.matrix.functions.localise import localised_rows, orthonormalised
+from spamm_tdscf.matrix.spamm import CULLING
+
+ROUGHNESS = 3  # times the rough thresholds; the next refinement makes up for what they miss
+LEFT_OVER = 0.06  # of the gradient, by a step; less does not make DIIS converge sooner
+MOST_REFINEMENTS = 6
+
+
+class Rotation:
+    """Occupied orbitals that follow a Fock matrix which changes little."""
+
+    def __init__(
+        self, fock: SpammMatrix, density: SpammMatrix, occupied: int, spectrum: Spectrum, tau: float
+    ) -> None:
+        self.orbitals = localised_rows(density.astype(np.float64), occupied, tau)
+        levels = Levels.of(fock, self.orbitals.astype(np.float32), spectrum, ROUGH_CULL / 10)
+        self._levels, self._divide = levels.rough(), InverseGaps(levels, self.orbitals, spectrum)
+        self._known: tuple[SpammMatrix, SpammMatrix] | None = None  # a Fock matrix and its gradient
+
+    def commutator(self, fock: SpammMatrix, tau: float) -> SpammMatrix:
+        """[F, P] in float32."""
+        gradient = self._gradient(fock, self.orbitals, tau)
+        self._known, drop = (fock, gradient), max(CULLING * tau, ROUGH_CULL * gradient.peak)
+        half = products([(1.0, self.orbitals.astype(np.float32).T, gradient)], drop, drop)
+        return combine([1.0, -1.0], [half.T, half], drop)
+
+    def follow(self, fock: SpammMatrix, tau: float) -> SpammMatrix:
+        """Turn the orbitals into those of `fock`, and return their density."""
+        if self._known:
+            (last, gradient), self._known = self._known, None
+            change = combine([1.0, -1.0], [fock, last], CULLING * tau, np.float32)
+            gradient += self._gradient(change, self.orbitals.astype(np.float32), tau)
+            del change, last
+        else:
+            gradient = self._gradient(fock, self.orbitals, tau)
+        self.orbitals = orthonormalised(self.orbitals - self._over_gaps(gradient, tau), tau)
+        return products([(1.0, self.orbitals.T, self.orbitals)], CULLING * tau, tau, symmetric=True)
+
+    def _gradient(self, fock: SpammMatrix, orbitals: SpammMatrix, tau: float) -> SpammMatrix:
+        """C F Q. The second projection removes the orbitals' own error times the core levels."""
+        cull, columns = CULLING * tau, orbitals.T
+        gradient = products([(1.0, orbitals, fock)], cull, cull)
+        for _ in range(2 if orbitals.dtype == np.float64 else 1):
+            gradient = without_occupied(gradient, orbitals, columns, cull, cull)
+        return gradient.astype(np.float32)
+
+    def _over_gaps(self, gradient: SpammMatrix, tau: float) -> SpammMatrix:
+        """gradient / (e_a - e_i), by steepest descent with the Laplace sum."""
+        turn, rest = SpammMatrix.zeros(gradient.shape, np.float32), gradient
+        enough = max(LEFT_OVER * gradient.max_abs(), CULLING * tau)
+        for _ in range(MOST_REFINEMENTS):
+            if rest.max_abs() < enough:
+                break
+            step = self._divide(rest, ROUGHNESS)
+            cull = ROUGHNESS * ROUGH_CULL * rest.peak
+            image = products(self._levels.times_gaps(step), cull, cull)
+            if (curvature := step.dot(image)) <= 0:
+                break
+            length = step.dot(rest) / curvature
+            turn, rest = combine([1.0, length], [turn, step]), combine([1.0, -length], [rest, image])
+        return turn
