@@ -16,6 +16,9 @@ WORKING_SHARE = 5  # the cycles drop leaves this much more finely than the resul
 TOLERANCE_MARGIN = 2.5  # a threshold leaves about half as much noise in [F, P], a fifth of the tolerance
 SMALL_STEP, FINEST_INCREMENT = 1000, 0.1  # below this many thresholds, steps are screened more finely
 QUIET = 0.025  # tau_2e over the tolerance in the presets; at a higher ratio, increments make up for it
+# The noise in [F, P] for a unit threshold, as `python -m benchmarks.calibration noise` measures it. Skipped
+# integrals leave more as the overlap's smallest eigenvalue falls, until the weakest directions are empty.
+LEAF_NOISE, SCREENING_NOISE, MAGNIFIED_NOISE, FULLY_MAGNIFIED = 5, 10, 0.09, 1e-4
 TYPICAL_GROWTH = 0.1  # of Z's norm: few errors lie along the overlap's weakest direction
 ROUNDING = 1e-17  # float64's error in the energy, per unit of density over the overlap's smallest eigenvalue
 HARMLESS_ROUNDING = 1e-8  # hartree; so little is no reason to refuse a basis, at any accuracy
@@ -93,7 +96,8 @@ class Hamiltonian:
 
     def noise(self, slack: float) -> float:
         """The residual below which a cycle at these thresholds only converges their errors."""
-        return 5 * self.tau * slack
+        magnified = SCREENING_NOISE + MAGNIFIED_NOISE / max(self.root.smallest, FULLY_MAGNIFIED)
+        return slack * max(LEAF_NOISE * self.tau, magnified * self.accuracy.tau_2e)
 
     def to_ao(self, density: SpammMatrix, slack: float = 1.0) -> SpammMatrix:
         return congruence(self.root.matrix, density, self._transform_threshold(slack))

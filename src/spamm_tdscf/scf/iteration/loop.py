@@ -20,6 +20,7 @@ log = logging.getLogger("spamm_tdscf")
 LOOSEST_EXCHANGE = (
     1e-5  # the first stage's threshold; a looser one saves little, and its noise ends it sooner
 )
+NOISIEST = 1e-3  # of the first stage; more would spoil the history that DIIS takes into the next
 STAGE = 100.0  # each stage tightens the thresholds by this factor, and starts with a fresh build
 SHORTEST_STAGE = 3  # a stage that would end this near the final thresholds is not worth its fresh build
 RETRY, LEAST_SLACK = 10, 0.01  # a stall at the final thresholds tightens them by this factor, down to that
@@ -37,7 +38,7 @@ MOST_INVERSIONS = 2
 
 def _loosest(hamiltonian: Hamiltonian) -> float:
     exchange = LOOSEST_EXCHANGE * hamiltonian.conditioning / hamiltonian.accuracy.tau_2e
-    return max(min(exchange, LOOSEST_LEAF / hamiltonian.tau), 1.0)
+    return max(min(exchange, LOOSEST_LEAF / hamiltonian.tau, NOISIEST / hamiltonian.noise(1.0)), 1.0)
 
 
 def first_guess(hamiltonian: Hamiltonian) -> Progress:
