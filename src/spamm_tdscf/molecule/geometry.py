@@ -15,6 +15,20 @@ UNITS = {
 }
 
 
+class Residue(NamedTuple):
+    name: str
+    number: int
+    chain: str = ""
+    insertion: str = ""  # the letter of 52A, which lies between 52 and 53
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}{self.number}{self.insertion}"
+
+    def __str__(self) -> str:
+        return f"{self.chain}:{self.label}" if self.chain else self.label
+
+
 class Geometry(NamedTuple):
     """Atoms as their source gives them. None stands for what the source does not state."""
 
@@ -26,6 +40,7 @@ class Geometry(NamedTuple):
     charge: int | None = None
     multiplicity: int | None = None
     atom_names: bool = False  # the format labels atoms by name or type, so that CA is likely a carbon
+    residues: Sequence[Residue] | None = None  # of each atom
 
     def atom(self, index: int) -> str:
         """How a message names an atom."""

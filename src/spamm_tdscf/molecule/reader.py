@@ -19,6 +19,7 @@ from spamm_tdscf.molecule.formats.xyz_comment import read_info, with_atomic_sums
 from spamm_tdscf.molecule.geometry import UNITS, Geometry, check_atom_count
 from spamm_tdscf.molecule.labels import SYMBOLS, atomic_numbers
 from spamm_tdscf.molecule.plausibility import warn_if_implausible
+from spamm_tdscf.molecule.selection import attach_residues
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -72,6 +73,8 @@ def build_molecule(
     mol.ecp = checked_ecp(ecp, elements) if ecp else {}
     mol.build(dump_input=False, parse_arg=False, spin=None)  # the spin follows the electrons
     mol.charge, mol.spin = charge or 0, 0
+    if geometry.residues:
+        attach_residues(mol, geometry.residues)
     with _naming(geometry.source):
         check_molecule(mol)
     for element in mol.ecp:

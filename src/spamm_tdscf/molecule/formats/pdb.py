@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf.molecule.geometry import Geometry, check_atom_count, warn
+from spamm_tdscf.molecule.geometry import Geometry, Residue, check_atom_count, warn
 from spamm_tdscf.molecule.labels import atomic_number
 from spamm_tdscf.molecule.text import Line, number
 
@@ -15,6 +15,8 @@ _FIXED_POSITION = re.compile(r"(?:[ \d-]{4}\.\d{3}){3}", re.ASCII)
 _LOOSE_POSITION = re.compile(r"(?<![^\s])" + r"(-?\d+[.,]\d+)(?:\s+|(?=-)|$)" * 3, re.ASCII)
 # What follows the position in a PQR file. A PDB file's occupancy and B factor have two decimals.
 _CHARGE_AND_RADIUS = re.compile(r"\s*([+-]?\d*\.(\d+))\s+\d+\.\d+(?:\s+[A-Za-z]\S*)?\s*", re.ASCII)
+_SEGMENT = re.compile(r" {6}\w[\w ]{0,3}")
+_CHAIN_AND_NUMBER = re.compile(r"(?:([A-Za-z]|\w+(?= )) ?)?(-?\d+[A-Za-z]?)")
 _CHARGE_ROUNDING = 0.05
 _ELEMENT_AND_CHARGE = re.compile(r"([a-z]{1,2})?\s*(?:([1-9])([+-])|([+-])([1-9])|0)?", re.IGNORECASE)
 
@@ -24,7 +26,7 @@ class Atom(NamedTuple):
     label: str
     position: list[float]
     charge: int
-    residue: str = ""
+    residue: Residue
     conformer: str = ""
 
 
@@ -65,6 +67,7 @@ def read_pdb(lines: list[Line]) -> Geometry:
         unit="angstrom",
         charge=charge,
         atom_names=True,
+        residues=[atom.residue for atom in atoms],
     )
 
 
@@ -94,7 +97,10 @@ def _read_atom(line: Line) -> Atom:
     columns = [text[start : start + 8].strip() for start in (30, 38, 46)]
     if _FIXED_POSITION.fullmatch(text, 30, 54):
         name, position = text[12:16].strip(), line.position(columns)
-        residue, conformer = text[21:27], text[16].strip()
+        conformer = text[16].strip()
+        # CHARMM leaves the chain blank, and tells its segments apart in columns 73 to 76.
+        chain = text[21].strip() or (text[72:76].strip() if _SEGMENT.fullmatch(text, 66, 76) else "")
+        residue = _residue(text[17:21].strip(), text[22:27], chain)
         element, charge = _element_and_charge(text[76:80])
         element = element or _element_and_charge(text[76:78])[0]
         if not element and not charge:
@@ -106,7 +112,9 @@ def _read_atom(line: Line) -> Atom:
         # A conformer's letter is then the first of four in the residue's name, as in ASER.
         partial = 0 < (number("".join(text[match.end() :].split()[:1])) or 0) < 1
         conformer = names[1][0] if partial and len(names) > 2 and len(names[1]) == 4 else ""
-        residue = " ".join(names[2:])
+        kind = "".join(names[1:2])[len(conformer) :]
+        place = _CHAIN_AND_NUMBER.fullmatch(" ".join(names[2:]))
+        residue = _residue(kind, place[2], place[1] or "") if place else _residue(kind, "", "")
         element, charge = _moved_element_and_charge(text[match.end() :], name)
     else:
         line.position(columns)
@@ -114,6 +122,13 @@ def _read_atom(line: Line) -> Atom:
     if not (element or name):
         raise line.error("the atom has neither an element nor a name")
     return Atom(line.number, element or name, position, charge, residue, conformer)
+
+
+def _residue(name: str, place: str, chain: str) -> Residue:
+    """`place` is the number and any insertion code. Past 9999 some programs count in letters."""
+    if match := re.fullmatch(r"\s*(-?\d{1,9})\s*([A-Za-z]?)\s*", place, re.ASCII):
+        return Residue(name, int(match[1]), chain, match[2])
+    return Residue(name, 0, chain, place.strip())
 
 
 def _element_and_charge(text: str) -> tuple[str, int]:
@@ -136,8 +151,10 @@ def _moved_element_and_charge(tail: str, name: str) -> tuple[str, int]:
 
 
 def _first_conformers(atoms: list[Atom], source: str) -> list[Atom]:
-    chosen: dict[str, str] = {}
-    kept = [a for a in atoms if not a.conformer or chosen.setdefault(a.residue, a.conformer) == a.conformer]
+    chosen: dict[tuple, str] = {}  # by place and not by name, as conformers may be different residues
+    kept = [
+        a for a in atoms if not a.conformer or chosen.setdefault(a.residue[1:], a.conformer) == a.conformer
+    ]
     if len(kept) < len(atoms):
         warn(source, f"{len(atoms) - len(kept)} atoms in alternate locations are left out; the first is kept")
     return kept
