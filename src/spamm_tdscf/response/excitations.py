@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager
 from functools import partial
 from numbers import Integral
@@ -21,10 +21,11 @@ from spamm_tdscf.response.model.guess import Starts
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import Iterate, Record
+from spamm_tdscf.response.region import Region
 from spamm_tdscf.response.solvers.driver import GUESSES, MAX_CYCLE, Method, Solver
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.runtime.threads import using_threads
-from spamm_tdscf.scf import RHF, GroundState, ground_state
+from spamm_tdscf.scf import RHF, ground_state
 from spamm_tdscf.scf.attributes import RESPONSE_CHANGES, CheckedAttributes, is_set
 from spamm_tdscf.scf.identity import digests_of, is_exact, outline
 from spamm_tdscf.scf.methods import Step
@@ -59,6 +60,8 @@ class TDHF(CheckedAttributes):
 
     `mf` is our ground state, run first if need be, or a converged PySCF one. States count from 0.
     `callback(step)` is called after each iteration. Setting `restart` to a `snapshot()` resumes from it.
+    With `atoms`, holes lie only in the occupied space that has more than half of its weight on them, and
+    with `frozen_core` only outside the core.
     """
 
     tamm_dancoff: ClassVar[bool] = False
@@ -74,15 +77,19 @@ class TDHF(CheckedAttributes):
         seed: int = 0,
         max_cycle: int | None = None,
         callback: Callable[[Step], object] | None = None,
+        *,
+        atoms: Collection[int] | None = None,
+        frozen_core: bool = False,
     ) -> None:
         self.mf, self.nstates, self.singlet, self.accuracy = mf, nstates, singlet, accuracy
         self.solver, self.guess, self.seed, self.max_cycle = solver, guess, seed, max_cycle
-        self.callback = callback
+        self.callback, self.atoms, self.frozen_core = callback, atoms, frozen_core
         self.restart: Snapshot | None = None
         self._after_guess: Callable[[Step], object] | None = None  # for checkpoints; it is no iteration
         self._forget()
         self._declare_attributes()
         self._method()
+        self._region()
 
     @property
     def nroots(self) -> int:
@@ -103,7 +110,7 @@ class TDHF(CheckedAttributes):
     def _forget(self) -> None:
         self.e, self.residuals, self.errors = np.empty((3, 0))
         self.converged = np.empty(0, bool)
-        self.n_builds = self.n_iterations = 0
+        self.n_builds = self.n_iterations = self.n_holes = 0
         self.history: list[Record] = []
         self.timings: dict[str, float] = {}
         self.thresholds: Accuracy | None = None  # as they were used
@@ -115,17 +122,18 @@ class TDHF(CheckedAttributes):
 
     def kernel(self) -> np.ndarray:
         """Run, and return the excitation energies in hartree."""
-        method = self._method()
+        method, region = self._method(), self._region()
         self._check_attributes(RESPONSE_CHANGES)
         if isinstance(self.guess, TDHF):
             theirs = self.guess._finished().properties.basis.mol
             if (theirs.nao, theirs.elements) != (self.mf.mol.nao, self.mf.mol.elements):
                 raise InputError("the guess is the result for another molecule or basis")
         with self._threads(), heap.recycling(), ranks.sharing(getattr(self.mf, "comm", None)) as team:
-            team.require_same("the options", (method, self.singlet, self.tamm_dancoff, self.accuracy))
+            team.require_same("the options", (method, region, self.singlet, self.tamm_dancoff, self.accuracy))
             ground, guess = ground_state(self.mf, self.accuracy), self.guess
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
-                orbitals = Orbitals(ground)
+                orbitals = Orbitals(ground, region)
+                self._check_count(orbitals.holes.shape[0])
                 earlier = guess._carried_to(orbitals, self.tamm_dancoff) if isinstance(guess, TDHF) else []
                 self._forget()
                 roots = self._solve(orbitals, method, earlier, self.restart)
@@ -135,6 +143,7 @@ class TDHF(CheckedAttributes):
         self._result = _Result(roots, Properties(orbitals, roots.vectors()[: method.wanted], self.singlet))
         self.e, self.residuals, self.errors, self.converged = roots[:4]
         self.timings, self.thresholds = dict(record.seconds), ground.accuracy
+        self.n_holes = orbitals.holes.shape[0]
         self._warn(roots, ground.accuracy)
         return self.e
 
@@ -179,7 +188,7 @@ class TDHF(CheckedAttributes):
     def snapshot(self) -> Snapshot:
         result = self._finished()
         orbitals = result.properties.orbitals
-        return snapshots.pack(self._identity(orbitals.ground), orbitals, result.roots, self.history)
+        return snapshots.pack(self._identity(orbitals), orbitals, result.roots, self.history)
 
     def _threads(self) -> AbstractContextManager[None]:
         return using_threads(self.mf.threads if isinstance(self.mf, RHF) else None)
@@ -219,14 +228,21 @@ class TDHF(CheckedAttributes):
             resolve_accuracy(self.accuracy)
         if (mol := getattr(self.mf, "mol", None)) is None:
             raise InputError(f"mf must be a ground state such as RHF(mol), not {type(self.mf).__name__}")
-        occupied, virtual = mol.nelectron // 2, mol.nao - mol.nelectron // 2
-        if self.nstates > occupied * virtual:
-            raise InputError(
-                f"nstates = {self.nstates} asks for more roots than exist: {occupied} occupied and {virtual} "
-                f"virtual orbitals make {occupied * virtual} states"
-            )
+        self._check_count(mol.nelectron // 2)
         guess = self.guess if isinstance(self.guess, str) else "model"
         return Method(self.solver, guess, int(self.nstates), int(max_cycle), int(self.seed))
+
+    def _region(self) -> Region:
+        return Region.checked(self.mf.mol, self.atoms, self.frozen_core)
+
+    def _check_count(self, holes: int) -> None:
+        occupied = self.mf.mol.nelectron // 2
+        virtual, where = self.mf.mol.nao - occupied, "" if holes == occupied else " in the region"
+        if self.nstates > holes * virtual:
+            raise InputError(
+                f"nstates = {self.nstates} asks for more roots than exist: {holes} occupied{where} and "
+                f"{virtual} virtual orbitals make {holes * virtual} states"
+            )
 
     def _refined(self, orbitals: Orbitals, method: Method, roots: Iterate) -> tuple[Orbitals, Iterate]:
         """A preset promises a relative error, but thresholds leave an absolute one, times X^2 + Y^2."""
@@ -238,22 +254,25 @@ class TDHF(CheckedAttributes):
         factor = min(4 * SENSITIVE / max(softest, 1e-9), MOST_TIGHTENING)
         log.info("a root is small or close to an instability, so the thresholds tighten %.0f times", factor)
         try:
-            tighter = Orbitals(ground_state(self.mf, orbitals.ground.accuracy.tightened(factor)))
+            ground = ground_state(self.mf, orbitals.ground.accuracy.tightened(factor))
         except InputError as error:
             message = f"a root is so small that it needs tighter thresholds, but at those {error}"
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
             return orbitals, roots._replace(converged=np.zeros_like(roots.converged))
+        tighter = Orbitals(ground, orbitals.region)
         return tighter, self._solve(tighter, method, tighter.adopted(roots.vectors(), orbitals.holes), None)
 
-    def _identity(self, ground: GroundState) -> str:
+    def _identity(self, orbitals: Orbitals) -> str:
+        ground = orbitals.ground
         kind = ("singlet" if self.singlet else "triplet", "TDA" if self.tamm_dancoff else "RPA", self.solver)
         digests = digests_of(ground.basis, ground.grid_level or 0)
-        return " ".join([ground.outline, str(self.nstates), *kind, f"{ground.accuracy.epsilon:g}"]) + digests
+        settings = [str(self.nstates), *kind, f"{ground.accuracy.epsilon:g}"]
+        return " ".join([ground.outline, *settings, *orbitals.region.outline(ground.basis)]) + digests
 
     def _solve(
         self, orbitals: Orbitals, method: Method, earlier: list[Dual], restart: Snapshot | None
     ) -> Iterate:
-        identity = self._identity(orbitals.ground)
+        identity = self._identity(orbitals)
         stored, earlier = (
             (None, earlier) if restart is None else _resumed(restart, identity, orbitals, earlier)
         )

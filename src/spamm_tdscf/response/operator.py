@@ -31,7 +31,8 @@ class Liouvillian:
         self.size = orbitals.holes.shape[0] * (ground.basis.size - ground.occupied)
         # The second Z magnifies the errors of the product with the first.
         self.finer = min(1.0, np.sqrt(ground.smallest_overlap) / TYPICAL_GROWTH)
-        levels = Levels.of(ground.fock, orbitals.holes.astype(np.float64), ground.spectrum, fixed)
+        holes = orbitals.holes if orbitals.restricted else None
+        levels = Levels.of(ground.fock, orbitals.occupied.astype(np.float64), ground.spectrum, fixed, holes)
         self.levels = Levels(*(part.astype(self.dtype) for part in levels))
         del levels
         self.inverse_root = ground.inverse_root.astype(self.dtype)

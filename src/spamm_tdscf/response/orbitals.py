@@ -1,33 +1,58 @@
 """The localised occupied orbitals C, over which a transition density needs only one row for each hole."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
-from spamm_tdscf.matrix import SpammMatrix, products
+from spamm_tdscf.matrix import SpammMatrix, Spectrum, extreme_eigenvalues, products
 from spamm_tdscf.matrix.functions.gaps import without_occupied
 from spamm_tdscf.matrix.functions.localise import localised_rows
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.response.duals import Dual
+from spamm_tdscf.response.region import EVERYWHERE, Region, over_orbitals
 from spamm_tdscf.scf.state import GroundState
 
 SINGLE_PRECISION = 2e-9  # float32 serves above this tau_mtx times the overlap's smallest eigenvalue
 WELL_BEHAVED = 1e-2  # an overlap's eigenvalue above this no longer helps float32
 FIXED_SHARE = 1 / 3  # of tau_mtx, for the operator's fixed factors: omega is not stationary in them
+LANCZOS_STEPS, LANCZOS_MARGIN = 200, 0.01  # for the highest level of a region, which they approach from below
 
 
 class Orbitals:
     """`holes` is C, with a row for each orbital over the Loewdin functions, and `columns` is its transpose.
 
-    The amplitude x = C v holds all of a matrix v in the block P x Q, and v = C^T x.
+    The amplitude x = C v holds all of a matrix v in the block P x Q, and v = C^T x. With a `region`, C spans
+    only a part of the occupied space, and Q still excludes all of that, whose rows are `occupied`.
     """
 
-    def __init__(self, ground: GroundState) -> None:
+    def __init__(self, ground: GroundState, region: Region = EVERYWHERE) -> None:
         tau = ground.accuracy.tau_mtx
         single = tau * min(ground.smallest_overlap, WELL_BEHAVED) > SINGLE_PRECISION
         self.ground, self.tau, self.dtype = ground, FIXED_SHARE * tau, np.float32 if single else np.float64
-        self.holes = localised_rows(ground.density, ground.occupied, self.tau).astype(self.dtype)
-        self.columns = self.holes.T
+        occupied = localised_rows(ground.density, ground.occupied, self.tau)
+        holes = region.holes(ground, occupied, self.tau)
+        self.region, self.restricted = region, holes.shape[0] < ground.occupied
+        self.occupied = occupied.astype(self.dtype)
+        self._occupied_columns = self.occupied.T
+        self.holes = holes.astype(self.dtype) if self.restricted else self.occupied
+        self.columns = self.holes.T if self.restricted else self._occupied_columns
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """The ground state's, with the highest level of the holes as its HOMO."""
+        whole = self.ground.spectrum
+        if not (self.restricted and self.region.atoms):
+            return whole
+        levels = over_orbitals(self.ground.fock, self.holes, self.tau)
+        highest = extreme_eigenvalues(levels, LANCZOS_STEPS)[1] + LANCZOS_MARGIN
+        return whole._replace(homo=min(highest, whole.homo))
+
+    def projector(self) -> SpammMatrix:
+        """C^T C"""
+        if not self.restricted:
+            return self.ground.density.astype(self.dtype)
+        return products([(1.0, self.columns, self.holes)], CULLING * self.tau, self.tau, symmetric=True)
 
     def amplitude(self, v: SpammMatrix) -> SpammMatrix:
         return self._times(self.holes, v)
@@ -37,7 +62,7 @@ class Orbitals:
 
     def virtual_part(self, x: SpammMatrix, cull: float, drop: float) -> SpammMatrix:
         """x Q"""
-        return without_occupied(x.astype(self.dtype), self.holes, self.columns, cull, drop)
+        return without_occupied(x.astype(self.dtype), self.occupied, self._occupied_columns, cull, drop)
 
     def adopted(self, duals: Iterable[Dual], holes: SpammMatrix | None) -> list[Dual]:
         """Duals over other orbitals of the same basis, or without `holes` over the functions."""

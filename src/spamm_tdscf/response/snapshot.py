@@ -35,7 +35,10 @@ def pack_starts(identity: str, orbitals: Orbitals, starts: Starts) -> Snapshot:
 
 def _named(orbitals: Orbitals, duals: list[Dual]) -> Snapshot:
     channels = {f"{name}_{k}": channel for k, dual in enumerate(duals) for name, channel in zip("pq", dual)}
-    return {"holes": orbitals.holes, **channels}
+    region: Snapshot = {"frozen_core": True} if orbitals.region.frozen_core else {}
+    if orbitals.region.atoms:
+        region["atoms"] = np.array(orbitals.region.atoms)
+    return {"holes": orbitals.holes, **region, **channels}
 
 
 def unpack(
@@ -45,7 +48,9 @@ def unpack(
     if not isinstance(snapshot, dict) or "p_0" not in snapshot:
         raise InputError("restart must be the snapshot() of a response calculation")
     if snapshot["identity"] != identity:
-        raise InputError("the restart data are of another molecule, model, solver, spin or number of states")
+        raise InputError(
+            "the restart data are of another molecule, model, solver, spin, region or number of states"
+        )
     count = sum(key.startswith("p_") for key in snapshot)
     duals = [tuple(snapshot[key] for key in (f"p_{k}", f"q_{k}") if key in snapshot) for k in range(count)]
     duals = orbitals.adopted(duals, snapshot.get("holes"))

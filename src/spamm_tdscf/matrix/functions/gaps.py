@@ -30,14 +30,22 @@ class Levels(NamedTuple):
     functions: SpammMatrix
 
     @classmethod
-    def of(cls, fock: SpammMatrix, orbitals: SpammMatrix, spectrum: Spectrum, tau: float) -> "Levels":
-        """In the precision of `orbitals`."""
+    def of(
+        cls,
+        fock: SpammMatrix,
+        orbitals: SpammMatrix,
+        spectrum: Spectrum,
+        tau: float,
+        holes: SpammMatrix | None = None,
+    ) -> "Levels":
+        """In the precision of `orbitals`. Amplitudes have their rows, or else those of `holes` among them."""
         one, cull = SpammMatrix.identity(fock.shape[0], orbitals.dtype), CULLING * tau
         shifted = combine([1.0, -(spectrum.homo + spectrum.lumo) / 2], [fock, one], dtype=orbitals.dtype)
         half, columns = products([(-1.0, orbitals, shifted)], cull, cull), orbitals.T
-        occupied = products([(1.0, half, columns)], cull, tau, symmetric=True)
         functions = products([(1.0, one, shifted), (2.0, columns, half)], cull, tau, symmetric=True)
-        return cls(occupied, functions)
+        if holes is not None:
+            half, columns = products([(-1.0, holes, shifted)], cull, cull), holes.T
+        return cls(products([(1.0, half, columns)], cull, tau, symmetric=True), functions)
 
     def rough(self) -> "Levels":
         return Levels(*(combine([1.0], [part], ROUGH_CULL / 3, np.float32) for part in self))
@@ -51,7 +59,9 @@ class InverseGaps:
     """1 / (e_a - e_i) as a sum of weight * exp(-t |e_i - mu|) * exp(-t |e_a - mu|), in float32."""
 
     @ledger.activity("algebra")
-    def __init__(self, levels: Levels, orbitals: SpammMatrix, spectrum: Spectrum) -> None:
+    def __init__(
+        self, levels: Levels, orbitals: SpammMatrix, spectrum: Spectrum, holes: SpammMatrix | None = None
+    ) -> None:
         times, span = [2 / spectrum.gap], spectrum.highest - spectrum.lowest
         while times[0] > 3 / span:
             times.insert(0, times[0] / TIME_RATIO)
@@ -60,6 +70,7 @@ class InverseGaps:
         decay = exponential(levels.functions * -times[0], tau, -times[0] * span)
         orbitals = combine([1.0], [orbitals], ROUGH_CULL / 3, np.float32)
         columns, cull = orbitals.T, ROUGH_CULL / 3
+        hole_columns = columns if holes is None else holes.T
         self.terms: list[tuple[float, SpammMatrix, SpammMatrix]] = []
         for time in times:
             for _ in range(TIME_RATIO.bit_length() - 1 if self.terms else 0):
@@ -67,10 +78,12 @@ class InverseGaps:
                 decay = products([(1.0, decay, decay)], CULLING * tau, tau, symmetric=True)
             single = combine([1.0], [decay], ROUGH_CULL, np.float32)
             half = products([(1.0, orbitals, single)], cull, cull)
-            holes = products([(1.0, half, columns)], cull, ROUGH_CULL, symmetric=True)
             inside = products([(1.0, columns, half)], cull, cull, symmetric=True)
             particles = combine([1.0, -1.0], [single, inside], ROUGH_CULL)
-            self.terms.append((time * math.log(TIME_RATIO), holes, particles))
+            if holes is not None:
+                half = products([(1.0, holes, single)], cull, cull)
+            rows = products([(1.0, half, hole_columns)], cull, ROUGH_CULL, symmetric=True)
+            self.terms.append((time * math.log(TIME_RATIO), rows, particles))
 
     def __call__(self, x: SpammMatrix, slack: float) -> SpammMatrix:
         """x / (e_a - e_i), projected on the virtual space, at `slack` times the rough thresholds."""

@@ -31,9 +31,14 @@ class Model:
         self.sites = function_sites(ground.basis, HARDNESS_SCALE[operator.singlet])
         blur = np.pi / (4 * share.omega**2) if share.long_range else 0.0  # gives erf(omega r) / r at r = 0
         self._exchange_law = -share.full, -share.long_range, blur
-        self.holes = combine([1.0], [operator.orbitals.holes], ROUGH_CULL, np.float32)
+        orbitals = operator.orbitals
+        self.holes = combine([1.0], [orbitals.holes], ROUGH_CULL, np.float32)
         self._columns = self.holes.T
-        self.inverse_gaps = InverseGaps(operator.levels, operator.orbitals.holes, ground.spectrum)
+        self._occupied, holes = (self.holes, self._columns), None
+        if orbitals.restricted:
+            occupied = combine([1.0], [orbitals.occupied], ROUGH_CULL, np.float32)
+            self._occupied, holes = (occupied, occupied.T), orbitals.holes.astype(np.float32)
+        self.inverse_gaps = InverseGaps(operator.levels, orbitals.occupied, orbitals.spectrum, holes)
         self._levels = operator.levels.rough()
 
     @cached_property
@@ -71,7 +76,7 @@ class Model:
         return self.inverse_gaps(x, slack)
 
     def project(self, x: SpammMatrix) -> SpammMatrix:
-        return without_occupied(x.astype(np.float32), self.holes, self._columns, ROUGH_CULL / 3, ROUGH_TAU)
+        return without_occupied(x.astype(np.float32), *self._occupied, ROUGH_CULL / 3, ROUGH_TAU)
 
     def correction(self, gradient: Dual, shift: float) -> tuple[Dual, float]:
         """The step that would remove a gradient, and by how much it would lower omega times p . q."""

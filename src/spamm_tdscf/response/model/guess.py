@@ -81,7 +81,7 @@ class Guesses:
         distance = np.sqrt(self._exciton(sharpest).size_squared)
         share = ground.exchange.largest
         if (
-            ground.spectrum.gap - share / max(distance, 1.0)
+            self.operator.orbitals.spectrum.gap - share / max(distance, 1.0)
             > self.levels[wanted - 1] + (0.25 + share) * MODEL_ERROR
         ):
             return roots  # far leaves would only make every vector dearer

@@ -17,7 +17,7 @@ class SquareLiouvillian:
             (ground.spectrum.homo + ground.spectrum.lumo) / 2,
         )
         self.fock = combine([1.0, -level], [ground.fock, one], dtype=dtype)  # smaller norms cull better
-        self.occupied = ground.density.astype(dtype)
+        self.occupied = operator.orbitals.projector()
         self.virtual = combine([1.0, -1.0], [one, ground.density], dtype=dtype)
 
     def __call__(self, duals: list[Dual]) -> list[Dual]:

@@ -1,0 +1,131 @@
+"""Holes on chosen atoms, and outside the core, against dense algebra and PySCF's `frozen`."""
+
+import warnings
+
+import dense
+import numpy as np
+import pytest
+from pyscf import gto
+from pyscf.data.elements import chemcore
+from scipy.linalg import sqrtm
+
+from spamm_tdscf import RHF, TDA, TDHF, InputError, InputWarning
+
+FORMALDEHYDE = "C 0 0 0; O 0 0 1.21; H 0 0.94 -0.58; H 0 -0.94 -0.58"
+WATERS = "O 0.2 1.9 3.3; H 0.1 1.3 2.55; H 1.0 2.4 3.1; O 2.9 0.1 -0.4; H 3.4 0.9 -0.3; H 3.5 -0.6 -0.1"
+METHANOL = "C 0 0 0; O 1.42 0 0; H 1.75 0.9 0; H -0.36 -1.03 0; H -0.39 0.5 0.89; H -0.39 0.5 -0.89"
+ETHYLENE = "C 0 0 .667; H 0 .92 1.23; H 0 -.92 1.23; C 0 0 -.667; H 0 .92 -1.23; H 0 -.92 -1.23"
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    mol = gto.M(atom=f"{WATERS}; {FORMALDEHYDE}", basis="6-31g", verbose=0)
+    return RHF(mol).run(), dense.ground(mol)
+
+
+def restricted(reference, count, atoms, frozen_core=False, singlet=True, tamm_dancoff=False):
+    """The energies, and the number of holes."""
+    mol = reference.mol
+    occupied = np.eye(mol.nelectron // 2)[:, chemcore(mol) if frozen_core else 0 :]
+    loewdin = sqrtm(reference.get_ovlp()) @ reference.mo_coeff[:, : len(occupied)] @ occupied
+    part = loewdin[[label[0] in atoms for label in mol.ao_labels(fmt=False)]]
+    weights, axes = np.linalg.eigh(part.T @ part)
+    holes = occupied @ axes[:, weights > 0.5 + 1e-8]
+    a, b = (
+        np.einsum("ik,iajb,jl->kalb", holes, m, holes, optimize=True)
+        for m in dense.matrices(reference, singlet)
+    )
+    return dense.solve(a, b, count, tamm_dancoff).e, holes.shape[1]
+
+
+@pytest.mark.parametrize(
+    ("method", "atoms", "options"),
+    [
+        (TDHF, [6, 7, 8, 9], {}),
+        (TDHF, [0, 1, 2], {"frozen_core": True}),
+        (TDA, [9, 8, 7, 6], {"singlet": False}),
+    ],
+)
+def test_roots_are_those_of_the_dense_matrices_over_the_regions_holes(cluster, method, atoms, options):
+    td = method(cluster[0], nstates=2, atoms=atoms, **options).run()
+    energies, holes = restricted(cluster[1], 2, atoms, tamm_dancoff=method is TDA, **options)
+    assert td.converged.all() and td.n_holes == holes
+    assert td.e == pytest.approx(energies, rel=1e-4)
+    assert td.populations(0)[0][atoms].sum() > 0.95
+
+
+@pytest.mark.parametrize("solver", ["quirqi", pytest.param("rqi", marks=pytest.mark.slow)])
+def test_the_papers_solvers_honour_a_region(cluster, solver):
+    td = TDHF(cluster[0], atoms=[3, 4, 5], solver=solver).run()
+    assert td.e == pytest.approx(restricted(cluster[1], 1, [3, 4, 5])[0], rel=1e-4)
+
+
+def test_a_region_of_all_atoms_is_no_restriction(cluster):
+    td = TDHF(cluster[0], atoms=range(10)).run()
+    assert td.n_holes == 18
+    assert td.e == pytest.approx(dense.roots(cluster[1], 1).e, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("atom", "basis", "ecp"),
+    [
+        (FORMALDEHYDE, "6-31g", None),
+        ("S 0 0 0; H 0 0.96 0.93; H 0 -0.96 0.93", "3-21g", None),
+        ("I 0 0 0; F 0 0 1.91", {"I": "lanl2dz", "F": "3-21g"}, {"I": "lanl2dz"}),
+        pytest.param("I 0 0 0; H 0 0 1.61", "def2-svp", {"I": "def2-svp"}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_frozen_core_is_pyscfs(atom, basis, ecp):
+    mol = gto.M(atom=atom, basis=basis, ecp=ecp, verbose=0)
+    theirs = dense.ground(mol).TDHF(frozen=chemcore(mol))
+    expected = dense.solve(*theirs.get_ab(), 2, False).e
+    td = TDHF(RHF(mol, accuracy="tight"), nstates=2, frozen_core=True).run()
+    assert td.n_holes == mol.nelectron // 2 - chemcore(mol) < mol.nelectron // 2
+    assert td.e == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("atom", "atoms", "bond"), [(METHANOL, [1, 2], "O2 and C1"), (ETHYLENE, [0, 1, 2], "C1 and C4")]
+)
+def test_an_edge_through_a_bond_warns_and_an_exact_half_is_left_out(atom, atoms, bond):
+    mol = gto.M(atom=atom, basis="sto-3g", verbose=0)
+    with pytest.warns(InputWarning, match=f"splits an occupied orbital .* between {bond}"):
+        td = TDHF(RHF(mol), atoms=atoms).run()
+    energies, holes = restricted(dense.ground(mol), 1, atoms)
+    assert td.n_holes == holes
+    assert td.e == pytest.approx(energies, rel=1e-4)
+
+
+def test_a_snapshot_resumes_its_own_region_only(cluster):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        first = TDA(cluster[0], atoms=[0, 1, 2]).run()
+    again = TDA(cluster[0], atoms=(2, 1, 0))
+    again.restart = first.snapshot()
+    assert again.run().n_builds == first.n_builds and again.e == pytest.approx(first.e)
+    for options in ({}, {"atoms": [3, 4, 5]}, {"atoms": [0, 1, 2], "frozen_core": True}):
+        other = TDA(cluster[0], **options)
+        other.restart = first.snapshot()
+        with pytest.raises(InputError, match="region"):
+            other.run()
+    elsewhere = TDA(cluster[0], atoms=[3, 4, 5], guess=first).run()
+    assert elsewhere.e == pytest.approx(restricted(cluster[1], 1, [3, 4, 5], tamm_dancoff=True)[0], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"atoms": []}, "at least one atom"),
+        ({"atoms": [10]}, "from 0 to 9, not 10"),
+        ({"atoms": [-1]}, "from 0 to 9, not -1"),
+        ({"atoms": [True, False]}, "not True"),
+        ({"atoms": "1-3"}, "list of atoms"),
+        ({"atoms": 3}, "list of atoms"),
+        ({"frozen_core": 2}, "True or False"),
+        ({"atoms": [1]}, "has no hole"),
+        ({"atoms": [0, 1, 2], "nstates": 200}, "5 occupied in the region"),
+    ],
+)
+def test_a_region_that_cannot_be_used_is_refused(cluster, options, cause):
+    with pytest.raises(InputError, match=cause):
+        TDHF(cluster[0], **options).run()
