@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pyscf import gto
 
-from spamm_tdscf.basis.one_electron import dipole, ecp, kinetic, overlap
+from spamm_tdscf.basis.one_electron import angular_momentum, dipole, ecp, gradient, kinetic, overlap
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.runtime.ledger import recording
 from spamm_tdscf.structures import ppv
@@ -28,6 +28,10 @@ def test_every_shell_type_matches_pyscf(name, cart):
     with mol.with_common_origin(basis.origin):
         for ours, theirs in zip(dipole(basis, 1e-14), mol.intor("int1e_r"), strict=True):
             assert error(basis, ours, theirs) < 1e-12
+        for ours, theirs in zip(angular_momentum(basis, 1e-14), mol.intor("int1e_cg_irxp"), strict=True):
+            assert error(basis, ours, theirs) < 1e-11
+    for ours, theirs in zip(gradient(basis, 1e-14), mol.intor("int1e_ipovlp"), strict=True):
+        assert error(basis, ours, -theirs) < 1e-11
 
 
 @pytest.mark.parametrize("cutoff", [1e-5, 1e-9])

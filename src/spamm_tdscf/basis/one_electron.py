@@ -9,7 +9,14 @@ from scipy.spatial import KDTree
 
 from spamm_tdscf.basis.pairs import CHUNK, near_shells
 from spamm_tdscf.basis.shells import Basis
-from spamm_tdscf.kernels.integrals.one_electron import DIPOLE, KINETIC, OVERLAP, fill_one_electron
+from spamm_tdscf.kernels.integrals.one_electron import (
+    ANGULAR,
+    DIPOLE,
+    GRADIENT,
+    KINETIC,
+    OVERLAP,
+    fill_one_electron,
+)
 from spamm_tdscf.kernels.integrals.shapes import monomials
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.pattern import Pattern
@@ -28,6 +35,16 @@ def kinetic(basis: Basis, cutoff: float) -> SpammMatrix:
 def dipole(basis: Basis, cutoff: float) -> list[SpammMatrix]:
     """The matrices of x, y and z, measured from `basis.origin`."""
     return _integrals(basis, cutoff, DIPOLE)
+
+
+def gradient(basis: Basis, cutoff: float) -> list[SpammMatrix]:
+    """The antisymmetric matrices of d/dx, d/dy and d/dz."""
+    return _integrals(basis, cutoff, GRADIENT)
+
+
+def angular_momentum(basis: Basis, cutoff: float) -> list[SpammMatrix]:
+    """The antisymmetric matrices of r x nabla, which is i L, about `basis.origin`."""
+    return _integrals(basis, cutoff, ANGULAR)
 
 
 def ecp(basis: Basis, cutoff: float) -> SpammMatrix:
@@ -66,7 +83,7 @@ def _integrals(basis: Basis, cutoff: float, operator: int) -> list[SpammMatrix]:
     near = near_shells(basis, cutoff)
     count("one_electron_pairs", len(near))
     pattern, shapes = Pattern.of_blocks(basis.shells.start, near), basis.shells.shape[near[:, :2]]
-    values = pattern.zeros(stack=[3 if operator == DIPOLE else 1])
+    values = pattern.zeros(stack=[1 if operator in (OVERLAP, KINETIC) else 3])
     tasks = []
     for i, j in combinations_with_replacement(range(len(basis.shapes)), 2):
         pairs = near[(shapes[:, 0] == i) & (shapes[:, 1] == j)]

@@ -3,14 +3,12 @@
 import logging
 import warnings
 from collections.abc import Callable, Collection
-from contextlib import AbstractContextManager
 from functools import partial
 from numbers import Integral
 from time import perf_counter
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import sparse
 
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
@@ -22,10 +20,10 @@ from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import Iterate, Record
 from spamm_tdscf.response.region import Region
+from spamm_tdscf.response.results import Result, Results
 from spamm_tdscf.response.solvers.driver import GUESSES, MAX_CYCLE, Method, Solver
 from spamm_tdscf.runtime import heap, ledger, ranks
-from spamm_tdscf.runtime.threads import using_threads
-from spamm_tdscf.scf import RHF, ground_state
+from spamm_tdscf.scf import ground_state
 from spamm_tdscf.scf.attributes import RESPONSE_CHANGES, CheckedAttributes, is_set
 from spamm_tdscf.scf.identity import digests_of, is_exact, outline
 from spamm_tdscf.scf.methods import Step
@@ -39,11 +37,6 @@ MOST_TIGHTENING = 100
 PYSCF_LOWEST_ROOT = 1e-3  # hartree; the default of its positive_eig_threshold
 
 
-class _Result(NamedTuple):
-    roots: Iterate
-    properties: Properties
-
-
 def _resumed(
     restart: Snapshot, identity: str, orbitals: Orbitals, earlier: list[Dual]
 ) -> tuple[Starts | tuple[Iterate, list[Record]] | None, list[Dual]]:
@@ -55,7 +48,7 @@ def _resumed(
     return None, earlier if isinstance(stored, Starts) else stored[0].vectors()
 
 
-class TDHF(CheckedAttributes):
+class TDHF(Results, CheckedAttributes):
     """The `nstates` lowest excitation energies, by time-dependent Hartree-Fock (the RPA).
 
     `mf` is our ground state, run first if need be, or a converged PySCF one. States count from 0.
@@ -114,7 +107,7 @@ class TDHF(CheckedAttributes):
         self.history: list[Record] = []
         self.timings: dict[str, float] = {}
         self.thresholds: Accuracy | None = None  # as they were used
-        self._result: _Result | None = None
+        self._result = None
 
     def run(self) -> Self:
         self.kernel()
@@ -140,69 +133,17 @@ class TDHF(CheckedAttributes):
                 if self.n_iterations < method.max_cycle or roots.converged.all():
                     orbitals, roots = self._refined(orbitals, method, roots)
         ground = orbitals.ground
-        self._result = _Result(roots, Properties(orbitals, roots.vectors()[: method.wanted], self.singlet))
+        self._result = Result(roots, Properties(orbitals, roots.vectors()[: method.wanted], self.singlet))
         self.e, self.residuals, self.errors, self.converged = roots[:4]
         self.timings, self.thresholds = dict(record.seconds), ground.accuracy
         self.n_holes = orbitals.holes.shape[0]
         self._warn(roots, ground.accuracy)
         return self.e
 
-    def oscillator_strength(self) -> np.ndarray:
-        """In the length gauge; exactly zero for triplets."""
-        return 2 / 3 * self.e * np.square(self.transition_dipole()).sum(1) + 0.0
-
-    def transition_dipole(self) -> np.ndarray:
-        """(state, 3) in atomic units. The sign of each state is arbitrary."""
-        with self._threads():
-            return self._finished().properties.transition_dipoles.copy()
-
-    def transition_density(self, state: int = 0) -> sparse.csr_array:
-        """sqrt(2) (X + Y^T) over PySCF's functions, with X^2 - Y^2 = 1; the hole's index comes first.
-
-        For a singlet it is the sum over both spins, and its product with `mol.intor("int1e_r")` is the
-        transition dipole. For a triplet it is the difference between the spins.
-        """
-        with self._threads():
-            return self._properties(state).transition_density(state)
-
-    def hole_density(self, state: int = 0) -> sparse.csr_array:
-        """The density matrix of one hole, over PySCF's functions."""
-        with self._threads():
-            return self._properties(state).carrier_density(state, hole=True)
-
-    def electron_density(self, state: int = 0) -> sparse.csr_array:
-        """The density matrix of one excited electron, over PySCF's functions."""
-        with self._threads():
-            return self._properties(state).carrier_density(state, hole=False)
-
-    def populations(self, state: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The hole's and the electron's share of X^2 + Y^2 on each atom, in the Loewdin basis."""
-        with self._threads():
-            return self._properties(state).exciton(state)[:2]
-
-    def exciton_size(self, state: int = 0) -> float:
-        """The root-mean-square distance between the hole's atom and the electron's, in bohr."""
-        with self._threads():
-            return float(np.sqrt(self._properties(state).exciton(state).size_squared))
-
     def snapshot(self) -> Snapshot:
         result = self._finished()
         orbitals = result.properties.orbitals
         return snapshots.pack(self._identity(orbitals), orbitals, result.roots, self.history)
-
-    def _threads(self) -> AbstractContextManager[None]:
-        return using_threads(self.mf.threads if isinstance(self.mf, RHF) else None)
-
-    def _finished(self) -> _Result:
-        if self._result is None:
-            raise InputError("the excitations have not been computed; call run() first")
-        return self._result
-
-    def _properties(self, state: int) -> Properties:
-        properties, count = self._finished().properties, len(self.e)
-        if not isinstance(state, Integral) or not -count <= state < count:
-            raise InputError(f"state must be a whole number from 0 to {count - 1}, not {state!r}")
-        return properties
 
     def _method(self) -> Method:
         """The options, checked."""

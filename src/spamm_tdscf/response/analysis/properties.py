@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from spamm_tdscf.basis.one_electron import dipole
+from spamm_tdscf.basis.one_electron import angular_momentum, dipole, gradient
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.basis.sites import function_sites
 from spamm_tdscf.matrix import SpammMatrix, gram, products
+from spamm_tdscf.matrix.groups import squares_by_group
 from spamm_tdscf.matrix.sites import Sites
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.matrix.triples import sandwich
-from spamm_tdscf.response.duals import Dual, merge, norm, peak
+from spamm_tdscf.response.analysis.natural_orbitals import NaturalOrbitals, singular_pairs
+from spamm_tdscf.response.duals import Dual, excitation_parts, merge, norm, peak
 from spamm_tdscf.response.orbitals import Orbitals
 
 
@@ -44,9 +46,31 @@ class Properties:
     def transition_dipoles(self) -> np.ndarray:
         if not self.singlet:
             return np.zeros((len(self.duals), 3))
-        position = dipole(self.basis, self.ground.accuracy.tau_pair)
-        densities = (self._to_ao(self.orbitals.over_functions(dual[0])) for dual in self.duals)
-        return np.sqrt(2) * np.vstack([gram([density], position) for density in densities])
+        return self._moments(dipole(self.basis, self.ground.accuracy.tau_pair), channel=0)
+
+    @cached_property
+    def transition_momenta(self) -> np.ndarray:
+        """<0|nabla|n> and <0|r x nabla|n>, each (state, 3). Antisymmetric operators see X - Y."""
+        if not self.singlet:
+            return np.zeros((2, len(self.duals), 3))
+        cutoff = self.ground.accuracy.tau_pair
+        operators = gradient(self.basis, cutoff) + angular_momentum(self.basis, cutoff)
+        return self._moments(operators, channel=-1).reshape(-1, 2, 3).swapaxes(0, 1)
+
+    def natural_orbitals(self, state: int, count: int) -> NaturalOrbitals:
+        x, z = excitation_parts(self.duals[state])[0], self.ground.inverse_root
+        count = min(count, x.shape[0], self.basis.size - self.ground.occupied)
+        weights, holes, electrons = singular_pairs(x, count, self.orbitals.tau)
+        ours = np.argsort(self.basis.order)
+        holes = np.column_stack([z.apply(self.orbitals.columns.apply(hole)) for hole in holes.T])
+        electrons = np.column_stack([z.apply(electron) for electron in electrons.T])
+        return NaturalOrbitals(weights, holes[ours], electrons[ours])
+
+    def charge_transfer(self, state: int, owners: np.ndarray) -> np.ndarray:
+        """`owners` has the fragment of each of PySCF's atoms, or -1."""
+        groups, dual = owners[self.basis.atom_order][self.basis.function_atom], self.over_functions(state)
+        shares = np.sum([squares_by_group(x, groups, owners.max() + 1) for x in dual], axis=0)
+        return shares / (len(dual) * norm(dual) ** 2)
 
     def over_functions(self, state: int) -> Dual:
         return tuple(map(self.orbitals.over_functions, self.duals[state]))
@@ -71,6 +95,16 @@ class Properties:
     @cached_property
     def _sites(self) -> Sites:
         return function_sites(self.basis)
+
+    def _moments(self, operators: list[SpammMatrix], channel: int) -> np.ndarray:
+        """(state, operator): the product of each with Z C^T x Z, for both spins."""
+        z, tau, moments = self._inverse_root, self.orbitals.tau, []
+        columns = products([(1.0, z, self.orbitals.columns)], CULLING * tau, tau)
+        for x in (dual[channel] for dual in self.duals):
+            drop = tau * x.peak
+            half = products([(1.0, x, z)], CULLING * drop, drop)
+            moments.append(gram([products([(1.0, columns, half)], CULLING * drop, drop)], operators))
+        return np.sqrt(2) * np.vstack(moments)
 
     def _to_ao(self, x: SpammMatrix) -> SpammMatrix:
         return sandwich(self._inverse_root, x, self._inverse_root, self.ground.accuracy.tau_mtx * x.peak)
