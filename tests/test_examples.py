@@ -1,5 +1,6 @@
 """Every example runs, and prints what dense algebra on PySCF's integrals gives."""
 
+import hashlib
 import re
 import runpy
 from pathlib import Path
@@ -67,3 +68,9 @@ def test_example(path, capsys):
     output = capsys.readouterr().out
     printed = {name: float(x) for name, x in re.findall(r"^(.+?): (-?\d+\.\d+)", output, re.MULTILINE)}
     globals()[path.stem.partition("_")[2]](printed, names | {"output": output})
+
+
+def test_the_released_examples_are_unchanged():
+    """They stand for users' programs, which must go on working. Show a new way in a new example."""
+    released = b"".join(path.read_text().encode() for path in sorted(EXAMPLES.glob("0[1-7]_*.py")))
+    assert hashlib.sha256(released).hexdigest().startswith("42afad6a58c705fd")

@@ -151,7 +151,7 @@ def test_the_command_starts_without_numpy():
 
 
 def test_a_run_does_not_import_the_rest_of_pyscf(command):
-    code = f"import sys, spamm_tdscf.cli as cli; cli.main({[*RUN, '--charge', '1']});"
+    code = f"import sys, spamm_tdscf.cli as cli; assert cli.main({RUN}) == 0;"
     assert python(code + "print('pyscf.gto' in sys.modules, 'pyscf.cc' in sys.modules)") == "True False"
 
 
@@ -159,7 +159,7 @@ def test_a_run_does_not_import_the_rest_of_pyscf(command):
 def test_one_setting_bounds_every_pool_of_threads(command, options, omp):
     code = (
         "from spamm_tdscf import cli; from spamm_tdscf.runtime import threads; import threadpoolctl;"
-        f"cli.main({[*RUN, '--charge', '1', *options]});"
+        f"assert cli.main({[*RUN, *options]}) == 0;"
         "print({threads.thread_count()} | {p['num_threads'] for p in threadpoolctl.threadpool_info()})"
     )
     assert python(code, OMP_NUM_THREADS=omp, OPENBLAS_NUM_THREADS="2") == "{1}"

@@ -1,0 +1,23 @@
+"""More like chromophores than the solver compares."""
+
+import warnings
+
+import pytest
+from pyscf import gto
+
+import dense
+import spamm_tdscf as st
+
+
+@pytest.mark.parametrize(("molecules", "warned"), [(30, False), (44, True)])
+def test_the_warning_comes_only_past_36_close_states(molecules, warned):
+    """Each H2 has one triplet, and all lie within 0.002 hartree."""
+    atoms = [("H", (6.0 * k, y, 0)) for k in range(molecules) for y in (0, 0.74 + 2e-5 * k)]
+    mol = gto.M(atom=atoms, basis="sto-3g", verbose=0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        td = st.TDA(st.RHF(mol), singlet=False).run()
+    crowding = [w.category for w in caught if "more than 36 states" in str(w.message)]
+    assert crowding == [st.SpectrumWarning] * warned
+    longest = dense.ground(gto.M(atom=atoms[-2:], basis="sto-3g", verbose=0))
+    assert td.e[0] == pytest.approx(dense.roots(longest, 1, False, True).e[0], rel=1e-4)
