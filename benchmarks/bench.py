@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks import runner
 from benchmarks.store import Store, name_of
 
-THREADS = 2  # all targets are for two cores
+THREADS = 2  # all figures are for two cores
 DEFAULTS = {"xc": "hf", "accuracy": "normal"}  # left out of a key, so that saying them changes nothing
 
 

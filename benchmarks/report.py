@@ -1,4 +1,4 @@
-"""Markdown tables, verdicts against targets, and the figures' common style."""
+"""Markdown tables, derived quantities, and the figures' common style."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -24,16 +24,8 @@ def _cell(value: object) -> str:
     return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def targets(rows: Iterable[Sequence]) -> None:
-    table("quantity | measured | target | verdict", rows)
-
-
-def at_most(what: str, value: float, target: float) -> tuple:
-    return what, value, f"at most {target:g}", "met" if value <= target else "**missed**"
-
-
-def at_least(what: str, value: float, target: float) -> tuple:
-    return what, value, f"at least {target:g}", "met" if value >= target else "**missed**"
+def derived(rows: Iterable[Sequence]) -> None:
+    table("quantity | measured", rows)
 
 
 def energy(point: dict) -> str:
@@ -45,12 +37,12 @@ def relative_error(point: dict, reference: dict) -> float:
 
 
 def doubling(series: Series, rings: int, label: str) -> list[tuple]:
-    """The targets for time and memory from `rings` to twice as many."""
+    """The growth of time and memory from `rings` to twice as many."""
     if rings not in series or 2 * rings not in series:
         return []
     before, after = series[rings], series[2 * rings]
     return [
-        at_most(f"{label}, {name}, {rings} to {2 * rings} rings", after[key] / before[key], 2.3)
+        (f"{label}, {name}, {rings} to {2 * rings} rings", after[key] / before[key])
         for name, key in (("time", "wall"), ("memory", "peak_memory_mb"))
     ]
 

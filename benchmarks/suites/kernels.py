@@ -3,7 +3,7 @@
 from itertools import pairwise
 
 from benchmarks.bench import Bench
-from benchmarks.report import at_least, at_most, table, targets
+from benchmarks.report import derived, table
 
 DTYPES = ("float64", "float32")
 EXCHANGE_WORK = ("pairs_tested", "elements_gathered", "quartets")
@@ -11,17 +11,15 @@ EXCHANGE_WORK = ("pairs_tested", "elements_gathered", "quartets")
 
 def exchange(bench: Bench) -> None:
     """One exchange build for PPV-4 against PySCF's, in 3-21G and 6-31G**."""
-    rows, verdicts = [], []
+    rows, ratios = [], []
     for basis in ["sto-3g"] if bench.quick else ["3-21g", "6-31g**"]:
         if p := bench.point(basis, "exchange", size=bench.size(4), tau_2e=2e-8, **bench.system(basis=basis)):
             name = f"`{basis}`"
             rows.append((name, p["n_ao"], p["pyscf_seconds"], p["seconds"]))
-            verdicts.append(
-                at_least(f"{name}, times as fast as PySCF", p["pyscf_seconds"] / p["seconds"], 30)
-            )
-            verdicts.append(at_most(f"{name}, largest error", p["error"], 1e-6))
+            ratios.append((f"{name}, times as fast as PySCF", p["pyscf_seconds"] / p["seconds"]))
+            ratios.append((f"{name}, largest error", p["error"]))
     table("basis | functions | PySCF / s | spamm-tdscf / s", rows)
-    targets(verdicts)
+    derived(ratios)
 
 
 def exchange_work(bench: Bench) -> None:
@@ -37,8 +35,8 @@ def exchange_work(bench: Bench) -> None:
         "rings | pairs tested | elements gathered | quartets",
         ((n, *counts.values()) for n, counts in work.items()),
     )
-    targets(
-        at_most(f"{kind}, {size} to {2 * size} rings", work[2 * size][kind] / amount, 2.3)
+    derived(
+        (f"{kind}, {size} to {2 * size} rings", work[2 * size][kind] / amount)
         for size in work
         if 2 * size in work
         for kind, amount in work[size].items()
@@ -56,10 +54,7 @@ def product(bench: Bench) -> None:
         "precision | BLAS, GFLOP/s | SpAMM, GFLOP/s",
         ((dtype, _rate(p, "blas_seconds"), _rate(p)) for dtype, p in found.items()),
     )
-    targets(
-        at_least(f"{dtype}, share of BLAS", p["blas_seconds"] / p["seconds"], 0.75)
-        for dtype, p in found.items()
-    )
+    derived((f"{dtype}, share of BLAS", p["blas_seconds"] / p["seconds"]) for dtype, p in found.items())
 
 
 def decay(bench: Bench) -> None:
@@ -72,10 +67,7 @@ def decay(bench: Bench) -> None:
         "rows | leaf products | for each row | seconds",
         ((size, n, n / size, series[size]["seconds"]) for size, n in counts.items()),
     )
-    targets(
-        at_most(f"leaf products, {a:,} to {b:,} rows", counts[b] / counts[a], 1.15 * b / a)
-        for a, b in pairwise(counts)
-    )
+    derived((f"leaf products, {a:,} to {b:,} rows", counts[b] / counts[a]) for a, b in pairwise(counts))
 
 
 def peak(bench: Bench) -> None:

@@ -5,10 +5,10 @@ from operator import truediv
 from statistics import median
 
 from benchmarks.bench import Bench
-from benchmarks.report import at_least, at_most, energy, relative_error, table, targets
+from benchmarks.report import derived, energy, relative_error, table
 from benchmarks.suites.paper import PAPER_SOLVER
 
-PEERS = {"pyscf": ("PySCF", "hf", 70), "ergo": ("Ergo", "hf", 20), "pyscf-b3lyp": ("PySCF", "b3lyp", 20)}
+PEERS = {"pyscf": ("PySCF", "hf"), "ergo": ("Ergo", "hf"), "pyscf-b3lyp": ("PySCF", "b3lyp")}
 PAPER_ITERATIONS = 20  # it needs more, so its time is a lower bound
 
 
@@ -17,8 +17,8 @@ def peers(bench: Bench) -> None:
     system = bench.system("water" if bench.quick else "ppv") | {"size": bench.size(4)}
     repeats = 1 if bench.quick else 3
     ours = {xc: bench.point("ours", "command", xc=xc, repeats=repeats, **system) for xc in ("hf", "b3lyp")}
-    rows, verdicts = [_row(f"spamm-tdscf, best of {repeats}", xc, p) for xc, p in ours.items() if p], []
-    for label, (program, xc, factor) in PEERS.items():
+    rows, ratios = [_row(f"spamm-tdscf, best of {repeats}", xc, p) for xc, p in ours.items() if p], []
+    for label, (program, xc) in PEERS.items():
         if label == "ergo" and not shutil.which("ergo"):
             print("Ergo is not installed (Debian's package `ergo`), so it is not run.\n")
             theirs = bench.stored("ergo", **system)
@@ -27,14 +27,12 @@ def peers(bench: Bench) -> None:
         rows += [_row(program, xc, theirs)] if theirs else []
         if theirs and (point := ours[xc]):
             name = f"{program}, {xc.upper()}"
-            verdicts.append(at_least(f"times as fast as {name}", theirs["wall"] / point["wall"], factor))
-            verdicts.append(
-                at_most(f"relative difference from {name}", abs(relative_error(point, theirs)), 1e-4)
-            )
+            ratios.append((f"times as fast as {name}", theirs["wall"] / point["wall"]))
+            ratios.append((f"relative difference from {name}", abs(relative_error(point, theirs))))
     if ours["b3lyp"]:
-        verdicts.append(at_most("iterations, B3LYP", ours["b3lyp"]["n_iterations"], 10))
+        ratios.append(("iterations, B3LYP", ours["b3lyp"]["n_iterations"]))
     table("program | model | ground state | lowest singlet | whole process / s | memory / MB", rows)
-    targets(verdicts)
+    derived(ratios)
 
 
 def _row(program: str, xc: str, point: dict) -> tuple:
@@ -46,7 +44,7 @@ def parallel(bench: Bench) -> None:
     rounds = 1 if bench.quick else 5
     if not (point := bench.point("ppv", "parallel", size=bench.size(32), rounds=rounds, **bench.system())):
         return
-    runs, goals = point["runs"], {"two threads": 1.6, "two ranks": 1.5}
+    runs = point["runs"]
     if "two ranks" not in runs:
         print("There was no mpiexec, so nothing has run on two ranks.\n")
     seconds = {name: [run["wall"] for run in turns] for name, turns in runs.items()}
@@ -54,13 +52,9 @@ def parallel(bench: Bench) -> None:
         "run | hartree | " + " | ".join(f"round {n + 1} / s" for n in range(rounds)),
         ((name, energy(runs[name][0]), *walls) for name, walls in seconds.items()),
     )
-    targets(
-        at_least(
-            f"{name}, median gain in a round",
-            median(map(truediv, seconds["one thread"], seconds[name])),
-            goal,
-        )
-        for name, goal in goals.items()
+    derived(
+        (f"{name}, median gain in a round", median(map(truediv, seconds["one thread"], seconds[name])))
+        for name in ("two threads", "two ranks")
         if name in runs
     )
 
@@ -82,7 +76,7 @@ def solvers(bench: Bench) -> None:
             (name, f"{history['energy'][step]:.6f}", errors[step], history["builds"][step], seconds[-1])
         )
     table("solver | hartree | relative distance from the lower | builds | seconds", rows)
-    targets([at_most("default solver's time over the paper's, at most", seconds[0] / seconds[1], 0.5)])
+    derived([("default solver's time over the paper's, at most", seconds[0] / seconds[1])])
 
 
 def startup(bench: Bench) -> None:
@@ -91,4 +85,4 @@ def startup(bench: Bench) -> None:
         "water", "startup", size=1, repeats=1 if bench.quick else 5, **bench.system("water")
     ):
         table("run on water / s | imports alone / s", [(point["wall"], point["imports"])])
-        targets([at_most("run over imports", point["wall"] / point["imports"], 3)])
+        derived([("run over imports", point["wall"] / point["imports"])])

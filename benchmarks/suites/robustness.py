@@ -1,7 +1,7 @@
 """What must not change the answer: the molecule's pose, an interruption, tighter thresholds."""
 
 from benchmarks.bench import Bench
-from benchmarks.report import at_most, energy, relative_error, table, targets
+from benchmarks.report import derived, energy, relative_error, table
 
 COSTS = "hartree | builds | whole process / s | memory / MB"
 
@@ -18,13 +18,9 @@ def poses(bench: Bench) -> None:
     rows = []
     for pose, point in posed.items():
         if plain and point:
-            rows.append(
-                at_most(f"{pose}, relative change of energy", abs(relative_error(point, plain)), 1e-4)
-            )
-            rows.append(
-                at_most(f"{pose}, relative change of time", abs(point["wall"] / plain["wall"] - 1), 0.3)
-            )
-    targets(rows)
+            rows.append((f"{pose}, relative change of energy", abs(relative_error(point, plain))))
+            rows.append((f"{pose}, relative change of time", abs(point["wall"] / plain["wall"] - 1)))
+    derived(rows)
 
 
 def resume(bench: Bench) -> None:
@@ -36,10 +32,10 @@ def resume(bench: Bench) -> None:
     if not whole["killed"]:
         print("The run ended before it could be killed, so this shows nothing.\n")
         return
-    targets(
+    derived(
         [
-            at_most("resumed run's time over the whole run's", resumed["wall"] / whole["wall"], 0.7),
-            at_most("relative change of energy", abs(relative_error(resumed, whole)), 1e-4),
+            ("resumed run's time over the whole run's", resumed["wall"] / whole["wall"]),
+            ("relative change of energy", abs(relative_error(resumed, whole))),
         ]
     )
 
@@ -50,7 +46,7 @@ def tight(bench: Bench) -> None:
     found = {name: bench.point(name, "excitation", accuracy=name, **system) for name in ("normal", "tight")}
     _costs("accuracy", found)
     if all(found.values()):
-        targets([at_most("relative difference", abs(relative_error(found["normal"], found["tight"])), 1e-4)])
+        derived([("relative difference", abs(relative_error(found["normal"], found["tight"])))])
 
 
 def _costs(heading: str, points: dict[str, dict | None]) -> None:

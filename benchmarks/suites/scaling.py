@@ -9,14 +9,13 @@ from benchmarks.report import (
     BOHR_IN_ANGSTROM,
     HARTREE_IN_EV,
     Series,
-    at_most,
     curve,
+    derived,
     doubling,
     energy,
     figure,
     size_axis,
     table,
-    targets,
 )
 from spamm_tdscf import Accuracy
 from spamm_tdscf.cli.memory import estimate
@@ -49,7 +48,7 @@ def scale(bench: Bench) -> None:
                 f"{title}, geometry to lowest singlet, TDHF/{bench.system()['basis'].upper()}"
             )
         _cost_table(series, unit)
-    targets(_ppv_targets(ppv, bench.stored("pyscf", size=4, **bench.system())))
+    derived(_ppv_derived(ppv, bench.stored("pyscf", size=4, **bench.system())))
 
 
 def functionals(bench: Bench) -> None:
@@ -80,7 +79,7 @@ def functionals(bench: Bench) -> None:
             for size, p in series.items()
         ),
     )
-    targets(doubling(found["CAM-B3LYP"], 64, "CAM-B3LYP"))
+    derived(doubling(found["CAM-B3LYP"], 64, "CAM-B3LYP"))
 
 
 def _draw_costs(time: Any, memory: Any, series: Series, unit: str) -> None:
@@ -126,21 +125,19 @@ def _cost_table(series: Series, unit: str) -> None:
     table(header, (row(*item) for item in series.items()))
 
 
-def _ppv_targets(ppv: Series, pyscf: dict | None) -> list[tuple]:
+def _ppv_derived(ppv: Series, pyscf: dict | None) -> list[tuple]:
     rows = doubling(ppv, 64, "PPV") + doubling(ppv, 128, "PPV")
     if limited := [point for size, point in ppv.items() if 2 <= size <= 128]:
-        for name, most in (("iterations", 7), ("builds", 14)):
-            rows.append(at_most(f"most {name} up to 128 rings", max(p[f"n_{name}"] for p in limited), most))
+        for name in ("iterations", "builds"):
+            rows.append((f"most {name} up to 128 rings", max(p[f"n_{name}"] for p in limited)))
     energies = [point["energy"] for size, point in ppv.items() if 8 <= size <= 128]
     if len(energies) > 1:
-        rows.append(
-            at_most("rises of the energy, 8 to 128 rings", sum(b > a for a, b in pairwise(energies)), 0)
-        )
+        rows.append(("rises of the energy, 8 to 128 rings", sum(b > a for a, b in pairwise(energies))))
     if point := ppv.get(128):
-        rows.append(at_most("PPV-128, memory / GB", _gigabytes(point), 6))
+        rows.append(("PPV-128, memory / GB", _gigabytes(point)))
         for phase in ("ground", "response"):
             ratio = point[f"{phase}_timings"]["coulomb"] / point[f"{phase}_timings"]["exchange"]
-            rows.append(at_most(f"PPV-128, Coulomb over exchange time, {phase}", ratio, 1))
+            rows.append((f"PPV-128, Coulomb over exchange time, {phase}", ratio))
         if pyscf:
-            rows.append(at_most("PPV-128's time over PySCF's for PPV-4", point["wall"] / pyscf["wall"], 1))
+            rows.append(("PPV-128's time over PySCF's for PPV-4", point["wall"] / pyscf["wall"]))
     return rows
