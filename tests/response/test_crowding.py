@@ -2,14 +2,16 @@
 
 import warnings
 
+import dense
 import pytest
 from pyscf import gto
 
-import dense
 import spamm_tdscf as st
 
 
-@pytest.mark.parametrize(("molecules", "warned"), [(30, False), (44, True)])
+@pytest.mark.parametrize(
+    ("molecules", "warned"), [pytest.param(30, False, marks=pytest.mark.slow), (44, True)]
+)
 def test_the_warning_comes_only_past_36_close_states(molecules, warned):
     """Each H2 has one triplet, and all lie within 0.002 hartree."""
     atoms = [("H", (6.0 * k, y, 0)) for k in range(molecules) for y in (0, 0.74 + 2e-5 * k)]
