@@ -1,4 +1,4 @@
-"""Guards against quadratic work and memory, on a chain whose short-ranged density shows it early."""
+"""Work and memory must grow linearly, on a chain whose short-ranged density shows it early."""
 
 import tracemalloc
 
@@ -9,6 +9,7 @@ from pyscf import gto
 import spamm_tdscf as st
 from spamm_tdscf.runtime import ledger
 
+STEEPEST = 1.13  # the power of the size; a chain's ends and the depth of its trees add up to 0.09
 KINDS = {
     "shell_pairs",
     "pairs_tested",
@@ -51,8 +52,8 @@ def cost(mol):
 def test_work_and_memory_grow_linearly_and_the_error_does_not():
     cost(dye_in_a_wire(20))  # loads the kernels
     (short_root, short), (long_root, long) = cost(dye_in_a_wire(150)), cost(dye_in_a_wire(600))
-    growth = {kind: long[kind] / short[kind] for kind in short if short[kind]}
-    assert max(growth.values()) < 2.5**2, growth  # quadratic would be 16
+    powers = {kind: np.log(long[kind] / short[kind]) / np.log(600 / 150) for kind in long if long[kind]}
+    assert max(powers.values()) < STEEPEST, powers
     assert long_root == pytest.approx(short_root, rel=2e-5)
 
 
