@@ -33,6 +33,10 @@ def test_json_on_standard_output_agrees_with_pyscf(command):
     assert states["energy"] == pytest.approx(td.e[:3], rel=1e-4)
     assert states["energy_ev"] == pytest.approx(td.e[:3] * HARTREE2EV, rel=1e-4)
     assert states["oscillator_strength"] == pytest.approx(td.oscillator_strength()[:3], abs=3e-3)
+    assert states["wavelength_nm"] == pytest.approx(45.56335 / td.e[:3], rel=1e-4)
+    assert np.abs(states["transition_dipole"]) == pytest.approx(abs(td.transition_dipole()[:3]), abs=5e-3)
+    ours = st.TDHF(mf, nstates=3).run()  # whose sizes the response's tests hold to dense algebra
+    assert states["exciton_size"] == pytest.approx([ours.exciton_size(n) for n in range(3)], rel=1e-2)
     assert {"total", "setup", "scf", "response", "exchange", "coulomb", "algebra"} <= result["timings"].keys()
     assert result["n_builds"] >= result["n_iterations"] > 0
     assert result["peak_memory_mb"] > 50
