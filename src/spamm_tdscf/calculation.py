@@ -18,6 +18,8 @@ class Calculation:
     nstates: int = 1
     triplet: bool = False
     tda: bool = False
+    atoms: str | None = None
+    frozen_core: bool = False
     accuracy: str | None = None
     tau_mtx: float | None = None
     tau_2e: float | None = None

@@ -166,7 +166,7 @@ def test_a_plot_shows_the_hole_and_the_electron_where_they_are(tmp_path, rings):
     mol = st.structures.ppv(rings, basis="sto-3g")
     x = mol.atom_coords()[:, 0]
     hole, electron = (share / share.sum() for share in (x < x.min() + 6, x > x.max() - 6))
-    state = State(0.15, 4.08, 303.8, 1.2, [1, 0, 0], 9.0, True, 1e-4, 1e-6)
+    state = State(0.15, 4.08, 303.8, 1.2, [1, 0, 0], 9.0, True, 1e-4, 1e-6, 0.0, 0.0, [1.0])
     write_plot(tmp_path / "a.png", mol, "title", [state], lambda _: (hole, electron))
     red, _, blue = np.moveaxis(imread(tmp_path / "a.png")[..., :3], -1, 0)
     holes, electrons = np.argwhere(blue - red > 0.4), np.argwhere(red - blue > 0.4)

@@ -140,10 +140,11 @@ def _identity(mol: gto.Mole, calculation: Calculation) -> dict[str, str]:
 
 def _wish(asked: Calculation) -> str:
     """What the excited states depend on, besides the ground state."""
+    region = (f", atoms {asked.atoms}" if asked.atoms else "") + ", frozen core" * asked.frozen_core
     return (
         f"{asked.nstates} {asked.method} {asked.spin}s, solver {asked.solver}, "
         f"guess {asked.guess}, seed {asked.seed}, accuracy {asked.accuracy or 'normal'}, "
-        f"tau_mtx {asked.tau_mtx}, tau_2e {asked.tau_2e}"
+        f"tau_mtx {asked.tau_mtx}, tau_2e {asked.tau_2e}{region}"
     )
 
 

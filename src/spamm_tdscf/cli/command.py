@@ -163,6 +163,8 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     add("--nstates", type=int, metavar="N", help="how many of the lowest states; default: 1")
     add("--triplet", action="store_true", help="triplets in place of singlets")
     add("--tda", action="store_true", help="the Tamm-Dancoff approximation")
+    add("--atoms", metavar="ATOMS", help="only states whose hole is on these, such as 1-12,15 or TYR29")
+    add("--frozen-core", action="store_true", help="no holes in the core orbitals")
 
     add = run.add_argument_group("accuracy and solver").add_argument
     add("--accuracy", type=str.lower, choices=PRESETS, help="relative error 1e-3, 1e-4 (default) or 1e-6")
@@ -182,6 +184,8 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     add = run.add_argument_group("output").add_argument
     add("--json", type=Path, metavar="PATH", help="results as JSON; with -, in place of the table")
     add("--plot", type=Path, metavar="PATH", help="spectrum, holes and electrons as PNG, PDF or SVG")
+    add("--fragments", nargs="+", metavar="ATOMS", help="charge transfer between these, or `molecules`")
+    add("--molden", type=Path, metavar="FOLDER", help="natural transition orbitals as Molden files")
     add("--cube", type=Path, metavar="FOLDER", help="transition, hole and electron densities as cube files")
     add("--cube-spacing", type=float, metavar="BOHR", help=f"default: {Request.cube_spacing}")
     add("--quiet", action="store_true", help="no progress; warnings and errors still show")

@@ -11,9 +11,11 @@ from spamm_tdscf.calculation import SOLVERS
 from spamm_tdscf.cli.console import Console
 from spamm_tdscf.cli.memory import check_fit
 from spamm_tdscf.cli.request import CUBE_KINDS, STANDARD_OUTPUT, Request
+from spamm_tdscf.cli.selections import named_fragments, region_atoms
 from spamm_tdscf.errors import ConvergenceError, InputError
 from spamm_tdscf.molecule.reader import read_molecule
 from spamm_tdscf.output import report
+from spamm_tdscf.output.fragments import Fragment
 from spamm_tdscf.response import TDA, TDDFT, TDHF
 from spamm_tdscf.runtime import ledger, memory
 from spamm_tdscf.runtime.files import atomic_file, make_folder
@@ -35,6 +37,7 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
     mol = gto.Mole()
     vars(mol).update(team.on_first(partial(_molecule_fields, request)))
     mf, td = _calculation(mol, request)
+    fragments = named_fragments(mol, request.fragments)
     mf.comm, estimate = team, check_fit(mol, request)
     if on_node > 1 and not request.max_memory and on_node * estimate > (available := memory.available()):
         raise InputError(
@@ -52,15 +55,17 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
         _response(td, checkpoint, team)
         if team.rank:
             return
-        states = report.states_of(td)
+        states = report.states_of(td, fragments)
     timings = {**record.seconds, "total": time.perf_counter() - started}
     costs = report.Costs(
         timings, round(memory.peak() / 1e6, 1), round(estimate / 1e6, 1), thread_count(), team.size
     )
 
-    document = report.as_json(request, mf, td, states, costs, console.warnings)
-    console.result(document if request.json == STANDARD_OUTPUT else report.table(request, mf, states))
-    _write_files(request, mol, td, states, document)
+    document = report.as_json(request, mf, td, states, costs, console.warnings, fragments)
+    console.result(
+        document if request.json == STANDARD_OUTPUT else report.table(request, mf, td, states, fragments)
+    )
+    _write_files(request, mol, td, states, fragments, document)
     _require_convergence(request, states)
 
 
@@ -79,6 +84,7 @@ def _calculation(mol: gto.Mole, request: Request) -> tuple[RHF, TDHF]:
         options["max_cycle"] = request.max_scf_cycle
     mf = RHF(mol, **options) if request.functional == "hf" else RKS(mol, request.xc, **options)
     options = {"solver": request.solver, "guess": request.guess, "seed": request.seed}
+    options |= {"atoms": region_atoms(mol, request.atoms), "frozen_core": request.frozen_core}
     if request.max_cycle:
         options["max_cycle"] = request.max_cycle
     method = {"TDA": TDA, "TDDFT": TDDFT, "TDHF": TDHF}[request.method]
@@ -121,7 +127,12 @@ def _response(td: TDHF, checkpoint: "Checkpoint | None", team: Team) -> None:
 
 
 def _write_files(
-    request: Request, mol: gto.Mole, td: TDHF, states: list[report.State], document: str
+    request: Request,
+    mol: gto.Mole,
+    td: TDHF,
+    states: list[report.State],
+    fragments: list[Fragment],
+    document: str,
 ) -> None:
     """The most valuable first, in case the disk fills."""
     if request.json and request.json != STANDARD_OUTPUT:
@@ -131,7 +142,15 @@ def _write_files(
         from spamm_tdscf.output.plot import write_plot
 
         _log.info("drawing %s", request.plot, extra={"phase": "output"})
-        write_plot(request.plot, mol, report.title(request, mol.elements), states, td.populations)
+        title, names = report.title(request, mol.elements), [fragment.name for fragment in fragments]
+        write_plot(request.plot, mol, title, states, td.populations, names)
+    if request.molden:
+        from spamm_tdscf.output.molden import MOST_PAIRS, MoldenWriter
+
+        writer = MoldenWriter(mol)
+        make_folder(request.molden)
+        for state in range(len(states)):
+            writer.write(request.molden_files(state)[0], td.nto(state, MOST_PAIRS))
     if request.cube:
         from spamm_tdscf.output.cube import Grid, write_cubes
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,12 +29,17 @@ class Request(Calculation):
     checkpoint: Path | None = None
     json: Path | None = None
     plot: Path | None = None
+    fragments: Sequence[str] = ()
+    molden: Path | None = None
     cube: Path | None = None
     cube_spacing: float = 0.3
 
     def cube_files(self, state: int) -> list[Path]:
         """In the order of CUBE_KINDS. `state` counts from 0, and the names from 1 like the table."""
         return [self.cube / f"state{state + 1}_{kind}.cube" for kind in CUBE_KINDS] if self.cube else []
+
+    def molden_files(self, state: int) -> list[Path]:
+        return [self.molden / f"state{state + 1}.molden"] if self.molden else []
 
     def check(self) -> None:
         counts = ("nstates", "max_cycle", "max_scf_cycle")
@@ -51,13 +57,17 @@ class Request(Calculation):
         self.check_outputs(states=0)
 
     def check_outputs(self, states: int) -> None:
-        """With the cubes of this many states, which are checked once that many are known to exist."""
+        """With the files of this many states, which are checked once that many are known to exist."""
         named = {"--checkpoint": self.checkpoint, "--json": self.json, "--plot": self.plot}
         outputs = [(option, path) for option, path in named.items() if path and path != STANDARD_OUTPUT]
-        if self.cube and os.path.isdir(self.cube):
-            outputs += [("--cube", path) for state in range(states) for path in self.cube_files(state)]
-        elif self.cube and os.path.exists(self.cube):
-            raise InputError(f"cannot write into {self.cube}: it is a file, not a folder")
-        elif self.cube:
-            outputs.append(("--cube", self.cube))
+        folders = [("--cube", self.cube, self.cube_files), ("--molden", self.molden, self.molden_files)]
+        new: dict[str, tuple[str, Path]] = {}  # the two may share a folder
+        for option, folder, files in folders:
+            if folder and os.path.isdir(folder):
+                outputs += [(option, path) for state in range(states) for path in files(state)]
+            elif folder and os.path.exists(folder):
+                raise InputError(f"cannot write into {folder}: it is a file, not a folder")
+            elif folder:
+                new[os.path.realpath(folder)] = option, folder
+        outputs += new.values()
         check_outputs(outputs, self.file)

@@ -1,11 +1,12 @@
-"""One picture: the broadened spectrum, and where the hole and the electron sit in the molecule."""
+"""One picture: the broadened spectra, and where the hole and the electron sit in the molecule."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure, SubFigure
 from pyscf import gto
 from scipy.ndimage import gaussian_filter1d
@@ -13,7 +14,7 @@ from scipy.spatial import KDTree
 
 from spamm_tdscf.basis.order import principal_axes
 from spamm_tdscf.molecule.labels import LONGEST_BOND, RADII
-from spamm_tdscf.output.report import EV_TIMES_NM, State
+from spamm_tdscf.output.report import EV_TIMES_NM, ROTATORY_CGS, State, has_dichroism
 from spamm_tdscf.runtime.files import atomic_file
 
 Populations = Callable[[int], tuple[np.ndarray, np.ndarray]]
@@ -21,20 +22,34 @@ Populations = Callable[[int], tuple[np.ndarray, np.ndarray]]
 LINE_WIDTH = 0.3  # eV, full width at half maximum
 MOST_STATES = 4  # that get a row of their own
 LONGEST_DRAWN = 40.0  # angstrom; longer and slender molecules get a profile along their axis
+MOST_FRAGMENTS, MOST_NUMBERED, LONGEST_NAME = 10, 5, 14  # that a map can show legibly
 COLOURS = {"hole": "#0072b2", "electron": "#d55e00"}
 
 
-def write_plot(path: Path, mol: gto.Mole, title: str, states: list[State], populations: Populations) -> None:
+def write_plot(
+    path: Path,
+    mol: gto.Mole,
+    title: str,
+    states: list[State],
+    populations: Populations,
+    fragments: Sequence[str] = (),
+) -> None:
     shown, positions = _shown(states), mol.atom_coords("angstrom")
     positions = (positions - positions.mean(0)) @ principal_axes(positions).T
     length, width, _ = np.ptp(positions, axis=0) + 3
     slender = length > LONGEST_DRAWN and length > 4 * width
     height = 1.9 if slender else float(np.clip(4.2 * width / length, 0.9, 2.6)) + 0.6
-    figure = Figure(figsize=(9, 3.4 + height * len(shown)), dpi=150, layout="constrained")
-    cells = figure.add_gridspec(1 + len(shown), 1, height_ratios=[3.4] + [height] * len(shown))
+    chiral = has_dichroism(mol, states)
+    heights = [5.4 if chiral else 3.4] + [max(height, 2.9) if fragments else height] * len(shown)
+    figure = Figure(figsize=(12 if fragments else 9, sum(heights)), dpi=150, layout="constrained")
+    cells = figure.add_gridspec(len(heights), 1, height_ratios=heights)
     top, *rows = (figure.add_subfigure(cells[n]) for n in range(1 + len(shown)))
     top.suptitle(title, parse_math=False)
-    _draw_spectrum(top.subplots(), states)
+    spectra = top.subplots(1 + chiral, sharex=True, squeeze=False)[:, 0]
+    _draw_absorption(spectra[0], states)
+    if chiral:
+        _draw_dichroism(spectra[1], states)
+    spectra[-1].set_xlabel("excitation energy (eV)")
     for row, index in zip(rows, shown):
         state = states[index]
         flag = "" if state.converged else " (not converged)"
@@ -42,6 +57,10 @@ def write_plot(path: Path, mol: gto.Mole, title: str, states: list[State], popul
             f"state {index + 1}: {state.energy_ev:.3f} eV, f = {state.oscillator_strength:.3f}{flag}", size=10
         )
         shares = dict(zip(COLOURS, populations(index)))
+        if state.charge_transfer is not None:
+            halves = row.add_gridspec(1, 2, width_ratios=[2, 1])
+            row, beside = row.add_subfigure(halves[0]), row.add_subfigure(halves[1])
+            _draw_transfer(beside.subplots(), state.charge_transfer, fragments)
         if slender:
             _draw_profile(row.subplots(), positions[:, 0], shares)
         else:
@@ -56,9 +75,9 @@ def _shown(states: list[State]) -> list[int]:
     return [0, *sorted(others[: MOST_STATES - 1])]
 
 
-def _draw_spectrum(axes: Axes, states: list[State]) -> None:
+def _draw_lines(axes: Axes, states: list[State], strengths: list[float]) -> np.ndarray:
+    """Sticks under their broadened sum, which is returned."""
     energies = np.array([state.energy_ev for state in states])
-    strengths = np.array([state.oscillator_strength for state in states])
     low, high = energies.min() - 3 * LINE_WIDTH, energies.max() + 3 * LINE_WIDTH
     grid = np.linspace(low, high, int(np.clip(40 * (high - low) / LINE_WIDTH, 400, 20_000)))
     curve = np.zeros_like(grid)
@@ -68,11 +87,44 @@ def _draw_spectrum(axes: Axes, states: list[State]) -> None:
     axes.plot(grid, curve, color="0.4", linewidth=1, label=f"Gaussians, {LINE_WIDTH} eV wide")
     axes.vlines(energies, 0, strengths, color="black")
     axes.plot(energies, strengths, "o", color="black", markersize=4, clip_on=False, label="states")
-    axes.set(xlabel="excitation energy (eV)", ylabel="oscillator strength", xlim=(low, high))
+    axes.set_xlim(low, high)
+    return curve
+
+
+def _draw_absorption(axes: Axes, states: list[State]) -> None:
+    curve = _draw_lines(axes, states, [state.oscillator_strength for state in states])
+    axes.set_ylabel("oscillator strength")
     axes.set_ylim(min(1.1 * curve.min(), 0), max(1.3 * curve.max(), 0.01))
     axes.legend(frameon=False, ncols=2, loc="upper right", fontsize=9)
-    if low > 0:
+    if axes.get_xlim()[0] > 0:
         axes.secondary_xaxis("top", functions=(_reciprocal, _reciprocal)).set_xlabel("wavelength (nm)")
+
+
+def _draw_dichroism(axes: Axes, states: list[State]) -> None:
+    strengths = [state.rotatory_strength * ROTATORY_CGS for state in states]
+    reach = 1.15 * max(abs(_draw_lines(axes, states, strengths)).max(), *map(abs, strengths), 1.0)
+    axes.axhline(0, color="0.4", linewidth=0.6)
+    axes.set(ylabel="rotatory strength\n($10^{-40}$ esu$^2$ cm$^2$)", ylim=(-reach, reach))
+    axes.set_title("circular dichroism, velocity gauge", size=10)
+
+
+def _draw_transfer(axes: Axes, shares: np.ndarray, names: Sequence[str]) -> None:
+    """Of many fragments, those that take most part in this state."""
+    kept = np.sort(np.argsort(-(shares.sum(0) + shares.sum(1)))[:MOST_FRAGMENTS])
+    shares, places = shares[np.ix_(kept, kept)], range(len(kept))
+    labels = [names[n] if len(names[n]) <= LONGEST_NAME else names[n][: LONGEST_NAME - 1] + "…" for n in kept]
+    # The square root shows a few per cent of transfer beside a local excitation.
+    image = axes.imshow(shares, cmap="Purples", norm=PowerNorm(0.5, 0, 1), origin="lower")
+    axes.set_xticks(places, labels, rotation=45, ha="right", rotation_mode="anchor", size=8)
+    axes.set_yticks(places, labels, size=8)
+    axes.set_xlabel("electron", color=COLOURS["electron"])
+    axes.set_ylabel("hole", color=COLOURS["hole"])
+    if len(kept) > MOST_NUMBERED:
+        axes.figure.colorbar(image, ax=axes, ticks=[0, 0.03, 0.1, 0.3, 0.6, 1], format="%g", label="share")
+        return
+    for (hole, electron), share in np.ndenumerate(shares):
+        colour = "white" if share > 0.35 else "black"
+        axes.text(electron, hole, f"{share:.2f}", ha="center", va="center", size=8, color=colour)
 
 
 def _reciprocal(values: object) -> np.ndarray:

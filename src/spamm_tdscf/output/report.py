@@ -2,13 +2,18 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+from pyscf import gto
 from pyscf.data.nist import BOHR, HARTREE2EV
 
 from spamm_tdscf.calculation import Calculation
+from spamm_tdscf.molecule.chirality import is_chiral
 from spamm_tdscf.molecule.formula import formula
+from spamm_tdscf.output.fragments import Fragment, transfer_table
 from spamm_tdscf.version import __version__
 
 if TYPE_CHECKING:
@@ -17,6 +22,8 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 EV_TIMES_NM = 1239.841984
+ROTATORY_CGS = 471.443648  # 1e-40 esu^2 cm^2 in an atomic unit of rotatory strength
+NTO_WEIGHTS, NTO_WEIGHTS_IN_TABLE = 5, 2
 TIMINGS = ("total", "setup", "scf", "response", "exchange", "coulomb", "algebra")
 
 
@@ -30,6 +37,10 @@ class State(NamedTuple):
     converged: bool
     residual: float
     error_estimate: float
+    rotatory_strength: float
+    rotatory_strength_length: float
+    nto_weights: list[float]
+    charge_transfer: np.ndarray | None = None
 
 
 class Costs(NamedTuple):
@@ -40,8 +51,9 @@ class Costs(NamedTuple):
     ranks: int = 1
 
 
-def states_of(td: "TDHF") -> list[State]:
+def states_of(td: "TDHF", fragments: Sequence[Fragment] = ()) -> list[State]:
     strengths, dipoles = td.oscillator_strength(), td.transition_dipole()
+    velocity, length = td.rotatory_strength("velocity"), td.rotatory_strength("length")
     return [
         State(
             float(energy),
@@ -53,9 +65,18 @@ def states_of(td: "TDHF") -> list[State]:
             bool(td.converged[n]),
             float(td.residuals[n]),
             float(td.errors[n]),
+            float(velocity[n]),
+            float(length[n]),
+            td.nto(n, NTO_WEIGHTS).weights.tolist(),
+            td.charge_transfer(n, [fragment.atoms for fragment in fragments]) if fragments else None,
         )
         for n, energy in enumerate(td.e)
     ]
+
+
+def has_dichroism(mol: gto.Mole, states: list[State]) -> bool:
+    """Triplets have none, and what an achiral molecule's states show is noise."""
+    return any(state.rotatory_strength for state in states) and is_chiral(mol)
 
 
 def title(calculation: Calculation, elements: list[str]) -> str:
@@ -63,27 +84,49 @@ def title(calculation: Calculation, elements: list[str]) -> str:
     return f"{formula(elements)}: {calculation.method}{level}/{calculation.basis} {calculation.spin}s"
 
 
-def table(calculation: Calculation, mf: "RHF", states: list[State]) -> str:
-    mol = mf.mol
+def table(
+    calculation: Calculation, mf: "RHF", td: "TDHF", states: list[State], fragments: Sequence[Fragment]
+) -> str:
+    mol, chiral = mf.mol, has_dichroism(mf.mol, states)
+    rotatory = f" {'R/1e-40 cgs':>12}" if chiral else ""
     lines = [
         title(calculation, mol.elements),
         f"{mol.natm} atoms, charge {mol.charge}, {mol.nao} basis functions",
         f"ground state {mf.e_tot:.6f} hartree",
+        *_region_lines(td),
         "",
-        f"{'state':>5} {'hartree':>11} {'eV':>9} {'nm':>8} {'strength':>9} {'size/angstrom':>14}",
+        f"{'state':>5} {'hartree':>11} {'eV':>9} {'nm':>8} {'strength':>9} {'size/angstrom':>14}"
+        f"{rotatory}  NTO weights",
     ]
     for n, state in enumerate(states, start=1):
         wavelength = "-" if state.wavelength_nm is None else f"{state.wavelength_nm:.1f}"
         flag = "" if state.converged else f"  NOT CONVERGED, residual {state.residual:.1e}"
+        rotatory = f" {state.rotatory_strength * ROTATORY_CGS:12.2f}" if chiral else ""
+        weights = " ".join(f"{weight:.3f}" for weight in state.nto_weights[:NTO_WEIGHTS_IN_TABLE])
         lines.append(
             f"{n:5d} {state.energy:11.6f} {state.energy_ev:9.4f} {wavelength:>8} "
-            f"{state.oscillator_strength:9.4f} {state.exciton_size * BOHR:14.2f}{flag}"
+            f"{state.oscillator_strength:9.4f} {state.exciton_size * BOHR:14.2f}{rotatory}  {weights}{flag}"
         )
+    if shares := [state.charge_transfer for state in states if state.charge_transfer is not None]:
+        lines += ["", *transfer_table(fragments, shares)]
     return "\n".join(lines)
 
 
+def _region_lines(td: "TDHF") -> list[str]:
+    limits = [] if td.atoms is None else [f"on {len(td.atoms)} atoms"]
+    limits += ["outside the core"] * td.frozen_core
+    count = f"{td.n_holes} of {td.mf.mol.nelectron // 2} occupied orbitals"
+    return [f"holes {', '.join(limits)}: {count}"] if limits else []
+
+
 def as_json(
-    calculation: Calculation, mf: "RHF", td: "TDHF", states: list[State], costs: Costs, warnings: list[str]
+    calculation: Calculation,
+    mf: "RHF",
+    td: "TDHF",
+    states: list[State],
+    costs: Costs,
+    warnings: list[str],
+    fragments: Sequence[Fragment],
 ) -> str:
     timings = dict.fromkeys(TIMINGS, 0.0) | costs.timings
     document = {
@@ -99,13 +142,24 @@ def as_json(
         "spin": calculation.spin,
         "accuracy": asdict(td.thresholds or mf.state.accuracy),
         "e_tot": mf.e_tot,
+        "atoms": None if td.atoms is None else [atom + 1 for atom in td.atoms],
+        "frozen_core": td.frozen_core,
+        "n_holes": td.n_holes,
+        "fragments": [{"name": name, "atoms": [atom + 1 for atom in atoms]} for name, atoms in fragments],
         "n_builds": int(td.n_builds),
         "n_iterations": int(td.n_iterations),
-        "states": [{key: _finite(value) for key, value in state._asdict().items()} for state in states],
+        "states": list(map(_state_as_json, states)),
         "warnings": warnings,
         **costs._replace(timings={name: round(value, 4) for name, value in timings.items()})._asdict(),
     }
     return json.dumps(document, indent=1)
+
+
+def _state_as_json(state: State) -> dict[str, Any]:
+    values = {key: _finite(value) for key, value in state._asdict().items()}
+    if (shares := values.pop("charge_transfer")) is not None:
+        values["charge_transfer"] = shares.round(8).tolist()
+    return values
 
 
 def _finite(value: Any) -> Any:

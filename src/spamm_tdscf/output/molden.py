@@ -1,0 +1,53 @@
+"""Natural transition orbitals as Molden files."""
+
+import io
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from pyscf import gto
+from pyscf.tools import molden
+
+from spamm_tdscf.basis.one_electron import overlap
+from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.response.analysis.natural_orbitals import NaturalOrbitals
+from spamm_tdscf.runtime.files import atomic_file
+
+MOST_PAIRS = 10
+ENOUGH = 0.99  # of a state; pairs are written until their weights add up to this
+LIGHTEST = 1e-3  # or until they are lighter than this, when their orbitals are mostly the solver's noise
+
+
+class MoldenWriter:
+    """PySCF writes the atoms and the basis. Its orbitals would need a dense overlap matrix."""
+
+    def __init__(self, mol: gto.Mole) -> None:
+        self.mol, self._order = mol, np.array(molden.order_ao_index(mol))
+
+    def write(self, path: Path, pairs: NaturalOrbitals) -> None:
+        """Each pair's hole and then its electron. The occupation is the weight, and the energy has a sign."""
+        before = np.cumsum(pairs.weights) - pairs.weights
+        count = max(int(np.count_nonzero((before < ENOUGH) & (pairs.weights > LIGHTEST))), 1)
+        with atomic_file(path) as file:
+            file.write(self._header.encode() + b"[MO]\n")
+            for n, weight in enumerate(pairs.weights[:count]):
+                for name, sign, orbitals in (("hole", -1, pairs.holes), ("electron", 1, pairs.electrons)):
+                    lines = [f" Sym= {n + 1}{name}", f" Ene= {sign * weight:.8f}", " Spin= Alpha"]
+                    lines.append(f" Occup= {weight:.8f}")
+                    values = (orbitals[:, n] * self._norms)[self._order]
+                    lines += [f"{k:6d} {value:17.10e}" for k, value in enumerate(values.tolist(), 1)]
+                    file.write("\n".join([*lines, ""]).encode())
+
+    @cached_property
+    def _header(self) -> str:
+        text = io.StringIO()
+        molden.header(self.mol, text, ignore_h=False)
+        return text.getvalue()
+
+    @cached_property
+    def _norms(self) -> np.ndarray:
+        """Molden's Cartesian functions are each normalised, and PySCF's are not."""
+        if not self.mol.cart:
+            return np.ones(len(self._order))
+        basis = Basis(self.mol)
+        return np.sqrt(overlap(basis, 1e-8).diagonal())[np.argsort(basis.order)]
