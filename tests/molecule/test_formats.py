@@ -169,7 +169,7 @@ def test_what_is_left_out_is_mentioned(read, content, name, notice):
             "3\nProperties=species:S:1:pos:R:3:initial_charges:R:1\n" + rows("{s} {x} {y} {z} 0.66666667"),
             "a.xyz",
         ),
-        (pdb(elements=(" O", " H1+", " H1+")), "a.pdb"),
+        (pdb(elements=(" O2-", " H2+", " H2+")), "a.pdb"),
         (molfile(codes="033"), "a.mol"),
         (molfile(codes="500", properties="M  CHG  2   2   1   3   1\n"), "a.mol"),
         (V3000.replace("0.117 0", "0.117 0 CHG=2"), "a.mol"),
@@ -182,6 +182,13 @@ def test_a_stated_charge_is_used_and_cannot_be_contradicted(read, content, name)
     assert read(content, name).nelectron == read(content, name, charge=2).nelectron == 8
     with pytest.raises(st.InputError, match="states a charge of 2, but 0"):
         read(content, name, charge=0)
+
+
+def test_the_given_charge_outranks_a_pdb_file_that_marks_only_some_atoms(read):
+    content = pdb(elements=(" O", " H1+", " H1+"))
+    assert read(content, "a.pdb").charge == 2
+    with pytest.warns(st.InputWarning, match="add up to 2, but the given charge of 0 is used"):
+        assert read(content, "a.pdb", charge=0).charge == 0
 
 
 def test_a_bare_charge_and_multiplicity_are_taken_with_a_notice(read):
@@ -233,14 +240,14 @@ def test_units(read):
         (V3000.replace("COUNTS 3", "COUNTS 4"), "a.mol", "4 atoms are declared"),
         (pdb().replace("   0.117", "     nan"), "a.pdb", "line 1: .*not a finite"),
         (pdb().replace("HETATM    2", "HETAMT    2"), "a.pdb", "line 2: this looks like an atom"),
-        ("#hf\n\nt\n\n0 1\nO\nH 1 0.96\n", "a.gjf", "Z-matrix"),
+        ("#hf\n\nt\n\n0 1\nO\nH 2 0.96\n", "a.gjf", "line 7: the Z-matrix .* no earlier atom"),
         ("* xyzfile 0 1 a.xyz\n", "a.inp", "another file"),
         (ORCA.split("*\n")[0], "a.inp", "cut short"),
         (ORCA.replace("O ", "O: "), "a.inp", "ghost"),
         (
-            "data_1CRN\nloop_\n_atom_site.id\nATOM 1 N N . THR A 1 1 ? 17.0 14.0 3.6\n",
+            "data_1CRN\nloop_\n_atom_site.group_PDB _atom_site.Cartn_x\nATOM ?\n",
             "a.cif",
-            "no known format",
+            "line 4: .*not a number",
         ),
         (bytes(range(256)) + bytes(9) + b"\xff", "a.xyz", "binary"),
         (gzip.compress(XYZ.encode())[:-12], "a.xyz.gz", "cannot read"),

@@ -1,5 +1,7 @@
 """Covalent bonds, from distances alone."""
 
+from itertools import product
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -28,3 +30,26 @@ def bonded_pieces(numbers: np.ndarray, angstrom: np.ndarray) -> list[list[int]]:
     for atom, piece in enumerate(connected_components(graph, directed=False)[1].tolist()):
         pieces.setdefault(piece, []).append(atom)
     return list(pieces.values())
+
+
+def bond_across_cell(numbers: np.ndarray, angstrom: np.ndarray, cell: np.ndarray) -> tuple[int, int] | None:
+    """Two atoms of different pieces that are bonded once the cell is repeated, if there are any."""
+    reach = 2.2  # a disulfide's bond
+    if abs(np.linalg.det(cell)) < reach**3:
+        return None
+    wrapped = (np.linalg.solve(cell.T, angstrom.T).T % 1) @ cell
+    low, high = wrapped.min(axis=0) - reach, wrapped.max(axis=0) + reach
+    atoms, images = [], []
+    for shift in np.array(list(product((-1, 0, 1), repeat=3))) @ cell:
+        atoms.append(np.flatnonzero(((wrapped + shift > low) & (wrapped + shift < high)).all(axis=1)))
+        images.append(wrapped[atoms[-1]] + shift)
+    distances, found = KDTree(np.concatenate(images)).query(wrapped, k=6, distance_upper_bound=reach)
+    first, column = np.nonzero(np.isfinite(distances))
+    second = np.concatenate(atoms)[found[first, column]]
+    ratios = distances[first, column] / (RADII[numbers[first]] + RADII[numbers[second]])
+    piece = np.empty(len(numbers), dtype=int)
+    for index, members in enumerate(bonded_pieces(numbers, angstrom)):
+        piece[members] = index
+    apart = np.linalg.norm(angstrom[first] - angstrom[second], axis=1) > reach
+    cut = np.flatnonzero(apart & (piece[first] != piece[second]) & (np.abs(ratios - 1) < 0.15))
+    return (int(first[cut[0]]), int(second[cut[0]])) if len(cut) else None

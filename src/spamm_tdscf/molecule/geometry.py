@@ -41,6 +41,10 @@ class Geometry(NamedTuple):
     multiplicity: int | None = None
     atom_names: bool = False  # the format labels atoms by name or type, so that CA is likely a carbon
     residues: Sequence[Residue] | None = None  # of each atom
+    charge_is_inferred: bool = (
+        False  # a sum over atoms that may be incomplete, so the user's charge outranks it
+    )
+    cell: np.ndarray | None = None  # the vectors, in angstrom, of a periodic cell that is otherwise ignored
 
     def atom(self, index: int) -> str:
         """How a message names an atom."""

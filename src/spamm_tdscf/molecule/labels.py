@@ -62,9 +62,11 @@ def atomic_numbers(geometry: Geometry, angstrom: np.ndarray) -> np.ndarray:
     if len(unclear := np.flatnonzero((name > 0) & (as_symbol == as_name) & has_names)):
         atom = unclear[0]
         options = " or ".join(SYMBOLS[z] for z in (symbol[atom], name[atom]) if z)
+        alone = "" if symbol[atom] else " (it is bonded to nothing, as if a periodic box had cut it off)"
         raise InputError(
             f"{geometry.source}: {geometry.atom(atom)}: unknown element; the label may mean {options}, but "
-            "the distance to the next atom does not settle it; write the element's symbol, as in C or Ca"
+            f"the distance to the next atom does not settle it{alone}; "
+            "write the element's symbol, as in C or Ca"
         )
     numbers = np.where(named, name, symbol)
     if readings := sorted({f"{geometry.labels[i]} as {SYMBOLS[name[i]]}" for i in np.flatnonzero(named)}):

@@ -36,7 +36,8 @@ def read_molecule(
 ) -> gto.Mole:
     """A closed-shell molecule from a geometry file, or from the atoms of a Mole or of ASE Atoms.
 
-    The file may be XYZ (plain, extended or Tinker), PDB, SDF/MOL, Turbomole, or Gaussian or ORCA input.
+    The file may be XYZ (plain, extended or Tinker), PDB, PQR, PDBQT, mmCIF, GRO, SDF/MOL, MOL2, a Z-matrix,
+    Turbomole, or an input or output of Gaussian or ORCA.
     `basis` and `ecp` are names from PySCF's library, in any letter case; `cart` asks for Cartesian
     functions. `charge` and `unit` ("angstrom" or "bohr") default to what the file states, else to 0 and
     angstrom, and contradicting the file is an error. Faults raise InputError, and doubts an InputWarning.
@@ -54,6 +55,7 @@ def build_molecule(
     cart: bool = False,
     ecp: str | None = None,
 ) -> gto.Mole:
+    doubtful = charge is None and geometry.charge_is_inferred
     charge, unit = _agreed_charge(geometry, charge), _agreed_unit(geometry, unit)
     if geometry.multiplicity not in (None, 1):
         raise InputError(
@@ -64,7 +66,7 @@ def build_molecule(
     with _naming(geometry.source):
         check_positions(np.clip(angstrom, -1e300, 1e300) / BOHR, geometry.atom)
     numbers = atomic_numbers(geometry, angstrom)
-    warn_if_implausible(geometry, numbers, angstrom, charge)
+    warn_if_implausible(geometry, numbers, angstrom, None if doubtful else charge)
 
     symbols = [SYMBOLS[z] for z in numbers]
     elements = sorted(set(symbols))
@@ -99,7 +101,11 @@ def _agreed_charge(geometry: Geometry, charge: int | None) -> int | None:
         return geometry.charge
     if not isinstance(charge, Real) or not abs(charge) < 1e9 or charge != int(charge):
         raise InputError(f"the charge must be a whole number of a possible size, not {charge!r}")
-    if geometry.charge not in (None, charge):
+    if geometry.charge not in (None, charge) and geometry.charge_is_inferred:
+        geometry.warn(
+            f"the atoms' charges add up to {geometry.charge}, but the given charge of {charge} is used"
+        )
+    elif geometry.charge not in (None, charge):
         raise InputError(f"{geometry.source} states a charge of {geometry.charge}, but {charge} was given")
     return int(charge)
 

@@ -5,10 +5,20 @@ from collections.abc import Callable
 from pathlib import Path
 
 from spamm_tdscf.errors import InputError
+from spamm_tdscf.molecule.formats.gro import count_line, read_gro
+from spamm_tdscf.molecule.formats.mmcif import TAG, read_mmcif
+from spamm_tdscf.molecule.formats.mol2 import SECTION, read_mol2
 from spamm_tdscf.molecule.formats.molfile import read_molfile, version_line
-from spamm_tdscf.molecule.formats.pdb import is_atom_record, read_pdb
+from spamm_tdscf.molecule.formats.outputs import (
+    GAUSSIAN_OUTPUT,
+    ORCA_OUTPUT,
+    read_gaussian_output,
+    read_orca_output,
+)
+from spamm_tdscf.molecule.formats.pdb import is_placed_atom, read_pdb
 from spamm_tdscf.molecule.formats.programs import ORCA_BLOCK, read_gaussian, read_orca, read_turbomole
 from spamm_tdscf.molecule.formats.xyz import is_atom, is_count, read_xyz
+from spamm_tdscf.molecule.formats.z_matrix import is_z_matrix, read_z_matrix
 from spamm_tdscf.molecule.geometry import Geometry, check_atom_count
 from spamm_tdscf.molecule.text import Line, read_lines
 
@@ -19,13 +29,24 @@ _BY_SUFFIX: dict[str, Reader] = {
     ".extxyz": read_xyz,
     ".pdb": read_pdb,
     ".pqr": read_pdb,
+    ".pdbqt": read_pdb,
+    ".gro": read_gro,
+    ".mol2": read_mol2,
+    ".cif": read_mmcif,
     ".ent": read_pdb,
     ".sdf": read_molfile,
     ".mol": read_molfile,
     ".gjf": read_gaussian,
     ".com": read_gaussian,
 }
-_OTHER_FORMAT = re.compile(r"\s*(?:@<tripos>|_atom_site[._]|_cell[._]length)", re.IGNORECASE)
+_BY_MARK: dict[re.Pattern[str], Reader] = {
+    SECTION: read_mol2,
+    TAG: read_mmcif,
+    GAUSSIAN_OUTPUT: read_gaussian_output,
+    ORCA_OUTPUT: read_orca_output,
+    re.compile(r"\s*\$coord", re.IGNORECASE): read_turbomole,
+    ORCA_BLOCK: read_orca,
+}
 
 
 def read_geometry(path: Path) -> Geometry:
@@ -36,8 +57,8 @@ def read_geometry(path: Path) -> Geometry:
     reader = _recognise(filled, Path(path.name.lower().removesuffix(".gz")).suffix)
     if reader is None:
         raise filled[0].error(
-            f"no known format starts with {filled[0].quoted()}; the readable ones are XYZ, PDB, SDF/MOL, "
-            "Turbomole, and Gaussian and ORCA input"
+            f"no known format starts with {filled[0].quoted()}; the readable ones are XYZ, PDB, PQR, "
+            "PDBQT, mmCIF, GRO, SDF/MOL, MOL2, Z-matrices, Turbomole, and Gaussian and ORCA input and output"
         )
     geometry = reader(lines)
     check_atom_count(len(geometry.labels), geometry.source)
@@ -47,16 +68,17 @@ def read_geometry(path: Path) -> Geometry:
 def _recognise(lines: list[Line], suffix: str) -> Reader | None:
     if version_line(lines) is not None:  # before XYZ, as a molfile's title may be a bare number
         return read_molfile
+    if count_line(lines) is not None:
+        return read_gro
     if is_count(lines[0]) and any(map(is_atom, lines[1:4])):
         return read_xyz
+    if is_z_matrix(lines):
+        return read_z_matrix
     for line in lines:
-        if _OTHER_FORMAT.match(line.text):  # mmCIF has ATOM rows that would pass for PDB
-            return None
-        if line.text.lstrip()[:6].lower() == "$coord":
-            return read_turbomole
-        if ORCA_BLOCK.match(line.text):
-            return read_orca
-        if is_atom_record(line):
+        for mark, reader in _BY_MARK.items():
+            if mark.match(line.text):
+                return reader
+        if is_placed_atom(line):
             return read_pdb
     if suffix in _BY_SUFFIX:
         return _BY_SUFFIX[suffix]

@@ -1,10 +1,16 @@
-"""Protein Data Bank and PQR files: the first model, and the first conformer of each residue."""
+"""Protein Data Bank, PQR and PDBQT files: the first model, and the first conformer of each residue."""
 
 import re
-from typing import NamedTuple
 
-import numpy as np
-
+from spamm_tdscf.molecule.formats.named_atoms import (
+    CELL_IGNORED,
+    Atom,
+    cell_vectors,
+    first_conformers,
+    named_geometry,
+    warn_of_virtual_sites,
+    whole_charge,
+)
 from spamm_tdscf.molecule.geometry import Geometry, Residue, check_atom_count, warn
 from spamm_tdscf.molecule.labels import atomic_number
 from spamm_tdscf.molecule.text import Line, number
@@ -17,17 +23,18 @@ _LOOSE_POSITION = re.compile(r"(?<![^\s])" + r"(-?\d+[.,]\d+)(?:\s+|(?=-)|$)" * 
 _CHARGE_AND_RADIUS = re.compile(r"\s*([+-]?\d*\.(\d+))\s+\d+\.\d+(?:\s+[A-Za-z]\S*)?\s*", re.ASCII)
 _SEGMENT = re.compile(r" {6}\w[\w ]{0,3}")
 _CHAIN_AND_NUMBER = re.compile(r"(?:([A-Za-z]|\w+(?= )) ?)?(-?\d+[A-Za-z]?)")
-_CHARGE_ROUNDING = 0.05
+# In a PDBQT file: those two, the charge, and AutoDock's type.
+_CHARGE_AND_TYPE = re.compile(
+    r"(?:\s*[+-]?\d+\.\d\d){2}\s*([+-]?\d\.\d{3,4})\s+([A-Za-z]\w{0,2})\s*", re.ASCII
+)
+_AUTODOCK_ELEMENTS = {"C": "A|CG\\d|GA?|J|Q", "N": "N[AS]", "O": "O[AS]", "S": "SA", "H": "H[DS]"}
+_AUTODOCK_SITE = re.compile(r"G\d|W")  # where a ring was opened, and a bound water
 _ELEMENT_AND_CHARGE = re.compile(r"([a-z]{1,2})?\s*(?:([1-9])([+-])|([+-])([1-9])|0)?", re.IGNORECASE)
 
 
-class Atom(NamedTuple):
-    line: int
-    label: str
-    position: list[float]
-    charge: int
-    residue: Residue
-    conformer: str = ""
+def is_placed_atom(line: Line) -> bool:
+    """Programs' outputs too have lines that start with Atom and a number."""
+    return is_atom_record(line) and bool(_position_match(line))
 
 
 def is_atom_record(line: Line) -> bool:
@@ -35,7 +42,7 @@ def is_atom_record(line: Line) -> bool:
 
 
 def read_pdb(lines: list[Line]) -> Geometry:
-    source, records, ended = lines[0].source, [], False
+    source, records, ended, cell = lines[0].source, [], False, None
     for line in lines:
         keyword = line.text.lstrip()[:6].upper().split()[:1]
         if is_atom_record(line) or keyword in (["ATOM"], ["HETATM"]):
@@ -46,49 +53,64 @@ def read_pdb(lines: list[Line]) -> Geometry:
         elif keyword in (["ENDMDL"], ["END"], ["MODEL"]):
             ended = bool(records)
         elif keyword == ["CRYST1"] and not records and _is_real_cell(line):
-            warn(line.place, "the periodic cell is ignored, and the atoms are taken as one finite molecule")
+            warn(line.place, CELL_IGNORED)
+            cell = cell_vectors([number(field) or 0.0 for field in line.text.split()[1:7]])
         elif not ended and _FIXED_POSITION.search(line.text) and not _OTHER_RECORD.match(line.text):
             raise line.error(
                 f"this looks like an atom, but starts with neither ATOM nor HETATM: {line.quoted()}"
             )
     check_atom_count(len(records), source)
     atoms = [_read_atom(line) for line in records]
+    if types := _autodock_types(records):
+        if sites := [match[2] for match in types if _AUTODOCK_SITE.fullmatch(match[2])]:
+            warn_of_virtual_sites(source, sites)
+        atoms = [
+            atom._replace(element=_autodock_element(match[2]), charge=0)
+            for atom, match in zip(atoms, types)
+            if not _AUTODOCK_SITE.fullmatch(match[2])
+        ]
+        geometry = named_geometry(source, first_conformers(atoms, source), cell)
+        return geometry._replace(charge=whole_charge([float(match[1]) for match in types], source))
     if (partial := _partial_charges(records)) is not None:
-        charge = _whole_charge(partial, source)
-    else:
-        atoms = _first_conformers(atoms, source)
-        charges = [atom.charge for atom in atoms]
-        charge = sum(charges) if any(charges) else None  # most files leave the charge columns empty
-    return Geometry(
-        source,
-        [atom.label for atom in atoms],
-        np.array([atom.position for atom in atoms]),
-        [atom.line for atom in atoms],
-        unit="angstrom",
-        charge=charge,
-        atom_names=True,
-        residues=[atom.residue for atom in atoms],
-    )
+        geometry = named_geometry(source, atoms, cell)
+        return geometry._replace(charge=whole_charge(partial, source), charge_is_inferred=False)
+    return named_geometry(source, first_conformers(atoms, source), cell)
+
+
+def _position_match(line: Line) -> re.Match[str] | None:
+    return _FIXED_POSITION.fullmatch(line.text, 30, 54) or _LOOSE_POSITION.search(line.text[:200])
+
+
+def _ending(line: Line, pattern: re.Pattern[str]) -> re.Match[str] | None:
+    """What follows the position."""
+    position = _position_match(line)
+    return pattern.fullmatch(line.text[:200], position.end()) if position else None
+
+
+def _autodock_types(records: list[Line]) -> list[re.Match[str]]:
+    """Each atom's charge and type if this is a PDBQT file, where NA is nitrogen."""
+    matches = [_ending(line, _CHARGE_AND_TYPE) for line in records]
+    if any(matches) and not all(matches):
+        line = records[matches.index(None)]
+        raise line.error(f"expected a charge and an AutoDock type, as on the other atoms, in {line.quoted()}")
+    return [match for match in matches if match]
+
+
+def _autodock_element(kind: str) -> str:
+    found = (element for element, kinds in _AUTODOCK_ELEMENTS.items() if re.fullmatch(kinds, kind))
+    return next(found, kind.capitalize())
 
 
 def _partial_charges(records: list[Line]) -> list[float] | None:
     """The atoms' charges if this is a PQR file, by its name or by charges that no occupancy could be."""
     matches = []
     for line in records:
-        position = _FIXED_POSITION.fullmatch(line.text, 30, 54) or _LOOSE_POSITION.search(line.text[:200])
-        if not position or not (match := _CHARGE_AND_RADIUS.fullmatch(line.text[:200], position.end())):
+        if not (match := _ending(line, _CHARGE_AND_RADIUS)):
             return None
         matches.append(match)
     charges = [float(match[1]) for match in matches]
     named = records[0].source.lower().removesuffix(".gz").endswith(".pqr")
     return charges if named or (min(charges) < 0 and all(len(match[2]) > 2 for match in matches)) else None
-
-
-def _whole_charge(partial: list[float], source: str) -> int | None:
-    if abs((total := sum(partial)) - round(total)) > _CHARGE_ROUNDING:
-        warn(source, f"the atoms' charges add up to {total:.3f}, which is no whole number, and are not used")
-        return None
-    return round(total) if any(partial) else None
 
 
 def _read_atom(line: Line) -> Atom:
@@ -121,7 +143,7 @@ def _read_atom(line: Line) -> Atom:
         raise line.error("columns 31 to 54 must hold three coordinates with three decimals each")
     if not (element or name):
         raise line.error("the atom has neither an element nor a name")
-    return Atom(line.number, element or name, position, charge, residue, conformer)
+    return Atom(line.number, name, element, position, residue, charge, conformer)
 
 
 def _residue(name: str, place: str, chain: str) -> Residue:
@@ -148,16 +170,6 @@ def _moved_element_and_charge(tail: str, name: str) -> tuple[str, int]:
         if element and name.lstrip("0123456789").upper().startswith(element.upper()):
             return element, charge
     return "", 0
-
-
-def _first_conformers(atoms: list[Atom], source: str) -> list[Atom]:
-    chosen: dict[tuple, str] = {}  # by place and not by name, as conformers may be different residues
-    kept = [
-        a for a in atoms if not a.conformer or chosen.setdefault(a.residue[1:], a.conformer) == a.conformer
-    ]
-    if len(kept) < len(atoms):
-        warn(source, f"{len(atoms) - len(kept)} atoms in alternate locations are left out; the first is kept")
-    return kept
 
 
 def _is_real_cell(line: Line) -> bool:

@@ -1,20 +1,25 @@
-"""Cartesian geometries in the input files of Turbomole, Gaussian and ORCA."""
+"""Geometries in the input files of Turbomole, Gaussian and ORCA."""
 
+import os
 import re
 from itertools import takewhile
+from pathlib import Path
 
 import numpy as np
 
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.molecule.formats.left_out import warn_of_gaussian_surroundings, warn_of_orca_surroundings
+from spamm_tdscf.molecule.formats.pdb import read_pdb
+from spamm_tdscf.molecule.formats.xyz import read_xyz
+from spamm_tdscf.molecule.formats.z_matrix import place_atoms, read_z_matrix, split_variables
 from spamm_tdscf.molecule.geometry import Geometry, check_atom_count, warn
 from spamm_tdscf.molecule.labels import atomic_number
-from spamm_tdscf.molecule.text import Line, is_integer, number
+from spamm_tdscf.molecule.text import Line, is_integer, number, read_lines
 
 ORCA_BLOCK = re.compile(r"\s*(?:\*\s*(xyz|int|gzmt|internal|\w+file)\s(.*)|%\s*coords\b)", re.IGNORECASE)
 
 _PERIODIC = "this makes a periodic cell, and only finite molecules are supported"
-_INTERNAL = "only Cartesian coordinates are supported, not a Z-matrix or variables"
+_ORCA_FILES = {"xyzfile": read_xyz, "pdbfile": read_pdb, "gzmtfile": read_z_matrix}
 _SEVERAL = "the file has several frames (jobs), and only the first is read"
 
 
@@ -67,16 +72,15 @@ def read_gaussian(lines: list[Line]) -> Geometry:
     candidates = [part for part in sections[start + 1 : start + 3] if len(part) > 1 and _is_state(part[0])]
     if not candidates:
         raise InputError(f"{source}: no charge, multiplicity and atoms follow the route and the title")
-    head, *atoms = candidates[0]
+    head, *body = candidates[0]
+    atoms, definitions = split_variables(body)
+    for part in sections[sections.index(candidates[0]) + 1 :][:3]:  # variables, then constants
+        definitions += part
     rows = []
     for line in atoms:
         fields = line._replace(text=re.sub(r"\([^()]*\)", " ", line.text)).fields() or [""]
         if fields[0].lower() == "tv":
             raise line.error(_PERIODIC)
-        if len(fields) == 1 or _is_z_matrix_row(fields):
-            raise line.error(_INTERNAL)
-        if len(fields) > 4 and is_integer(fields[1]) and number(fields[4]) is not None:
-            del fields[1]  # the freeze code; below -1 it names a rigid block
         rows.append(
             [fields[0].split("-")[0].capitalize() if "-bq" not in fields[0].lower() else "Bq", *fields[1:]]
         )
@@ -85,9 +89,11 @@ def read_gaussian(lines: list[Line]) -> Geometry:
     if any(line.text.strip().lower() == "--link1--" for line in lines):
         warn(source, _SEVERAL)
     bohr = re.search(r"\bunits?\s*[=(][\s(]*(?:\w+\s*,\s*)?(?:au|bohrs?)\b", route, re.IGNORECASE)
+    radians = re.search(r"\bunits?\s*[=(][\s(]*(?:\w+\s*,\s*)?rad", route, re.IGNORECASE)
+    geometry = place_atoms(head, atoms, rows, definitions, bool(radians))
     charge, multiplicity = map(int, head.text.replace(",", " ").split()[:2])
     unit = "bohr" if bohr else "angstrom"
-    return _geometry(head, atoms, rows)._replace(unit=unit, charge=charge, multiplicity=multiplicity)
+    return geometry._replace(unit=unit, charge=charge, multiplicity=multiplicity)
 
 
 def read_orca(lines: list[Line]) -> Geometry:
@@ -95,19 +101,67 @@ def read_orca(lines: list[Line]) -> Geometry:
     if not blocks:
         raise InputError(f"{lines[0].source}: there is no block `* xyz charge multiplicity`")
     head, match = blocks[0]
-    kind, state = (match[1] or "").lower(), (match[2] or "").split()
-    if kind.endswith("file"):
-        raise head.error("the coordinates are in another file; give that one, and its charge")
-    if kind != "xyz":
-        raise head.error(f"{_INTERNAL}, and only in a block `* xyz charge multiplicity`")
-    if len(state) < 2:
-        raise head.error("expected `* xyz charge multiplicity`")
     following = _without_comments(lines[head.number :], "#", keep_blank=False)
-    atoms = list(takewhile(lambda line: not line.text.lstrip().startswith("*"), following))
+    keywords = [line.text.partition("#")[0].lower() for line in lines if line.text.lstrip().startswith("!")]
+    bohr = any(re.search(r"\bbohrs\b", text) for text in keywords)
+    if match[1]:
+        kind, state = match[1].lower(), match[2].split(maxsplit=2)
+    else:
+        following.insert(0, head._replace(text=head.text.partition("#")[0][match.end() :]))
+        settings, following = _orca_coords_settings(head, following)
+        kind, state = settings.get("ctyp", "xyz"), [settings.get("charge", "0"), settings.get("mult", "1")]
+        bohr = settings["units"].startswith("bohr") if "units" in settings else bohr
+    if len(state) < 2:
+        raise head.error(f"expected `* {kind} charge multiplicity`")
+    if kind in _ORCA_FILES:
+        geometry = _orca_named_file(head, kind, "".join(state[2:]))
+    else:
+        geometry = _orca_atoms(head, kind, following)
+    warn_of_orca_surroundings(_without_comments(lines, "#", keep_blank=False))
+    if len(blocks) > 1:
+        warn(head.source, _SEVERAL)
+    return geometry._replace(
+        unit=geometry.unit or ("bohr" if bohr else "angstrom"),
+        charge=head.whole(state[0], "the charge"),
+        multiplicity=head.whole(state[1], "the multiplicity"),
+        charge_is_inferred=False,
+    )
+
+
+def _orca_coords_settings(head: Line, lines: list[Line]) -> tuple[dict[str, str], list[Line]]:
+    """The settings of a %coords block, which may stand on either side of its atoms, and the atoms onwards."""
+    start = next((i for i, line in enumerate(lines) if line.text.lower().split()[-1:] == ["coords"]), None)
+    if start is None:
+        raise head.error("the block %coords has no list of atoms, from `coords` to `end`")
+    after = " ".join(line.text for line in lines[start + 1 :]).lower()
+    text = " ".join([*(line.text.lower() for line in lines[: start + 1]), *re.split(r"\bend\b", after)[1:2]])
+    return dict(re.findall(r"\b(ctyp|charge|mult|units)[\s=]+([^\s;]+)", text)), lines[start + 1 :]
+
+
+def _orca_named_file(head: Line, kind: str, name: str) -> Geometry:
+    name = name.strip().removesuffix("*").strip().strip('"')
+    if not name:
+        raise head.error(f"expected `* {kind} charge multiplicity file`")
+    path = Path(head.source).parent / name
+    if not os.path.isfile(path):
+        raise head.error(f"the coordinates are in another file, {str(path)[:200]}, which is not there")
+    try:
+        geometry = _ORCA_FILES[kind](read_lines(path))
+    except InputError as error:
+        raise head.error(str(error)) from None
+    return geometry._replace(source=f"{head.source} with {name}")
+
+
+def _orca_atoms(head: Line, kind: str, following: list[Line]) -> Geometry:
+    if kind not in ("xyz", "cart", "cartesian", "int", "internal", "gzmt"):
+        raise head.error(f"coordinates of the type {kind[:20]} are not supported")
+    atoms = list(
+        takewhile(lambda line: not re.match(r"\s*(?:\*|end\b)", line.text, re.IGNORECASE), following)
+    )
     if atoms and atoms[-1].text.rstrip().endswith("*"):
         atoms[-1] = atoms[-1]._replace(text=atoms[-1].text.rstrip().rstrip("*"))
     elif len(atoms) == len(following):
-        raise head.error("no * closes the atoms, so the file may be cut short")
+        raise head.error("neither * nor end closes the atoms, so the file may be cut short")
     # Fragment numbers follow a symbol in brackets, and $ marks a frozen coordinate.
     rows = [line._replace(text=re.sub(r"\(\d+\)|\$", " ", line.text)).fields() or [""] for line in atoms]
     for line, row in zip(atoms, rows):
@@ -117,15 +171,21 @@ def read_orca(lines: list[Line]) -> Geometry:
         if row[0] == "Q":
             raise line.error("point charges are not supported")
         _check_nuclear_charge(line, row[0], "z")
-    warn_of_orca_surroundings(_without_comments(lines, "#", keep_blank=False))
-    if len(blocks) > 1:
-        warn(head.source, _SEVERAL)
-    keywords = [line.text.partition("#")[0].lower() for line in lines if line.text.lstrip().startswith("!")]
-    return _geometry(head, atoms, rows)._replace(
-        unit="bohr" if any(re.search(r"\bbohrs\b", text) for text in keywords) else "angstrom",
-        charge=head.whole(state[0], "the charge"),
-        multiplicity=head.whole(state[1], "the multiplicity"),
-    )
+    if kind.startswith("int"):
+        rows = [_from_orca_internal(line, row) for line, row in zip(atoms, rows)]
+    elif kind != "gzmt":
+        for line, row in zip(atoms, rows):
+            line.position(row[1:])
+        rows = [row[:4] for row in rows]
+    return place_atoms(head, atoms, rows, [])
+
+
+def _from_orca_internal(line: Line, row: list[str]) -> list[str]:
+    """Three atoms and then three values, to Gaussian's pairs. With no atoms the values are Cartesian."""
+    if len(row) < 7:
+        raise line.error(f"expected an element, three atoms and three values, but found {line.quoted()}")
+    pairs = takewhile(lambda pair: pair[0] != "0", zip(row[1:4], row[4:7]))
+    return [row[0], *([field for pair in pairs for field in pair] or row[4:7])]
 
 
 def _geometry(head: Line, atoms: list[Line], rows: list[list[str]]) -> Geometry:
@@ -141,11 +201,6 @@ def _without_comments(lines: list[Line], mark: str, keep_blank: bool) -> list[Li
         for line in lines
         if not line.text.lstrip().startswith(mark) and (keep_blank or line.text.strip())
     ]
-
-
-def _is_z_matrix_row(fields: list[str]) -> bool:
-    """Such as `H 1 0.96 2 104.5`, which refers to two atoms by their numbers."""
-    return len(fields) > 4 and all(is_integer(field) and int(field) > 0 for field in fields[1:4:2])
 
 
 def _check_nuclear_charge(line: Line, label: str, key: str) -> None:

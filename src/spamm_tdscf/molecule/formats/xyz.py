@@ -1,10 +1,12 @@
 """XYZ files: plain, extended, Tinker's, and bare lists of atoms."""
 
 import re
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
+from spamm_tdscf.molecule.formats.named_atoms import VIRTUAL_SITE, warn_of_virtual_sites
 from spamm_tdscf.molecule.formats.xyz_comment import Columns, read_columns, read_statements, with_atomic_sums
 from spamm_tdscf.molecule.geometry import Geometry, check_atom_count, warn
 from spamm_tdscf.molecule.labels import atomic_number
@@ -31,7 +33,24 @@ def is_atom(line: Line) -> bool:
 
 
 def read_xyz(lines: list[Line]) -> Geometry:
-    frame = _first_frame([line for line in lines if line.text.strip(' \t,;"')] or lines[:1])
+    filled = [line for line in lines if line.text.strip(' \t,;"')] or lines[:1]
+    if _starts_with_state(filled):
+        charge, multiplicity = map(int, filled[0].fields())
+        return _read_frame(_first_frame(filled[1:]))._replace(charge=charge, multiplicity=multiplicity)
+    return _read_frame(_first_frame(filled))
+
+
+def _starts_with_state(lines: list[Line]) -> bool:
+    """A charge and a multiplicity, known by more atoms right below than the first number would count."""
+    fields = lines[0].fields()
+    if len(fields) != 2 or not all(map(is_integer, fields)) or not 0 < int(fields[1]) < 10:
+        return False
+    atoms = takewhile(lambda line: is_atom(line) and not _is_numbered(line.fields()), lines[1:12])
+    return len(list(atoms)) > max(int(fields[0]), 0)
+
+
+def _read_frame(frame: Frame) -> Geometry:
+    source = frame.atoms[0].source
     for line in frame.atoms + frame.rest[:1]:
         if _CELL_VECTOR.match(line.text):
             raise line.error("this vector makes a periodic cell, and only finite molecules are supported")
@@ -47,13 +66,17 @@ def read_xyz(lines: list[Line]) -> Geometry:
         raise frame.comment.error("this box makes a periodic cell, and only finite molecules are supported")
     charges = [] if columns.charge is None else [number(row[columns.charge]) or 0.0 for row in rows]
     moments = [[number(row[column]) or 0.0 for column in columns.moments] for row in rows]
-    stated = with_atomic_sums(lines[0].source, stated, np.array(charges), np.array(moments))
+    stated = with_atomic_sums(source, stated, np.array(charges), np.array(moments))
     _mention_rest(frame)
+    labels = [row[columns.label] for row in rows]
+    real = [index for index, label in enumerate(labels) if not VIRTUAL_SITE.fullmatch(label)]
+    if len(real) < len(labels):
+        warn_of_virtual_sites(source, list(filter(VIRTUAL_SITE.fullmatch, labels)))
     return Geometry(
-        lines[0].source,
-        [row[columns.label] for row in rows],
-        np.array(positions),
-        [line.number for line in frame.atoms],
+        source,
+        [labels[index] for index in real],
+        np.array(positions)[real],
+        [frame.atoms[index].number for index in real],
         *stated,
         atom_names=tinker and len(rows[0]) > 5,
     )
