@@ -70,10 +70,10 @@ def _recognise(lines: list[Line], suffix: str) -> Reader | None:
         return read_molfile
     if count_line(lines) is not None:
         return read_gro
-    if is_count(lines[0]) and any(map(is_atom, lines[1:4])):
-        return read_xyz
     if is_z_matrix(lines):
         return read_z_matrix
+    if is_count(lines[0]) and any(map(is_atom, lines[1:4])):
+        return read_xyz
     for line in lines:
         for mark, reader in _BY_MARK.items():
             if mark.match(line.text):

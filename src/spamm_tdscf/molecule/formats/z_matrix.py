@@ -17,8 +17,8 @@ _COLLINEAR = 1e-5  # the sine below which three atoms define no plane
 
 def is_z_matrix(lines: list[Line]) -> bool:
     """Whether `lines`, none blank, are a Z-matrix alone: a bare label, then an atom bonded to it."""
-    rows = [line.fields() for line in lines[:3]]
-    first, second = (rows[_is_state(rows[0]) :] + [[], []])[:2]
+    rows = [line.fields() for line in lines[:3]] + [[], []]
+    first, second = rows[_is_state(rows[0]) :][:2]
     bare = len(first) == 1 and first[0][0].isalpha()
     return bare and len(second) == 3 and second[1].lower() in ("1", first[0].lower())
 
@@ -28,9 +28,12 @@ def read_z_matrix(lines: list[Line]) -> Geometry:
     check_atom_count(len(lines), source)
     state = lines[0].fields()
     head, body = lines[0], lines[_is_state(state) :]
-    end = next((i for i, line in enumerate(body) if "=" in line.text or len(line.fields()) == 2), len(body))
-    atoms, definitions = split_variables(body[:end])
-    geometry = place_atoms(head, atoms, [line.fields() for line in atoms], definitions + body[end:])
+    atoms, definitions = split_variables(body)
+    used = {field.lstrip("+-").lower() for line in atoms for field in line.fields()[2::2]}
+    names = [match[1].lower() if (match := _DEFINITION.match(line.text)) else "" for line in atoms]
+    end = next((i for i, name in enumerate(names) if name in used and len(atoms[i].fields()) < 4), len(atoms))
+    rows = [line.fields() for line in atoms[:end]]
+    geometry = place_atoms(head, atoms[:end], rows, atoms[end:] + definitions)
     if _is_state(state):
         return geometry._replace(charge=int(state[0]), multiplicity=int(state[1]))
     return geometry
