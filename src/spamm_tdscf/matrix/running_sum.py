@@ -27,5 +27,5 @@ class RunningSum:
         if self._waiting:
             terms, self._waiting, self._held = [self._total, *self._waiting], [], 0
             with ranks.sharing(None):  # each rank has terms of its own
-                self._total = combine([1.0] * len(terms), terms)
+                self._total = combine([1.0] * len(terms), terms, dtype=self._total.dtype)
         return self._total

@@ -26,11 +26,11 @@ def pack(identity: str, orbitals: Orbitals, roots: Iterate, history: list[Record
 def pack_starts(identity: str, orbitals: Orbitals, starts: Starts) -> Snapshot:
     """The state before the first iteration, which is the longest by far."""
     numbers: Snapshot = {
-        "quiet": len(starts.quiet),
+        "quiet": len(starts.contenders),
         "followed": starts.followed,
         "level": float(starts.level),
     }
-    return {"identity": identity, **numbers, **_named(orbitals, starts.quiet + starts.loud)}
+    return {"identity": identity, **numbers, **_named(orbitals, starts.contenders + starts.spares)}
 
 
 def _named(orbitals: Orbitals, duals: list[Dual]) -> Snapshot:

@@ -1,14 +1,19 @@
 """Rayleigh-Ritz for Tsiper's functional, with p and q each in a space of its own."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf.matrix import SpammMatrix, combine, gram
-from spamm_tdscf.response.duals import Dual, mix
+from spamm_tdscf.matrix.stack import Stack
+from spamm_tdscf.response.duals import Dual
 
 DEPENDENT = 1e-6  # of the normalised overlap's eigenvalues
+UNPAIRED = 1e-7  # 1 / hartree; a p that overlaps no q belongs to no root
+NEW_PART = 1e-2  # a vector with a smaller share outside the space would be mostly noise
+KEPT_PART = 1e-5  # the same in a collapse, where the last step is a small difference of two roots
+FINE = 0.1  # of the threshold, for combinations that are not stored in the space
+ROUGH = 1e-2  # a threshold that leaves a combination's peak as it is
 SOFTEST = 1e-7  # hartree; K and T are held above this while an instability is unconfirmed
 
 
@@ -37,7 +42,7 @@ def ritz(metric: np.ndarray, energy: np.ndarray, cross: np.ndarray) -> Ritz:
     softest[channel] = frames[channel][:, 0]
     wp, wq = (frame / np.sqrt(np.maximum(values, SOFTEST)) for frame, values in zip(frames, levels))
     left, inverse, right = np.linalg.svd(wp.T @ cross @ wq, full_matrices=False)
-    kept = inverse > 1e-7
+    kept = inverse > UNPAIRED
     omega = 1 / inverse[kept]
     weights = np.stack([(wp @ left).T[kept], (wq @ right.T).T[kept]], axis=1) * np.sqrt(omega)[:, None, None]
     return Ritz(omega, weights, float(levels[channel][0]), softest)
@@ -60,77 +65,82 @@ class Subspace:
     def __len__(self) -> int:
         return len(self.vectors)
 
-    def independent(self, duals: Sequence[Dual], least: float = 1e-2) -> list[Dual]:
+    def independent(self, duals: Sequence[Dual], least: float = NEW_PART) -> Iterator[Dual]:
         """The duals made orthogonal to the space and to each other in each channel, at their former size.
 
         A channel of which less than the fraction `least` is new becomes zero; wholly zero duals are left out.
         """
-        if not duals:
-            return []
-        channels = []
-        for channel, old_metric in enumerate(self.metric):
-            old, new = [v[channel] for v in self.vectors], [v[channel] for v in duals]
-            both = gram(old + new, new)
-            metric = np.hstack([np.vstack([old_metric, both[: len(old)].T]), both])
-            weights = _orthogonalise(metric, np.eye(len(metric)), least)[len(old) :]
-            sizes = np.sqrt(metric.diagonal()[len(old) :])
-            channels.append([self._combine(row * size, old + new) for row, size in zip(weights, sizes)])
-        return [dual for dual in zip(*channels) if any(x.n_leaves for x in dual)]
-
-    def _combine(self, weights: np.ndarray, matrices: list[SpammMatrix]) -> SpammMatrix:
-        used = np.flatnonzero(weights)
-        if not len(used):
-            return SpammMatrix.zeros(matrices[-1].shape, matrices[-1].dtype)
-        return combine(weights[used], [matrices[k] for k in used], self.tau, matrices[-1].dtype)
+        channels, old = [], len(self)
+        for channel, old_metric in enumerate(self.metric if duals else ()):
+            stack = Stack([v[channel] for v in (*self.vectors, *duals)])
+            rows = stack.dots(slice(old, None), slice(None))
+            metric = np.vstack([np.hstack([old_metric, rows[:, :old].T]), rows])
+            weights = _orthogonalise(metric, np.eye(len(metric)), least)[old:]
+            channels.append(stack.combinations(weights * np.sqrt(metric.diagonal()[old:, None]), self.tau))
+        return (dual for dual in zip(*channels) if any(x.n_leaves for x in dual))
 
     def extend(self, duals: Sequence[Dual], images: Sequence[Dual]) -> None:
         """Of two ways to an element of K, prefer the larger vector's image: its relative noise is lower."""
-        old, new = len(self), slice(len(self), None)
+        if not duals:
+            return
+        old, size = len(self), len(self) + len(duals)
         self.vectors += duals
         self.images += images
-        grown = ((0, 0), (0, len(duals)), (0, len(duals)))
+        new, grown = slice(old, size), ((0, 0), (0, len(duals)), (0, len(duals)))
         self.metric, self.energy = np.pad(self.metric, grown), np.pad(self.energy, grown)
         for channel, (metric, energy) in enumerate(zip(self.metric, self.energy)):
-            vectors, acted = [v[channel] for v in self.vectors], [v[channel] for v in self.images]
-            overlaps, by_all = np.split(gram(vectors[new], vectors + acted), 2, axis=1)
-            by_new = np.hstack([gram(acted[new], vectors[:old]), by_all[:, new].T])
+            stack = Stack([v[channel] for v in self.vectors + self.images])
+            overlaps, by_all = np.split(stack.dots(new, slice(None)), 2, axis=1)
+            by_new = np.hstack([stack.dots(slice(size + old, None), slice(old)), by_all[:, new].T])
             metric[new], metric[:, new] = overlaps, overlaps.T
             total = np.add.outer(metric.diagonal()[new], metric.diagonal())
             trust = np.divide(metric.diagonal(), total, out=np.zeros_like(total), where=total > 0)
             rows = trust * by_all + (1 - trust) * by_new
             energy[new], energy[:, new] = rows, rows.T
         if len(self.metric) == 2:
-            ps, qs = zip(*self.vectors)
-            self.cross = np.pad(self.cross, grown[1:])
-            self.cross[new], self.cross[:old, new] = gram(ps[new], qs), gram(ps[:old], qs[new])
+            stack, self.cross = (
+                Stack([x for part in zip(*self.vectors) for x in part]),
+                np.pad(self.cross, grown[1:]),
+            )
+            self.cross[new] = stack.dots(new, slice(size, None))
+            self.cross[:old, new] = stack.dots(slice(size + old, None), slice(old)).T
 
     def ritz(self) -> Ritz:
         return ritz(self.metric, self.energy, self.cross)
 
-    def vector(self, weights: np.ndarray) -> Dual:
-        return mix(weights, self.vectors)
+    def combinations(self, weights: np.ndarray, rough: bool = False) -> Iterator[Dual]:
+        """One for each (channel, vector) array of weights. A `rough` one is good only for its peak."""
+        return _mixed(weights, self.vectors, _scale(weights) * (ROUGH if rough else FINE * self.tau))
 
-    def gradient(self, omega: float, weights: np.ndarray) -> Dual:
-        """omega q - K p and omega p - T q of a combination, in one sum each."""
-        return tuple(
-            combine(
-                [*(omega * weights[other]), *-weights[mine]],
-                [*(v[other] for v in self.vectors), *(v[mine] for v in self.images)],
-            )
-            for mine, other in list(enumerate(reversed(range(len(weights)))))
-        )
+    def gradients(self, omega: np.ndarray, weights: np.ndarray) -> Iterator[Dual]:
+        """omega q - K p and omega p - T q of each combination, in one sum each."""
+        channels = []
+        for mine, other in enumerate(reversed(range(len(self.metric) if len(omega) else 0))):
+            stack = Stack([*(v[other] for v in self.vectors), *(v[mine] for v in self.images)])
+            factors = np.hstack([omega[:, None] * weights[:, other], -weights[:, mine]])
+            channels.append(stack.combinations(factors, FINE * self.tau * _scale(weights)))
+        return zip(*channels)
 
     def collapse(self, wanted: Sequence[np.ndarray]) -> None:
         """Keep only the span of these combinations, which may date from when the space was smaller."""
         padded = np.array([np.pad(w, ((0, 0), (0, len(self) - w.shape[1]))) for w in wanted])
-        turn = np.array([_orthogonalise(s, padded[:, c], 1e-5) for c, s in enumerate(self.metric)])
+        turn = np.array([_orthogonalise(s, padded[:, c], KEPT_PART) for c, s in enumerate(self.metric)])
         turn = turn[:, turn.any(axis=(0, 2))]
-        turn /= np.maximum(np.linalg.norm(turn, axis=2, keepdims=True), 1e-300)
-        self.vectors = [mix(w, self.vectors, self.tau) for w in turn.swapaxes(0, 1)]
-        self.images = [mix(w, self.images, self.tau) for w in turn.swapaxes(0, 1)]
+        turn /= np.maximum(np.linalg.norm(turn, axis=2, keepdims=True), np.finfo(float).tiny)
+        self.vectors = list(_mixed(turn.swapaxes(0, 1), self.vectors, self.tau))
+        self.images = list(_mixed(turn.swapaxes(0, 1), self.images, self.tau))
         self.metric, self.energy = (turn @ m @ turn.swapaxes(1, 2) for m in (self.metric, self.energy))
         if len(turn) == 2:
             self.cross = turn[0] @ self.cross @ turn[1].T
+
+
+def _scale(weights: np.ndarray) -> float:
+    """About the smallest peak among the combinations: it is theirs that thresholds must follow."""
+    return float(abs(weights).max((1, 2)).min(initial=1.0))
+
+
+def _mixed(weights: np.ndarray, duals: Sequence[Dual], tau: float) -> Iterator[Dual]:
+    return zip(*(Stack(channel).combinations(weights[:, c], tau) for c, channel in enumerate(zip(*duals))))
 
 
 def _orthogonalise(metric: np.ndarray, rows: np.ndarray, least: float) -> np.ndarray:

@@ -79,7 +79,7 @@ class Exchange:
         elif largest > split:
             windows = [Window(tau, split, np.float32), Window(split, np.inf, np.float64)]
         jobs = {window: _Pass(self, sides, tau, window) for window in windows}
-        sums = [RunningSum(side.shape, windows[-1].dtype) for side in sides]
+        sums = [RunningSum(side.shape, min(side.dtype, np.dtype(windows[-1].dtype))) for side in sides]
         team, counted = ranks.current(), np.zeros((len(batches.costs), len(WORK)))
         ends = team.cut("exchange", batches.costs if self._costs is None else self._costs)
         work = [(window, *part) for window in windows for part in batches.share(team.mine(ends))]

@@ -7,6 +7,7 @@ import numpy as np
 from spamm_tdscf.basis.sites import function_sites
 from spamm_tdscf.matrix import SpammMatrix, combine, products
 from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, ROUGH_TAU, InverseGaps, without_occupied
+from spamm_tdscf.response.analysis.properties import Exciton, exciton
 from spamm_tdscf.response.duals import Dual, excitation_parts
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.runtime import ledger
@@ -27,7 +28,13 @@ class Model:
 
     def __init__(self, operator: Liouvillian) -> None:
         ground, share = operator.ground, operator.ground.exchange
-        self.singlet = operator.singlet
+        self.basis, self.singlet, self.size = ground.basis, operator.singlet, operator.size
+        self.channels, self.exchange, self.gap = operator.channels, share, operator.orbitals.spectrum.gap
+        # Exchange makes half of the model's error, and nearly all of it for charge transfer.
+        self.error, self.transfer_error = (
+            MODEL_ERROR * (1 + share.largest) / 2,
+            MODEL_ERROR * (0.25 + share.largest),
+        )
         self.sites = function_sites(ground.basis, HARDNESS_SCALE[operator.singlet])
         blur = np.pi / (4 * share.omega**2) if share.long_range else 0.0  # gives erf(omega r) / r at r = 0
         self._exchange_law = -share.full, -share.long_range, blur
@@ -59,13 +66,21 @@ class Model:
         force = products([(-1.0, self.holes, g.T) for g in self._fields(x.astype(np.float32), cull)], cull)
         return self.divide_by_gaps(force if gradient is None else force + gradient)
 
-    def over_functions(self, x: SpammMatrix, cull: float = ROUGH_CULL) -> SpammMatrix:
-        """The square matrix of an amplitude."""
+    def as_dual(self, x: SpammMatrix) -> Dual:
+        if self.channels == 1:
+            return (x,)
+        y = self.deexcitation(x)
+        return x + y, x - y
+
+    def exciton(self, x: SpammMatrix) -> Exciton:
+        return exciton(self.basis, self.sites, [self._over_functions(x, ROUGH_CULL * x.peak)])
+
+    def _over_functions(self, x: SpammMatrix, cull: float) -> SpammMatrix:
         return products([(1.0, self._columns, x.astype(np.float32))], cull, cull)
 
     def _fields(self, x: SpammMatrix, cull: float) -> list[SpammMatrix]:
         """-K[x] and, for singlets, 2 J[x], over the functions."""
-        density = self.over_functions(x, cull)
+        density = self._over_functions(x, cull)
         fields = [self.sites.times_law(density, *self._exchange_law)]
         if self.singlet:
             potential = 2 * self._coulomb_law.apply(density.diagonal())

@@ -2,39 +2,71 @@
 
 import numpy as np
 
-from spamm_tdscf.matrix import SpammMatrix
+from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.matrix.noise import noise_like, outer_product_beyond
 from spamm_tdscf.response.duals import at_unit_peak
 from spamm_tdscf.response.model.coulomb_model import Model
 
+SMOOTHING = 4  # divisions by the orbital gaps, which leave noise mostly on the low states
+SMOOTHINGS = (SMOOTHING, 1, *[0] * 30)  # tried in turn: smooth noise does not reach the highest states
+FAINT_NOISE = 0.03  # breaks a root's symmetry, and is below the model's own error
+GUARD_NOISE = 0.25  # as much as a root can carry and still settle in four or five iterations
 NEAR = 0.02  # local noise covers the part of its pattern above this share of the peak
 TRANSFER_WIDTH = 256  # the orbitals, and functions, between which one transfer moves charge
+FILTERS = (4, 10, 30)  # steps that leave several frontier orbitals, a few, or only the HOMO and the LUMO
+TRANSFER_SHARE = 0.5  # of the local noise's length
 
 
 def near_part(pattern: SpammMatrix) -> SpammMatrix:
     return pattern.filter(NEAR * pattern.peak)
 
 
-def local_noise(model: Model, rng: np.random.Generator, smoothing: int) -> SpammMatrix:
-    """Around every orbital, of every symmetry. Each division by the orbital gaps favours the low states."""
-    x = noise_like(near_part(model.holes), rng)
-    x = x if smoothing else model.project(x)
-    for _ in range(smoothing):
-        x = model.divide_by_gaps(x)
-    return at_unit_peak((x,))[0]
+class Noise:
+    def __init__(self, model: Model, rng: np.random.Generator) -> None:
+        self.model, self.rng = model, rng
+        self._transfers: list[SpammMatrix] = []
 
+    def __call__(self, smoothing: int = SMOOTHING) -> SpammMatrix:
+        """Around every orbital, of every symmetry, at unit peak."""
+        x = noise_like(near_part(self.model.holes), self.rng)
+        x = x if smoothing else self.model.project(x)
+        for _ in range(smoothing):
+            x = self.model.divide_by_gaps(x)
+        if far := self._transfers:
+            weights = self.rng.normal(size=len(far)) * TRANSFER_SHARE * x.norm() / np.sqrt(len(far))
+            x = combine([1.0, *weights / [y.norm() for y in far]], [x, *far])
+        return at_unit_peak((x,))[0]
 
-def transfer(model: Model, rng: np.random.Generator, steps: int) -> SpammMatrix:
-    """From high occupied to low empty orbitals, however far apart, where local noise does not reach.
+    def added(self, x: SpammMatrix, amount: float) -> SpammMatrix:
+        """Roots of the model have pure symmetry, and a search from them alone misses the other symmetries."""
+        if not amount:
+            return x
+        noise = self()
+        return at_unit_peak((combine([1.0, amount * x.norm() / noise.norm()], [x, noise]),))[0]
 
-    No iteration crosses empty space, so local noise alone would miss charge transfer between distant groups.
-    A few `steps` leave several frontier orbitals, and thirty little but the HOMO and the LUMO.
-    """
-    frontier = []
-    for decay in model.inverse_gaps.terms[-1][1:]:
-        orbital = rng.standard_normal(decay.shape[0])
-        for _ in range(steps):
-            orbital = decay.apply(orbital)
-            orbital /= np.sqrt(np.square(orbital).sum())
-        frontier.append(orbital)
-    return outer_product_beyond(frontier[0], frontier[1], near_part(model.holes), TRANSFER_WIDTH)
+    def reach_far(self, level: float, count: int) -> list[SpammMatrix]:
+        """Seeds for `count` roots, which join the noise, if far charge transfer may lie below `level`.
+
+        No iteration crosses empty space, so local noise alone would miss it. Elsewhere its far leaves would
+        only make every vector dearer.
+        """
+        model, sharpest = self.model, self._transfer(FILTERS[-1])
+        if not sharpest.n_leaves:
+            return []
+        attraction = model.exchange.largest / max(np.sqrt(model.exciton(sharpest).size_squared), 1.0)
+        if model.gap - attraction > level + model.transfer_error:
+            return []
+        seeds = [sharpest, *map(self._transfer, FILTERS * count)]
+        self._transfers = [y for x in seeds if (y := model.project(at_unit_peak((x,))[0])).n_leaves]
+        return self._transfers
+
+    def _transfer(self, steps: int) -> SpammMatrix:
+        """From high occupied to low empty orbitals, however far apart, where local noise does not reach."""
+        frontier = []
+        for decay in self.model.inverse_gaps.terms[-1][1:]:
+            orbital = self.rng.standard_normal(decay.shape[0])
+            for _ in range(steps):
+                orbital = decay.apply(orbital)
+                orbital /= np.sqrt(np.square(orbital).sum())
+            frontier.append(orbital)
+        return outer_product_beyond(frontier[0], frontier[1], near_part(self.model.holes), TRANSFER_WIDTH)

@@ -15,8 +15,8 @@ from spamm_tdscf.matrix import combine
 from spamm_tdscf.matrix.noise import noise_like
 from spamm_tdscf.response.duals import Dual, at_unit_peak
 from spamm_tdscf.response.model.coulomb_model import Model
-from spamm_tdscf.response.model.guess import LOUD, Guesses, Starts
-from spamm_tdscf.response.model.noise import near_part
+from spamm_tdscf.response.model.guess import Guesses, Starts
+from spamm_tdscf.response.model.noise import GUARD_NOISE, near_part
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import Iterate
@@ -45,7 +45,7 @@ class Solver:
 
     @cached_property
     def guesses(self) -> Guesses:
-        return Guesses(self.operator, Model(self.operator), self.rng)
+        return Guesses(Model(self.operator), self.rng)
 
     @cached_property
     def square(self) -> SquareLiouvillian:
@@ -60,7 +60,7 @@ class Solver:
             given = self._polarization()
         if self.method.solver != "preconditioned":
             if earlier and not resumed:  # it may have the wrong symmetry for this spin or geometry
-                given = [tuple(self.guesses.with_noise(x, LOUD) for x in dual) for dual in given]
+                given = [tuple(self.guesses.noise.added(x, GUARD_NOISE) for x in dual) for dual in given]
             return self._confirmed(self._one_by_one(given))
         if resumed:
             starts = self.guesses.resumed(given)
@@ -68,7 +68,6 @@ class Solver:
             starts = self.guesses.at_random(self.method.wanted)
         else:
             starts = self.guesses.from_model(self.method.wanted, given)
-        self.guesses.release()
         if not resumed:
             after_guess(starts)
         return self.search(starts)
@@ -108,8 +107,11 @@ class Solver:
                 stacklevel=2,
             )
         if method.guess == "model" and len(starts) < method.wanted:
-            roots = self.guesses.lowest(method.wanted)
-            starts += [self.guesses.as_dual(self.guesses.with_noise(x, LOUD)) for x in roots[len(starts) :]]
+            roots = self.guesses.lowest(method.wanted).vectors[: method.wanted]
+            starts += [
+                self.guesses.model.as_dual(self.guesses.noise.added(x, GUARD_NOISE))
+                for x in roots[len(starts) :]
+            ]
         orbitals = self.operator.orbitals
         starts = [tuple(map(orbitals.over_functions, dual)) for dual in starts]
         done: list[Iterate] = []

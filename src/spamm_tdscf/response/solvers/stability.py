@@ -11,7 +11,7 @@ def check_stability(operator: Liouvillian, space: Subspace, found: Ritz) -> bool
     """False if the space shows an instability that is only noise; raises if it shows a real one."""
     if found.softest is None or found.stiffness > -operator.tau:
         return True
-    confirm_instability(operator, space.vector(found.softest))
+    confirm_instability(operator, next(space.combinations(found.softest[None])))
     return False
 
 

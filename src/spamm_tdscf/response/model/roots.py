@@ -1,0 +1,80 @@
+"""The lowest roots of the model, by a block iteration from seeded noise."""
+
+import logging
+from collections.abc import Iterable
+
+import numpy as np
+
+from spamm_tdscf.basis.sites import smooth_modes
+from spamm_tdscf.matrix import SpammMatrix, combine
+from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL
+from spamm_tdscf.matrix.sites import row_means
+from spamm_tdscf.response.duals import at_unit_peak
+from spamm_tdscf.response.model.coulomb_model import Model
+from spamm_tdscf.response.model.noise import FAINT_NOISE, SMOOTHINGS, Noise
+from spamm_tdscf.response.subspace import Subspace
+
+log = logging.getLogger("spamm_tdscf")
+
+WANTED_TOLERANCE, SPARE_TOLERANCE = 1e-3, 4e-3  # hartree; how far the roots may still fall
+MOST_ITERATIONS = 200
+EARLY_ITERATIONS = 4  # even at first, a root is expected to fall this many times its last step
+SPACE_PER_ROOT = 4  # vectors, before the space collapses to two for each
+NEW_PART = 0.03  # a step with a smaller share outside the space would be mostly the rough thresholds' noise
+WAVE_SMOOTHING = 3  # divisions by the gaps, which take the response to a wave down to the lowest band
+
+
+class ModelRoots:
+    """`levels` and `vectors` are the lowest found so far. A later call for more goes on from them."""
+
+    def __init__(self, model: Model, noise: Noise) -> None:
+        self.model, self.noise, self._space = model, noise, Subspace(1, ROUGH_CULL)
+        self.levels, self.vectors = np.empty(0), list[SpammMatrix]()
+
+    def find(self, wanted: int, count: int, tolerance: float = WANTED_TOLERANCE) -> None:
+        count, space, self.vectors = min(count, self.model.size), self._space, []
+        self._start(wanted, count)
+        count = min(count, len(space.ritz().omega))
+        before, last_weights = np.full(count, np.inf), list[np.ndarray]()
+        tolerances = np.where(np.arange(count) < wanted, tolerance, SPARE_TOLERANCE)
+        for iteration in range(1, MOST_ITERATIONS):
+            omega, weights = (part[:count] for part in space.ritz()[:2])
+            # In a band of close levels the error falls like a power of the iterations, not exponentially.
+            active = np.flatnonzero((before - omega) * max(iteration, EARLY_ITERATIONS) > tolerances)
+            steps = [self.model.divide_by_gaps(g) for (g,) in space.gradients(omega[active], weights[active])]
+            if len(space) + len(steps) > SPACE_PER_ROOT * count:
+                space.collapse([*weights, *last_weights])
+                weights = space.ritz().weights[:count]
+            before, last_weights = omega, [weights[k] for k in active]
+            if not self.extend(steps):
+                break
+        self.levels, weights = (part[:count] for part in space.ritz()[:2])
+        log.info("the model's %d lowest roots took %d iterations", count, iteration, extra={"phase": "guess"})
+        self.vectors = [at_unit_peak(root)[0] for root in space.combinations(weights)]
+        space.collapse(list(weights))
+
+    def extend(self, steps: Iterable[SpammMatrix], space: Subspace | None = None) -> bool:
+        """Add what is new in the steps to our space, or to another; whether there was anything."""
+        space = self._space if space is None else space
+        fresh = space.independent([at_unit_peak((x,)) for x in steps], NEW_PART)
+        duals = [at_unit_peak((self.model.project(x),)) for (x,) in fresh]
+        space.extend(duals, [(self.model(x),) for (x,) in duals])
+        return bool(duals)
+
+    def _start(self, wanted: int, count: int) -> None:
+        """The response to slow waves of potential has the envelope of a long chain's lowest excitons."""
+        if not len(self._space):
+            responses = map(self._response, smooth_modes(self.model.basis, min(wanted + 1, count // 2)))
+            self.extend(self.noise.added(x, FAINT_NOISE) for x in responses if x.n_leaves)
+        for smoothing in SMOOTHINGS:
+            self.extend(self.noise(smoothing) for _ in range(count - len(self._space)))
+
+    def _response(self, potential: np.ndarray) -> SpammMatrix:
+        """C V Q, with V measured from each orbital's own mean: its large constant part would leave noise."""
+        holes = self.model.holes
+        x = combine(
+            [1.0, -1.0], [holes.scaled(cols=potential), holes.scaled(rows=row_means(holes, potential))]
+        )
+        for _ in range(WAVE_SMOOTHING):
+            x = self.model.divide_by_gaps(x, slack=1.0)  # rough thresholds would cut off the envelope's ends
+        return x
