@@ -12,7 +12,7 @@ from spamm_tdscf.response.duals import Dual, excitation_parts
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.runtime import ledger
 
-STEP_SLACK = 3  # times the rough thresholds for steps: the next iteration makes up for what they miss
+STEP_SLACK = 5  # times the rough thresholds for steps: the next iteration makes up for what they miss
 HARDNESS_SCALE = {True: 0.95, False: 1.05}  # by `singlet`
 MODEL_ERROR = 0.04  # hartree; how far the model misplaces one kind of state against another
 COULOMB_REACH = 30.0  # bohr; transition charges are neutral over shorter distances
@@ -90,8 +90,10 @@ class Model:
     def divide_by_gaps(self, x: SpammMatrix, slack: float = STEP_SLACK) -> SpammMatrix:
         return self.inverse_gaps(x, slack)
 
-    def project(self, x: SpammMatrix) -> SpammMatrix:
-        return without_occupied(x.astype(np.float32), *self._occupied, ROUGH_CULL / 3, ROUGH_TAU)
+    def project(self, x: SpammMatrix, slack: float = 1.0) -> SpammMatrix:
+        return without_occupied(
+            x.astype(np.float32), *self._occupied, slack * ROUGH_CULL / 3, slack * ROUGH_TAU
+        )
 
     def correction(self, gradient: Dual, shift: float) -> tuple[Dual, float]:
         """The step that would remove a gradient, and by how much it would lower omega times p . q."""

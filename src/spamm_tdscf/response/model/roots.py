@@ -10,7 +10,7 @@ from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL
 from spamm_tdscf.matrix.sites import row_means
 from spamm_tdscf.response.duals import at_unit_peak
-from spamm_tdscf.response.model.coulomb_model import Model
+from spamm_tdscf.response.model.coulomb_model import STEP_SLACK, Model
 from spamm_tdscf.response.model.noise import FAINT_NOISE, SMOOTHINGS, Noise
 from spamm_tdscf.response.subspace import Subspace
 
@@ -37,28 +37,32 @@ class ModelRoots:
         count = min(count, len(space.ritz().omega))
         before, last_weights = np.full(count, np.inf), list[np.ndarray]()
         tolerances = np.where(np.arange(count) < wanted, tolerance, SPARE_TOLERANCE)
+        slack = STEP_SLACK * np.sqrt(tolerance / WANTED_TOLERANCE)
         for iteration in range(1, MOST_ITERATIONS):
             omega, weights = (part[:count] for part in space.ritz()[:2])
             # In a band of close levels the error falls like a power of the iterations, not exponentially.
             active = np.flatnonzero((before - omega) * max(iteration, EARLY_ITERATIONS) > tolerances)
-            steps = [self.model.divide_by_gaps(g) for (g,) in space.gradients(omega[active], weights[active])]
+            steps = [
+                self.model.divide_by_gaps(g, slack)
+                for (g,) in space.gradients(omega[active], weights[active])
+            ]
             if len(space) + len(steps) > SPACE_PER_ROOT * count:
                 space.collapse([*weights, *last_weights])
                 weights = space.ritz().weights[:count]
             before, last_weights = omega, [weights[k] for k in active]
-            if not self.extend(steps):
+            if not self.extend(steps, slack=slack):
                 break
         self.levels, weights = (part[:count] for part in space.ritz()[:2])
         log.info("the model's %d lowest roots took %d iterations", count, iteration, extra={"phase": "guess"})
         self.vectors = [at_unit_peak(root)[0] for root in space.combinations(weights)]
         space.collapse(list(weights))
 
-    def extend(self, steps: Iterable[SpammMatrix], space: Subspace | None = None) -> bool:
+    def extend(self, steps: Iterable[SpammMatrix], space: Subspace | None = None, slack: float = 1.0) -> bool:
         """Add what is new in the steps to our space, or to another; whether there was anything."""
         space = self._space if space is None else space
         fresh = space.independent([at_unit_peak((x,)) for x in steps], NEW_PART)
-        duals = [at_unit_peak((self.model.project(x),)) for (x,) in fresh]
-        space.extend(duals, [(self.model(x),) for (x,) in duals])
+        duals = [at_unit_peak((self.model.project(x, slack),)) for (x,) in fresh]
+        space.extend(duals, [(self.model(x, slack=slack),) for (x,) in duals])
         return bool(duals)
 
     def _start(self, wanted: int, count: int) -> None:
