@@ -13,7 +13,7 @@ from spamm_tdscf.response.orbitals import Orbitals
 LEAF_SLACK = 5  # leaves are dropped this much less loosely than integrals are screened
 AO_SHARE = 1 / 3  # of tau, for a density over the AOs, whose errors G magnifies
 FINEST_CULLING = 0.01  # of tau, for the sub-products of a vector at full size
-BLOCK_BYTES = 100e6  # of densities in one pass over the integrals, which needs about five times as much
+BLOCK_BYTES = 110e6  # of densities in one pass over the integrals, which needs some eight times as much
 TYPICAL_GROWTH = 0.1  # of Z's norm: few errors lie along the overlap's weakest direction
 
 
