@@ -94,6 +94,8 @@ def in_order(work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[
 def for_each(work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
     """All results of `work`, in order, with no limit on running ahead. The caller works too."""
     queue = deque(enumerate(tasks))
+    if len(queue) == 1:
+        return [work(queue[0][1])]
     results: dict[int, Result] = {}
 
     def drain() -> None:
