@@ -18,7 +18,7 @@ import numpy as np
 
 from spamm_tdscf.matrix.functions.gaps import ROUGH_TAU
 from spamm_tdscf.matrix.stack import Stack
-from spamm_tdscf.response.duals import Dual, at_unit_peak, norm, peak, times
+from spamm_tdscf.response.duals import Dual, at_unit_peak, norm, overlap, peak, times
 from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR
 from spamm_tdscf.response.model.guess import MOST_RIVALS, Guesses, Starts, warn_of_crowding
 from spamm_tdscf.response.model.noise import GUARD_NOISE
@@ -96,12 +96,13 @@ class Davidson:
             settled = np.logical_and.accumulate(((errors <= allowed) & (noise <= NOISIEST))[::-1])[::-1]
             if unguarded := self._lacks_a_guard(found):
                 settled[:] = False
+            final = self._stepped(omega, weights, roots) if settled.all() else None
             yield Iterate(
                 omega[:wanted],
                 np.array([root.residual for root in roots[:wanted]]),
                 errors[:wanted],
                 settled[:wanted] & (found.stiffness > 0),
-                partial(self._vectors, weights),
+                final.copy if final else partial(self._vectors, weights),
                 omega[wanted] if len(omega) > wanted else np.inf,
             )
             if stalled or settled.all():
@@ -135,6 +136,16 @@ class Davidson:
 
     def _vectors(self, weights: np.ndarray) -> list[Dual]:
         return list(self.space.combinations(weights))
+
+    def _stepped(self, omega: np.ndarray, weights: np.ndarray, roots: list[_Root]) -> list[Dual]:
+        """With one more step, which needs no build: transition moments err in first order, unlike omega."""
+        vectors = self._vectors(weights)
+        for k, root in enumerate(roots[: self.wanted]):
+            step = root.step or self._examine(omega[k : k + 1], weights[k : k + 1], [])[0].step
+            assert step is not None
+            moved = tuple(x + dx for x, dx in zip(vectors[k], self.operator.annihilate(step)))
+            vectors[k] = times(overlap(moved) ** -0.5, moved)
+        return vectors
 
     def _cluster_end(self, found: Ritz) -> int:
         """The first root that is clear of the wanted ones, or the next if they lie in an endless band."""
