@@ -26,6 +26,7 @@ def orbitals(reference):
 
 
 def test_rotatory_strengths_follow_from_pyscfs_moments(both):
+    """With these signs, alanine's agree with VeloxChem's: see docs/analysis.md."""
     td, reference, roots = both
     theirs = reference.TDHF()
     theirs.e, theirs.xy = roots.e, list(zip(roots.x / np.sqrt(2), roots.y / np.sqrt(2)))

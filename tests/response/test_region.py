@@ -10,6 +10,7 @@ from pyscf.data.elements import chemcore
 from scipy.linalg import sqrtm
 
 from spamm_tdscf import RHF, TDA, TDHF, InputError, InputWarning
+from spamm_tdscf.runtime import ledger
 
 FORMALDEHYDE = "C 0 0 0; O 0 0 1.21; H 0 0.94 -0.58; H 0 -0.94 -0.58"
 WATERS = "O 0.2 1.9 3.3; H 0.1 1.3 2.55; H 1.0 2.4 3.1; O 2.9 0.1 -0.4; H 3.4 0.9 -0.3; H 3.5 -0.6 -0.1"
@@ -129,3 +130,23 @@ def test_a_snapshot_resumes_its_own_region_only(cluster):
 def test_a_region_that_cannot_be_used_is_refused(cluster, options, cause):
     with pytest.raises(InputError, match=cause):
         TDHF(cluster[0], **options).run()
+
+
+@pytest.mark.slow
+def test_a_regions_exchange_levels_off_and_a_large_region_and_its_analysis_are_linear():
+    def work(molecules):
+        """In a row of H2, whose first is stretched and carries the lowest root."""
+        atoms = [("H", (3.0 * k, y, 0)) for k in range(molecules) for y in (0, 0.74 if k else 1.0)]
+        mf = RHF(gto.M(atom=atoms, basis="3-21g", verbose=0)).run()
+        with ledger.recording() as small:
+            local = TDA(mf, atoms=range(6)).run()
+        with ledger.recording() as large:
+            td = TDA(mf, atoms=range(2 * molecules - 2)).run()
+        with ledger.recording() as analysis:
+            td.rotatory_strength(), td.nto(0, 3), td.charge_transfer(0, np.arange(len(atoms)).reshape(-1, 2))
+        assert td.n_holes == molecules - 1 and td.e == pytest.approx(local.e, rel=2e-4)
+        products = large.work["leaf_products"] / large.work["model_applications"]
+        return np.array([small.work["quartets"] / local.n_builds, products, analysis.work["leaf_products"]])
+
+    growth = work(600) / work(150)
+    assert growth[0] < 1.2 and growth[1:].max() < 4**1.13, growth
