@@ -70,7 +70,9 @@ def mol2(positions, types):
 def mmcif(positions):
     tags = "group_PDB type_symbol label_atom_id label_comp_id auth_seq_id"
     tags += " Cartn_x Cartn_y Cartn_z pdbx_formal_charge"
-    head = "data_a\nloop_\n" + "".join(f"_atom_site.{tag}\n" for tag in tags.split())
+    head = "data_a\n_audit_author.name Müller\nloop_\n" + "".join(
+        f"_atom_site.{tag}\n" for tag in tags.split()
+    )
     return head + rows('HETATM {s} "{name}" LIG 7 {x:.3f} {y:.3f} {z:.3f} {f}', positions)
 
 
@@ -196,8 +198,8 @@ def test_a_damaged_file_is_read_or_refused_by_name(saved, kind, place, removed, 
         ("sybyl mol2", "6 0\n", "7 0\n", "line 4: 7 atoms are declared"),
         ("gro", " 6\n", " 7\n", "line 9: 7 atoms are declared"),
         ("gro", " 0.0 0.0 0.0\n", "", "line 8: .*cut short"),
-        ("mmcif", "1.410", "?", "line 13: .*not a number"),
-        ("mmcif", " 1.410", "", "line 2: .*damaged"),
+        ("mmcif", "1.410", "?", "line 14: .*not a number"),
+        ("mmcif", " 1.410", "", "line 3: .*damaged"),
         ("pdbqt", "-0.300 OA", "", "line 3: expected a charge"),
         ("gaussian variables", "v0=", "w0=", "line 7: '-V0' is neither a number nor a variable"),
         ("orca gzmt", "1.410000", "2**0.5", "line 3: .*neither a number"),
@@ -280,3 +282,22 @@ def test_a_stray_hydrogen_and_an_alpha_trace(saved):
     with pytest.warns(st.InputWarning, match="C-alpha trace"):
         mol = st.read_molecule(saved(gro([(n, "ALA", "CA", 3.8 * n, 0, 0) for n in range(3)])), "sto-3g")
     assert mol.elements == ["C"] * 3
+
+
+def test_a_ligand_file_of_the_protein_data_bank(saved):
+    tags = ["comp_id", "atom_id", "type_symbol", "charge", *(f"pdbx_model_Cartn_{x}_ideal" for x in "xyz")]
+    head = "data_LIG\nloop_\n" + "".join(f"_chem_comp_atom.{tag}\n" for tag in tags)
+    mol = st.read_molecule(saved(head + rows("LIG {name} {s} {f} {x} {y} {z}", ION)), "sto-3g")
+    assert (mol.elements, mol.charge) == (list(ELEMENTS), 1)
+    assert mol.atom_coords("angstrom") == pytest.approx(ION)
+    with pytest.raises(st.InputError, match=r"line 3: .*periodic cell"):
+        read_geometry(saved("data_a\nloop_\n_atom_site_fract_x\n0.5\n"))
+
+
+def test_a_solvent_is_mentioned_only_if_the_job_had_one(saved):
+    second_step = f"{RULE} #P Geom=AllCheck SCRF=Check GenChk Freq\n{RULE} Charge =  1"
+    text = gaussian_output(ION).replace(" Charge =  1", second_step)
+    with warnings.catch_warnings(action="error"):
+        read_geometry(saved(text))
+    with pytest.warns(st.InputWarning, match="solvent"):
+        read_geometry(saved(text.replace("#p opt", "#p opt sc\n rf")))

@@ -65,8 +65,11 @@ def _atom_table(lines: list[Line]) -> tuple[dict[str, list[str]], list[float]]:
     from gemmi import cif
 
     source = lines[0].source
+    text = re.sub(
+        "[^\0-\x7f]", "x", "\n".join(line.text for line in lines)
+    )  # CIF is ASCII, but names are not
     try:
-        document = cif.read_string("\n".join(line.text for line in lines))
+        document = cif.read_string(text)
         found = [
             (block, table)
             for block in document

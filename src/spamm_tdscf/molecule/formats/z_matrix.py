@@ -9,7 +9,7 @@ from spamm_tdscf.molecule.geometry import Geometry, check_atom_count
 from spamm_tdscf.molecule.text import Line, is_integer, number
 
 _DUMMY = re.compile(r"(?:x|xx|da)\d*", re.IGNORECASE)
-_HEADING = re.compile(r"\s*(?:variables|constants)\s*:?\s*$", re.IGNORECASE)
+_HEADING = re.compile(r"\s*(?:variables|constants)[\s:]*$", re.IGNORECASE)
 _DEFINITION = re.compile(r"\s*([a-z][^\s=,]*)[\s=,]+([^\s=,]+)", re.IGNORECASE)
 _LAYERS = ("H", "M", "L")  # ONIOM's, after the coordinates
 _COLLINEAR = 1e-5  # the sine below which three atoms define no plane
