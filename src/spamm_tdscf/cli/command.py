@@ -151,7 +151,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_run_options(run: argparse.ArgumentParser) -> None:
     add = run.add_argument_group("molecule").add_argument
-    add("file", type=Path, metavar="FILE", help="XYZ, PDB, SDF/MOL, Turbomole, or Gaussian or ORCA input")
+    add("file", type=Path, metavar="FILE", help="XYZ, PDB, mmCIF, SDF, MOL2, GRO, Gaussian, ORCA and others")
     add("--basis", required=True, metavar="NAME", help="PySCF's name, such as 3-21g or def2-svp")
     add("--charge", type=int, metavar="N", help="default: what the file states, else 0")
     add("--unit", metavar="{angstrom,bohr}", help="default: what the file states, else angstrom")
