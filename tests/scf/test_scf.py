@@ -271,3 +271,14 @@ def test_other_hamiltonians_are_refused(make, cause):
 def test_misuse_is_named(misuse, cause):
     with pytest.raises(InputError, match=cause):
         misuse()
+
+
+def test_deep_core_levels_leave_no_floor_under_the_residual(caplog):
+    """Truncating the density costs its threshold times a core level, 90 hartree for sulfur."""
+    row = [
+        (s, (x, y, 3.6 * k)) for k in range(12) for s, x, y in (("S", 0, 0), ("H", 1.34, 0), ("H", 0, 1.34))
+    ]
+    with caplog.at_level("INFO", "spamm_tdscf"):
+        mf = RHF(molecule(row), Accuracy(1e-4, 1e-8, scf_tolerance=4e-5)).run()
+    assert mf.converged and "stalled" not in caplog.text
+    assert (np.diff(np.log(mf.residuals[-4:])) < -0.5).all()

@@ -10,6 +10,7 @@ import numpy as np
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.kernels.matrix.leafwise import AREA
 from spamm_tdscf.kernels.matrix.mixtures import add_dots, mix_leaves
+from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.pool import Pool, address, spans
 from spamm_tdscf.matrix.spamm import SpammMatrix
 from spamm_tdscf.runtime import ledger
@@ -20,23 +21,20 @@ NEGLIGIBLE = 0.02  # of the threshold, for one term of a sum
 
 
 class Stack:
-    """Matrices of one shape, with a table of their leaves by place. The empty ones need no precision."""
+    """Matrices of one shape, packed or not, in the precision of the first, with a table of their leaves."""
 
     @ledger.activity("algebra")
-    def __init__(self, matrices: Sequence[SpammMatrix]) -> None:
-        if len({m.shape for m in matrices}) != 1:
-            raise InputError(f"the terms must have one shape, not {sorted({m.shape for m in matrices})}")
-        self.shape = matrices[0].shape
-        self.dtype = max((m.dtype for m in matrices if m.n_leaves), default=matrices[0].dtype)
-        self._matrices = matrices = [m.astype(self.dtype) if m.n_leaves else m for m in matrices]
-        self._keys, place = np.unique(np.concatenate([m._stored.keys for m in matrices]), return_inverse=True)
-        counts = np.array([m.n_leaves for m in matrices])
-        owner, step = np.arange(len(counts)).repeat(counts), AREA * self.dtype.itemsize
-        origins = np.array([address(m.leaves) for m in matrices]) - step * (counts.cumsum() - counts)
-        self._addresses = np.zeros((len(self._keys), len(counts)), np.int64)
-        self._addresses[place, owner] = origins[owner] + step * np.arange(len(owner))
-        self._norms = np.zeros(self._addresses.shape)
-        self._norms[place, owner] = np.concatenate([m.norms for m in matrices])
+    def __init__(self, matrices: Sequence[SpammMatrix | PackedMatrix]) -> None:
+        self.shape, self.dtype = matrices[0].shape, matrices[0].dtype
+        self._matrices = [m.astype(self.dtype) if isinstance(m, SpammMatrix) else m for m in matrices]
+        if len(kinds := {(m.shape, m.dtype.name) for m in self._matrices}) > 1:
+            raise InputError(f"the terms must have one shape and precision, not {sorted(kinds)}")
+        keys, *columns = map(np.concatenate, zip(*map(_leaves_of, self._matrices)))
+        self._keys, place = np.unique(keys, return_inverse=True)
+        owner = np.arange(len(matrices)).repeat([m.n_leaves for m in matrices])
+        self._tables = [np.zeros((len(self._keys), len(matrices)), column.dtype) for column in columns]
+        for table, column in zip(self._tables, columns):
+            table[place, owner] = column
         self._tasks = spans(len(self._keys), len(owner))
 
     def combinations(self, weights: np.ndarray, tau: float) -> Iterator[SpammMatrix]:
@@ -47,14 +45,21 @@ class Stack:
     @ledger.activity("algebra")
     def dots(self, left: slice, right: slice) -> np.ndarray:
         """The Frobenius products of a few of the matrices with any others."""
-        xs, ys = (np.ascontiguousarray(self._addresses[:, part]) for part in (left, right))
-        partials, like = np.zeros((len(self._tasks), xs.shape[1], ys.shape[1])), np.empty(0, self.dtype)
-        for_each(lambda task: add_dots(task[0], xs[task[1]], ys[task[1]], like), zip(partials, self._tasks))
+        sides = [
+            [np.ascontiguousarray(table[:, part]) for table in self._tables[:2]] for part in (left, right)
+        ]
+        partials = np.zeros((len(self._tasks), *(side[0].shape[1] for side in sides)))
+
+        def add(number: int) -> None:
+            xs, ys = (tuple(table[self._tasks[number]] for table in side) for side in sides)
+            add_dots(partials[number], xs, ys, np.empty((partials.shape[1] + 1, AREA), self.dtype))
+
+        for_each(add, range(len(self._tasks)))
         return partials.sum(0)
 
     @ledger.activity("algebra")
     def _mix(self, weights: np.ndarray, tau: float) -> list[SpammMatrix]:
-        bounds = np.einsum("pk,nk->pn", self._norms, abs(weights).astype(float))
+        bounds = np.einsum("pk,nk->pn", self._tables[-1], abs(weights).astype(float))
         needed = np.ascontiguousarray(~(bounds < tau) & (bounds != 0))
         ends = np.cumsum(
             [np.zeros(len(weights), int), *(needed[task].sum(0) for task in self._tasks)], axis=0
@@ -66,7 +71,7 @@ class Stack:
             stretches = [pool.stretch(first) for pool, first in zip(pools, ends[number].tolist())]
             size, kept = (len(pools), task.stop - task.start), np.zeros(len(pools), np.int64)
             keys, norms, rooms = np.empty(size, np.int64), np.empty(size), np.array([s[0] for s in stretches])
-            table = self._keys[task], self._addresses[task], self._norms[task]
+            table = self._keys[task], *(table[task] for table in self._tables)
             mix_leaves((rooms, keys, norms, kept), table, needed[task], weights, float(tau), NEGLIGIBLE * tau)
             for n, (_, own_keys, own_norms) in enumerate(stretches):
                 own_keys[: kept[n]], own_norms[: kept[n]] = keys[n, : kept[n]], norms[n, : kept[n]]
@@ -77,3 +82,15 @@ class Stack:
             SpammMatrix(pool.close(firsts.tolist(), kept.tolist()), self.shape)
             for pool, firsts, kept in zip(pools, ends[:-1].T, counts.T)
         ]
+
+
+def _leaves_of(matrix: SpammMatrix | PackedMatrix) -> tuple[np.ndarray, ...]:
+    """Keys, addresses, scales and norms."""
+    if isinstance(matrix, PackedMatrix):
+        return matrix.keys, matrix.addresses, matrix.scales, matrix.norms
+    addresses = address(matrix.leaves) + AREA * matrix.dtype.itemsize * np.arange(matrix.n_leaves)
+    return matrix._stored.keys, addresses, np.zeros(matrix.n_leaves), matrix.norms
+
+
+def unpack(matrix: PackedMatrix) -> SpammMatrix:
+    return next(Stack([matrix]).combinations(np.ones((1, 1)), 0))

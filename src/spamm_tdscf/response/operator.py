@@ -41,8 +41,11 @@ class Liouvillian:
         self._response = ground.response(singlet)
 
     def __call__(self, duals: Sequence[Dual]) -> list[Dual]:
-        """The images of duals whose rows lie in the virtual space."""
-        return [self._image(dual, field) for dual, field in zip(duals, self._fields(duals))]
+        return list(self.images(duals))
+
+    def images(self, duals: Sequence[Dual]) -> Iterator[Dual]:
+        """Of duals whose rows lie in the virtual space. They are made as they are asked for."""
+        return map(self._image, duals, self._fields(duals))
 
     def annihilate(self, dual: Dual) -> Dual:
         """x Q of each channel."""

@@ -1,10 +1,11 @@
 """Rayleigh-Ritz for Tsiper's functional, with p and q each in a space of its own."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.stack import Stack
 from spamm_tdscf.response.duals import Dual
 
@@ -15,6 +16,9 @@ KEPT_PART = 1e-5  # the same in a collapse, where the last step is a small diffe
 FINE = 0.1  # of the threshold, for combinations that are not stored in the space
 ROUGH = 1e-2  # a threshold that leaves a combination's peak as it is
 SOFTEST = 1e-7  # hartree; K and T are held above this while an instability is unconfirmed
+
+
+PackedDual = tuple[PackedMatrix, ...]
 
 
 class Ritz(NamedTuple):
@@ -56,8 +60,8 @@ class Subspace:
     """
 
     def __init__(self, channels: int, tau: float) -> None:
-        self.vectors: list[Dual] = []
-        self.images: list[Dual] = []
+        self.vectors: list[PackedDual] = []
+        self.images: list[PackedDual] = []
         self.tau = tau
         self.metric, self.energy = np.zeros((2, channels, 0, 0))
         self.cross = np.zeros((0, 0))
@@ -72,20 +76,20 @@ class Subspace:
         """
         channels, old = [], len(self)
         for channel, old_metric in enumerate(self.metric if duals else ()):
-            stack = Stack([v[channel] for v in (*self.vectors, *duals)])
+            stack = Stack([*(v[channel] for v in self.vectors), *(v[channel] for v in duals)])
             rows = stack.dots(slice(old, None), slice(None))
             metric = np.vstack([np.hstack([old_metric, rows[:, :old].T]), rows])
             weights = _orthogonalise(metric, np.eye(len(metric)), least)[old:]
             channels.append(stack.combinations(weights * np.sqrt(metric.diagonal()[old:, None]), self.tau))
         return (dual for dual in zip(*channels) if any(x.n_leaves for x in dual))
 
-    def extend(self, duals: Sequence[Dual], images: Sequence[Dual]) -> None:
+    def extend(self, duals: Sequence[Dual], images: Iterable[Dual]) -> None:
         """Of two ways to an element of K, prefer the larger vector's image: its relative noise is lower."""
         if not duals:
             return
         old, size = len(self), len(self) + len(duals)
-        self.vectors += duals
-        self.images += images
+        self.images += self._packed(images)
+        self.vectors += self._packed(duals)
         new, grown = slice(old, size), ((0, 0), (0, len(duals)), (0, len(duals)))
         self.metric, self.energy = np.pad(self.metric, grown), np.pad(self.energy, grown)
         for channel, (metric, energy) in enumerate(zip(self.metric, self.energy)):
@@ -127,11 +131,14 @@ class Subspace:
         turn = np.array([_orthogonalise(s, padded[:, c], KEPT_PART) for c, s in enumerate(self.metric)])
         turn = turn[:, turn.any(axis=(0, 2))]
         turn /= np.maximum(np.linalg.norm(turn, axis=2, keepdims=True), np.finfo(float).tiny)
-        self.vectors = list(_mixed(turn.swapaxes(0, 1), self.vectors, self.tau))
-        self.images = list(_mixed(turn.swapaxes(0, 1), self.images, self.tau))
+        self.vectors = self._packed(_mixed(turn.swapaxes(0, 1), self.vectors, self.tau))
+        self.images = self._packed(_mixed(turn.swapaxes(0, 1), self.images, self.tau))
         self.metric, self.energy = (turn @ m @ turn.swapaxes(1, 2) for m in (self.metric, self.energy))
         if len(turn) == 2:
             self.cross = turn[0] @ self.cross @ turn[1].T
+
+    def _packed(self, duals: Iterable[Dual]) -> list[PackedDual]:
+        return [tuple(PackedMatrix(x, self.tau) for x in dual) for dual in duals]
 
 
 def _scale(weights: np.ndarray) -> float:
@@ -139,7 +146,7 @@ def _scale(weights: np.ndarray) -> float:
     return float(abs(weights).max((1, 2)).min(initial=1.0))
 
 
-def _mixed(weights: np.ndarray, duals: Sequence[Dual], tau: float) -> Iterator[Dual]:
+def _mixed(weights: np.ndarray, duals: Sequence[PackedDual], tau: float) -> Iterator[Dual]:
     return zip(*(Stack(channel).combinations(weights[:, c], tau) for c, channel in enumerate(zip(*duals))))
 
 

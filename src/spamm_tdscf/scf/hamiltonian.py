@@ -2,7 +2,10 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from spamm_tdscf.accuracy import WELL_CONDITIONED, Accuracy
 from spamm_tdscf.basis.shells import Basis
@@ -21,6 +24,7 @@ QUIET = 0.025  # tau_2e over the tolerance in the presets; at a higher ratio, in
 LEAF_NOISE, SCREENING_NOISE, MAGNIFIED_NOISE, FULLY_MAGNIFIED = 5, 10, 0.09, 1e-4
 TYPICAL_GROWTH = 0.1  # of Z's norm: few errors lie along the overlap's weakest direction
 ROUNDING = 1e-17  # float64's error in the energy, per unit of density over the overlap's smallest eigenvalue
+SINGLE_ROUNDING = 2e-8  # the same for float32 in a leaf of Z M Z, per unit of the largest leaf of M
 HARMLESS_ROUNDING = 1e-8  # hartree; so little is no reason to refuse a basis, at any accuracy
 
 
@@ -100,15 +104,22 @@ class Hamiltonian:
         return slack * max(LEAF_NOISE * self.tau, magnified * self.accuracy.tau_2e)
 
     def to_ao(self, density: SpammMatrix, slack: float = 1.0) -> SpammMatrix:
-        return congruence(self.root.matrix, density, self._transform_threshold(slack))
+        return self._transformed(density, slack, 1.0)
 
     def _to_loewdin(self, matrix: SpammMatrix, slack: float) -> SpammMatrix:
         growth = max(1.0, TYPICAL_GROWTH / math.sqrt(self.root.smallest))
-        return congruence(self.root.matrix, matrix, self._transform_threshold(slack), growth)
+        return self._transformed(matrix, slack, growth)
 
-    def _transform_threshold(self, slack: float) -> float:
-        """The way to the AOs and the way back each get half."""
-        return self.tau * slack / 2
+    def _transformed(self, matrix: SpammMatrix, slack: float, growth: float) -> SpammMatrix:
+        """The way to the AOs and back each get half of the threshold. Float32 does for small steps."""
+        tau = self.tau * slack / 2
+        if SINGLE_ROUNDING * matrix.peak < tau * min(self.root.smallest, TYPICAL_GROWTH**2):
+            return congruence(self._single_root, matrix.astype(np.float32), tau, growth)
+        return congruence(self.root.matrix, matrix, tau, growth)
+
+    @cached_property
+    def _single_root(self) -> SpammMatrix:
+        return self.root.matrix.astype(np.float32)
 
     def _check_rounding(self, ao_density: SpammMatrix) -> None:
         """A density that uses nearly dependent functions has huge elements, whose effects must cancel."""

@@ -12,8 +12,10 @@ from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.term import Term
 from spamm_tdscf.matrix import SpammMatrix, Spectrum
 from spamm_tdscf.matrix.functions.inverse_root import InverseRoot
+from spamm_tdscf.matrix.stack import unpack
 from spamm_tdscf.scf.hamiltonian import Hamiltonian
 from spamm_tdscf.scf.identity import TERMS_MARK, digests_of, is_exact, outline, outline_of
+from spamm_tdscf.scf.iteration.diis import packed
 from spamm_tdscf.scf.iteration.progress import Progress, Solution
 
 Snapshot = dict[str, SpammMatrix | np.ndarray | float | int | bool | str]
@@ -39,7 +41,7 @@ def pack(hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution) -> Sna
     if isinstance(reached, Solution):
         return snapshot | {"iteration": reached.iterations, "fock": reached.fock, "energy": reached.energy}
     for n, (fock, error) in enumerate(zip(reached.diis.focks, reached.diis.errors)):
-        snapshot |= {f"diis_fock_{n}": fock, f"diis_error_{n}": error}
+        snapshot |= {f"diis_fock_{n}": unpack(fock), f"diis_error_{n}": unpack(error)}
     return snapshot | {"iteration": reached.iteration, "slack": reached.slack, "shift": reached.shift}
 
 
@@ -81,6 +83,6 @@ def stored_progress(snapshot: Stored) -> Progress:
     now.shift, now.iteration = float(snapshot.get("shift", 0.0)), int(snapshot["iteration"])
     now.residual = float(snapshot["residual"])
     while (name := f"diis_fock_{len(now.diis.focks)}") in snapshot:
-        now.diis.errors.append(snapshot[name.replace("fock", "error")])
-        now.diis.focks.append(snapshot[name])
+        now.diis.errors.append(packed(snapshot[name.replace("fock", "error")]))
+        now.diis.focks.append(packed(snapshot[name]))
     return now

@@ -78,16 +78,16 @@ class Exchange:
             windows = [Window(tau, np.inf, np.float64)]
         elif largest > split:
             windows = [Window(tau, split, np.float32), Window(split, np.inf, np.float64)]
-        jobs = {window: _Pass(self, sides, tau, window) for window in windows}
         sums = [RunningSum(side.shape, min(side.dtype, np.dtype(windows[-1].dtype))) for side in sides]
         team, counted = ranks.current(), np.zeros((len(batches.costs), len(WORK)))
         ends = team.cut("exchange", batches.costs if self._costs is None else self._costs)
-        work = [(window, *part) for window in windows for part in batches.share(team.mine(ends))]
-        results = in_order(lambda job: jobs[job[0]].run(job[1]), work)
-        for (_, _, pieces), (parts, counts) in zip(work, results):
-            counted[pieces] += counts / (pieces.stop - pieces.start)
-            for total, part in zip(sums, parts):
-                total.add(part)
+        work = batches.share(team.mine(ends))
+        for window in windows:  # one at a time, since each has large buffers
+            results = in_order(_Pass(self, sides, tau, window).run, [task for task, _ in work])
+            for (parts, counts), (_, pieces) in zip(results, work):
+                counted[pieces] += counts / (pieces.stop - pieces.start)
+                for total, part in zip(sums, parts):
+                    total.add(part)
         ledger.count("exchange_leaves", sum(side.leaves_added for side in sums))
         for kind, amount in zip(WORK, counted.sum(0)):
             ledger.count(kind, round(amount))

@@ -17,7 +17,7 @@ from spamm_tdscf.runtime import ledger
 
 ROUGH_TAU = 1e-3  # the threshold of rough work, on amplitudes whose largest leaf has norm 1
 ROUGH_CULL = 0.3 * ROUGH_TAU
-TIME_RATIO = 8  # between the terms of the Laplace sum, which is then good to about 15%
+TIME_RATIO = 8  # between the Laplace sum's terms: good to 15%, but down to a third for the very widest gaps
 
 
 class Levels(NamedTuple):

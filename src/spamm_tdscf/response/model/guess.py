@@ -85,11 +85,13 @@ class Guesses:
         """Noise alone. The model still says how many roots contend, and where its spectrum begins."""
         starts, space = self.from_model(wanted, []), Subspace(1, ROUGH_CULL)
         count = min(max(len(starts.contenders + starts.spares), 2 * wanted + 2), self.model.size)
+        spares: list[Dual] = []
         for smoothing in SMOOTHINGS:
             noises = [(self.noise(smoothing),) for _ in range(count - len(space))]
             fresh = list(space.independent(noises, NEW_PART))
             space.extend(fresh, fresh)
-        return starts._replace(contenders=[], spares=[self.model.as_dual(x) for (x,) in space.vectors])
+            spares += [self.model.as_dual(x) for (x,) in fresh]
+        return starts._replace(contenders=[], spares=spares)
 
     def resumed(self, followed: list[Dual]) -> Starts:
         """The roots that an interrupted solver was following have had their noise already."""

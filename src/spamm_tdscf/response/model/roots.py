@@ -62,7 +62,7 @@ class ModelRoots:
         space = self._space if space is None else space
         fresh = space.independent([at_unit_peak((x,)) for x in steps], NEW_PART)
         duals = [at_unit_peak((self.model.project(x, slack),)) for (x,) in fresh]
-        space.extend(duals, [(self.model(x, slack=slack),) for (x,) in duals])
+        space.extend(duals, ((self.model(x, slack=slack),) for (x,) in duals))
         return bool(duals)
 
     def _start(self, wanted: int, count: int) -> None:

@@ -171,8 +171,8 @@ class Davidson:
         count, clear = min(max(self.block, self.fewest), len(found.omega)), self._cluster_end(found)
         noisy = np.ones(count, bool)
         if known := len(self.contenders):
-            stack = Stack([*self.contenders, *(dual[0] for dual in self.space.vectors)])
-            own, others = np.split(stack.dots(slice(known), slice(None)), [known], axis=1)
+            stack = Stack([*(dual[0] for dual in self.space.vectors), *self.contenders])
+            others, own = np.split(stack.dots(slice(-known, None), slice(None)), [-known], axis=1)
             weights = found.weights[:count, 0]
             overlaps = weights @ others.T
             inside = (overlaps @ np.linalg.pinv(own, ROUGH_TAU) * overlaps).sum(1)
@@ -224,9 +224,9 @@ class Davidson:
         )
 
     def _extend(self, duals: Iterable[Dual]) -> bool:
-        fresh = list(map(self.operator.annihilate, self.space.independent(list(duals))))
+        fresh = list(map(self.operator.annihilate, self.space.independent([*duals])))
         if fresh:
-            self.space.extend(fresh, self.operator(fresh))
+            self.space.extend(fresh, self.operator.images(fresh))
         return bool(fresh)
 
     def _rebuild(self, found: Ritz) -> None:

@@ -2,22 +2,30 @@
 
 import numpy as np
 
-from spamm_tdscf.matrix import SpammMatrix, combine, gram
+from spamm_tdscf.matrix import SpammMatrix, combine
+from spamm_tdscf.matrix.packed import PackedMatrix
+from spamm_tdscf.matrix.stack import Stack
 
 HISTORY = 10
 DETAIL = 1e-3  # of a difference's largest leaf
+RIDGE = 1e-6  # keeps the normal equations solvable when two differences are parallel
+
+
+def packed(difference: SpammMatrix) -> PackedMatrix:
+    tau = DETAIL * difference.peak
+    return PackedMatrix(difference.filter(tau), tau)
 
 
 class Diis:
     """Keeps the differences between successive Fock matrices and between their commutators.
 
-    Differences are small, so they are sparse and float32 holds them. They also stay valid when a fresh
+    Differences are small, so they are sparse and a few bits hold them. They also stay valid when a fresh
     build removes the error that all earlier Fock matrices shared.
     """
 
     def __init__(self) -> None:
-        self.focks: list[SpammMatrix] = []
-        self.errors: list[SpammMatrix] = []
+        self.focks: list[PackedMatrix] = []
+        self.errors: list[PackedMatrix] = []
         self._last: tuple[SpammMatrix, SpammMatrix] | None = None
 
     def extrapolate(self, fock: SpammMatrix, error: SpammMatrix) -> SpammMatrix:
@@ -25,18 +33,18 @@ class Diis:
         if self._last:
             for history, new, old in zip((self.focks, self.errors), (fock, error), self._last):
                 del history[: 1 - HISTORY]
-                change = combine([1.0, -1.0], [new, old], dtype=np.float32)
-                history.append(change.filter(DETAIL * change.peak))
+                history.append(packed(combine([1.0, -1.0], [new, old], dtype=np.float32)))
         self._last = fock, error
         if not self.errors:
             return fock
-        everything = [*self.errors, error]
-        dots = gram(everything, everything)
-        lengths = np.sqrt(dots.diagonal()[:-1]) + 1e-3 * error.norm() + 1e-30  # bounds the weights
+        dots = Stack([*self.errors, error]).dots(slice(None), slice(None))
+        lengths = (
+            np.sqrt(dots.diagonal()[:-1]) + DETAIL * error.norm() + np.finfo(np.float32).tiny
+        )  # bounds the weights
         normal = dots[:-1, :-1] / np.outer(lengths, lengths)
-        np.fill_diagonal(normal, 1 + 1e-6)
+        np.fill_diagonal(normal, 1 + RIDGE)
         weights = np.linalg.solve(normal, dots[-1, :-1] / lengths) / lengths
-        return combine([1.0, *-weights], [fock, *self.focks])
+        return fock - next(Stack(self.focks).combinations(weights[None], 0))
 
     def interrupt(self) -> None:
         """The next Fock matrix will not share the last one's error."""
