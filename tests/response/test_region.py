@@ -61,6 +61,15 @@ def test_the_papers_solvers_honour_a_region(cluster, solver):
     assert td.e == pytest.approx(restricted(cluster[1], 1, [3, 4, 5])[0], rel=1e-4)
 
 
+@pytest.mark.parametrize("distance", [3.0, 5.0, 12.0])
+def test_transfer_out_of_a_region_is_found_at_any_distance(distance):
+    """Neon's own states lie far above. All functions share one leaf, so only distance tells what is near."""
+    mol = gto.M(atom=f"Ne 0 0 0; Li 0 0 {distance}; He 0 2.5 0", basis="6-31g", charge=1, verbose=0)
+    td = TDA(RHF(mol), nstates=3, atoms=[0]).run()
+    assert td.e == pytest.approx(restricted(dense.ground(mol), 3, [0], tamm_dancoff=True)[0], rel=1e-4)
+    assert td.charge_transfer(0, [[0], [1]])[0, 1] > 0.9
+
+
 def test_a_region_of_all_atoms_is_no_restriction(cluster):
     td = TDHF(cluster[0], atoms=range(10)).run()
     assert td.n_holes == 18

@@ -52,6 +52,11 @@ class Sites:
         return sums.reshape(2, -1)[:, : self.size], moment
 
 
+def column_squares(x: SpammMatrix) -> np.ndarray:
+    """For each column, the sum of its squared elements."""
+    return x.with_leaves(np.square(x.leaves)).T.apply(np.ones(x.shape[0]))
+
+
 def row_means(rows: SpammMatrix, values: np.ndarray) -> np.ndarray:
     """For each row, the mean of `values` over the columns, weighted by its squared elements."""
     weights = rows.with_leaves(np.square(rows.leaves))

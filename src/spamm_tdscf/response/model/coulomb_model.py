@@ -40,7 +40,7 @@ class Model:
         self._exchange_law = -share.full, -share.long_range, blur
         orbitals = operator.orbitals
         self.holes = combine([1.0], [orbitals.holes], ROUGH_CULL, np.float32)
-        self._columns = self.holes.T
+        self._columns, self.has_region = self.holes.T, orbitals.restricted and bool(orbitals.region.atoms)
         self._occupied, holes = (self.holes, self._columns), None
         if orbitals.restricted:
             occupied = combine([1.0], [orbitals.occupied], ROUGH_CULL, np.float32)

@@ -4,6 +4,7 @@ import numpy as np
 
 from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.matrix.noise import noise_like, outer_product_beyond
+from spamm_tdscf.matrix.sites import column_squares
 from spamm_tdscf.response.duals import at_unit_peak
 from spamm_tdscf.response.model.coulomb_model import Model
 
@@ -21,15 +22,29 @@ def near_part(pattern: SpammMatrix) -> SpammMatrix:
     return pattern.filter(NEAR * pattern.peak)
 
 
+def nearness(model: Model) -> np.ndarray:
+    """For each function, 1 where the holes reach its atom, and falling with them beyond.
+
+    A leaf can hold atoms that are far apart, and noise on those would make a region's every build dearer.
+    """
+    atoms = model.basis.function_atom
+    weights = np.bincount(atoms, column_squares(model.holes))
+    return np.minimum(np.sqrt(weights) / NEAR, 1)[atoms]
+
+
 class Noise:
     def __init__(self, model: Model, rng: np.random.Generator) -> None:
         self.model, self.rng = model, rng
         self._transfers: list[SpammMatrix] = []
+        self._near = nearness(model) if model.has_region else None
 
     def __call__(self, smoothing: int = SMOOTHING) -> SpammMatrix:
         """Around every orbital, of every symmetry, at unit peak."""
         x = noise_like(near_part(self.model.holes), self.rng)
-        x = x if smoothing else self.model.project(x)
+        if not smoothing:
+            x = self.model.project(x)
+        elif self._near is not None:
+            x = x.scaled(cols=self._near)
         for _ in range(smoothing):
             x = self.model.divide_by_gaps(x)
         if far := self._transfers:
@@ -62,11 +77,15 @@ class Noise:
 
     def _transfer(self, steps: int) -> SpammMatrix:
         """From high occupied to low empty orbitals, however far apart, where local noise does not reach."""
-        frontier = []
-        for decay in self.model.inverse_gaps.terms[-1][1:]:
+        frontier, covered, beyond = [], near_part(self.model.holes), None
+        if self._near is not None:
+            covered, beyond = SpammMatrix.zeros(covered.shape), 1 - self._near
+        for decay, allowed in zip(self.model.inverse_gaps.terms[-1][1:], (None, beyond)):
             orbital = self.rng.standard_normal(decay.shape[0])
             for _ in range(steps):
-                orbital = decay.apply(orbital)
-                orbital /= np.sqrt(np.square(orbital).sum())
+                orbital = decay.apply(orbital) if allowed is None else allowed * decay.apply(orbital)
+                if not (length := np.sqrt(np.square(orbital).sum())):
+                    return SpammMatrix.zeros(covered.shape, np.float32)
+                orbital /= length
             frontier.append(orbital)
-        return outer_product_beyond(frontier[0], frontier[1], near_part(self.model.holes), TRANSFER_WIDTH)
+        return outer_product_beyond(frontier[0], frontier[1], covered, TRANSFER_WIDTH)
