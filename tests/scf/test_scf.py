@@ -242,7 +242,7 @@ def without_exchange(mol):
         (lambda mol: scf.RHF(mol), "not converged"),
         (lambda mol: scf.RHF(mol).density_fit(), "density fitting"),
         (lambda mol: scf.RHF(mol).x2c(), "X2C"),
-        (lambda mol: scf.RHF(mol).PCM(), "solvent"),
+        (lambda mol: scf.RHF(mol).ddCOSMO(), "solvent model ddCOSMO"),
         (lambda mol: scf.addons.smearing(scf.RHF(mol), sigma=0.1).run(), "fractional"),
         (in_a_field, "get_hcore"),
         (without_exchange, "plain Hamiltonian"),

@@ -24,15 +24,15 @@ class CoulombExchange(Term):
     def __init__(self, setup: Setup, share: ExactExchange) -> None:
         pairs = shell_pairs(setup.basis, setup.accuracy.tau_pair)
         self.accuracy, self.exact_exchange = setup.accuracy, share
-        self._coulomb, self._exchange = Coulomb(setup.basis, pairs), Exchange(setup.basis, pairs, share)
+        self.coulomb, self._exchange = Coulomb(setup.basis, pairs), Exchange(setup.basis, pairs, share)
 
     def potential(self, density: SpammMatrix, slack: float) -> Potential:
         matrix = self.guess(density, slack)
         if slack > 1:
             return Potential(matrix, math.nan)
         # The matrix gives the electrons' repulsion in full, but only one spin's attraction to the nuclei.
-        attraction = density.dot(self._coulomb.nuclear_attraction(self.accuracy.tau_coulomb))
-        return Potential(matrix, density.dot(matrix) + attraction + self._coulomb.nuclear_repulsion())
+        attraction = density.dot(self.coulomb.nuclear_attraction(self.accuracy.tau_coulomb))
+        return Potential(matrix, density.dot(matrix) + attraction + self.coulomb.nuclear_repulsion())
 
     def guess(self, density: SpammMatrix, slack: float) -> SpammMatrix:
         return self._build([density], slack, True, self.accuracy, nuclei=True)[0]
@@ -59,5 +59,5 @@ class CoulombExchange(Term):
         k = self._exchange(densities, slack * accuracy.tau_2e, symmetric)
         if not coulomb:
             return [-k.pop(0) for _ in densities]
-        j = self._coulomb([2.0 * density for density in densities], slack * accuracy.tau_coulomb, nuclei)
+        j = self.coulomb([2.0 * density for density in densities], slack * accuracy.tau_coulomb, nuclei)
         return [j.pop(0) - k.pop(0) for _ in densities]

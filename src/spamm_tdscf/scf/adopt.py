@@ -11,11 +11,13 @@ from spamm_tdscf.basis import one_electron
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.matrix import products
 from spamm_tdscf.scf.attributes import GROUND_STATE_CHANGES
+from spamm_tdscf.scf.environment import Environment
 from spamm_tdscf.scf.hamiltonian import Hamiltonian, congruence
 from spamm_tdscf.scf.iteration.loop import refined
 from spamm_tdscf.scf.iteration.progress import Progress
 from spamm_tdscf.scf.methods import OVERLAP_CUTOFF, RHF, RKS
 from spamm_tdscf.scf.pyscf_checks import check_pyscf
+from spamm_tdscf.scf.pyscf_environment import split_environment
 from spamm_tdscf.scf.state import GroundState, suffices
 
 SAME_ENERGY = 1e-4  # hartree per atom, at the default accuracy or better
@@ -54,11 +56,15 @@ def _converged(mf: RHF) -> GroundState:
 class _FromPyscf(RKS):
     """Our own iteration from PySCF's density, which takes one cycle if that is converged well enough."""
 
-    def __init__(self, mf: Any, accuracy: Accuracy | str) -> None:
+    def __init__(self, mf: Any, accuracy: Accuracy | str, environment: Environment) -> None:
+        self._theirs, self._environment = mf, environment
         kohn_sham = isinstance(mf, scf.hf.KohnShamDFT)
         xc, level = (mf.xc, mf.grids.level) if kohn_sham else ("hf", None)
         super().__init__(mf.mol, xc, accuracy, grid_level=level)
-        self._theirs = mf
+
+    @property
+    def environment(self) -> Environment:
+        return self._environment
 
     def _start(self, hamiltonian: Hamiltonian) -> Progress:
         basis, tau = hamiltonian.basis, hamiltonian.tau * hamiltonian.root.smallest
@@ -70,8 +76,9 @@ class _FromPyscf(RKS):
 
 
 def _from_pyscf(mf: Any, accuracy: Accuracy | str) -> GroundState:
+    mf, environment = split_environment(mf)
     check_pyscf(mf, resolve_accuracy(accuracy))
-    ours = _FromPyscf(mf, accuracy).run()
+    ours = _FromPyscf(mf, accuracy, environment).run()
     state = _converged(ours)
     theirs = mf.e_tot - mf.scf_summary.get("dispersion", 0.0)
     allowed = mf.mol.natm * max(SAME_ENERGY, ENERGY_PER_THRESHOLD * state.accuracy.tau_mtx)

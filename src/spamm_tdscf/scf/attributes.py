@@ -12,8 +12,8 @@ from spamm_tdscf.errors import InputError, InputWarning
 HAMILTONIAN_TERMS = {
     "with_df": "density fitting",
     "with_x2c": "the X2C Hamiltonian",
-    "with_solvent": "a solvent model",
-    "mm_mol": "QM/MM charges",
+    "with_solvent": "a solvent model given in this way (use solvent=)",
+    "mm_mol": "adding QM/MM charges in this way (use point_charges=)",
     "nlc": "non-local correlation",
     "U_val": "a Hubbard U",
 }
@@ -31,7 +31,7 @@ RESPONSE_CHANGES = {
     "frozen": "freezing orbitals",
     "wfnsym": "a choice of the states' symmetry",
     "positive_eig_threshold": "leaving out the lowest roots",
-    "with_solvent": "a solvent model",
+    "with_solvent": "a solvent model other than the ground state's",
     "gen_vind": "a modified response",
     "_scf": "a ground state other than mf",
 }

@@ -8,6 +8,7 @@ from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+from numpy.typing import ArrayLike
 from pyscf import gto
 
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
@@ -19,12 +20,13 @@ from spamm_tdscf.fock.core import Core
 from spamm_tdscf.fock.coulomb_exchange import CoulombExchange
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.term import Setup, Term
-from spamm_tdscf.matrix import inverse_root
+from spamm_tdscf.matrix import NoGapError, inverse_root
 from spamm_tdscf.matrix.functions.inverse_root import InverseRoot
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.runtime.threads import check_threads, using_threads
 from spamm_tdscf.scf import snapshot as snapshots
 from spamm_tdscf.scf.attributes import GROUND_STATE_CHANGES, CheckedAttributes, is_set
+from spamm_tdscf.scf.environment import Environment
 from spamm_tdscf.scf.hamiltonian import Hamiltonian, congruence, working_threshold
 from spamm_tdscf.scf.identity import fingerprint, outline_of
 from spamm_tdscf.scf.iteration.diis import Diis
@@ -69,6 +71,7 @@ class RHF(CheckedAttributes):
     `callback(step)` is called after each cycle. Setting `restart` to a `snapshot()` resumes from it.
     With `comm`, an mpi4py communicator, its ranks share the work, and that of any response on this state.
     `threads` bounds the threads of both, and of nothing else.
+    `point_charges` are (charges, positions in bohr); `solvent` is a name, or (eps, optical eps), for C-PCM.
     """
 
     def __init__(
@@ -76,6 +79,8 @@ class RHF(CheckedAttributes):
         mol: gto.Mole,
         accuracy: Accuracy | str = "normal",
         *,
+        point_charges: tuple[ArrayLike, ArrayLike] | None = None,
+        solvent: str | tuple[float, float] | None = None,
         max_cycle: int = 100,
         callback: Callable[[Step], object] | None = None,
         comm: Any = None,
@@ -83,6 +88,7 @@ class RHF(CheckedAttributes):
     ) -> None:
         self.mol, self.accuracy, self.max_cycle, self.callback = mol, accuracy, max_cycle, callback
         self.xc, self.comm, self.threads = "hf", comm, threads
+        self.point_charges, self.solvent = point_charges, solvent
         self.restart: Snapshot | None = None
         self.e_tot: float | None = None
         self.converged, self.n_iterations = False, 0
@@ -111,7 +117,10 @@ class RHF(CheckedAttributes):
             with ledger.phase("setup"):
                 hamiltonian = self._set_up()
             with ledger.phase("scf"):
-                solution = self._solve(hamiltonian)
+                try:
+                    solution = self._solve(hamiltonian)
+                except NoGapError as error:
+                    raise NoGapError(f"{error}{self._gap_advice()}") from None
         self._result, seconds = _Result(hamiltonian, solution, xc, settings), record.seconds
         self.timings = {"total": seconds["setup"] + seconds["scf"], **seconds}
         self.e_tot, self.converged, self.n_iterations = (
@@ -120,7 +129,9 @@ class RHF(CheckedAttributes):
             solution.iterations,
         )
         if not solution.converged:
-            gapless = "; there is hardly a gap, so there may be no closed-shell ground state"
+            gapless = (
+                "; there is hardly a gap, so there may be no closed-shell ground state" + self._gap_advice()
+            )
             warnings.warn(
                 f"the ground state has not converged in {solution.iterations} cycles: the residual is "
                 f"{solution.residual:.1e}, and {hamiltonian.accuracy.scf_tolerance:.1e} is needed"
@@ -129,6 +140,10 @@ class RHF(CheckedAttributes):
                 stacklevel=2,
             )
         return solution.energy
+
+    @property
+    def environment(self) -> Environment:
+        return Environment.of(self.point_charges, self.solvent)
 
     @property
     def state(self) -> GroundState:
@@ -162,12 +177,17 @@ class RHF(CheckedAttributes):
     def _terms(self, setup: Setup) -> list[Term]:
         """The Hamiltonian."""
         functional = self._functional()
-        terms = [Core(setup), CoulombExchange(setup, functional.exchange if functional else ExactExchange())]
+        electrons = CoulombExchange(setup, functional.exchange if functional else ExactExchange())
+        terms = [Core(setup), electrons, *self.environment.terms(setup, electrons.coulomb)]
         if functional and functional.semilocal:
             from spamm_tdscf.fock.xc import Semilocal
 
             terms.append(Semilocal(setup, functional))
         return terms
+
+    def _gap_advice(self) -> str:
+        advice = "; with charged groups, a solvent often opens the gap (solvent='water', --solvent water)"
+        return "" if self.environment.solvent else advice
 
     def _settings(self) -> object:
         names = sorted(name for name in self._own - RESULTS - CONTROLS if not name.startswith("_"))
@@ -187,6 +207,7 @@ class RHF(CheckedAttributes):
         resolve_accuracy(self.accuracy)
         ranks.team_of(self.comm)
         check_threads(self.threads)
+        self.environment.check(self.mol)
         if self.mol.omega:
             raise InputError("the molecule's Coulomb operator is attenuated; unset its omega")
         if not isinstance(self.max_cycle, Integral) or self.max_cycle < 1:
@@ -277,12 +298,23 @@ class RKS(RHF):
         accuracy: Accuracy | str = "normal",
         *,
         grid_level: int | None = None,
+        point_charges: tuple[ArrayLike, ArrayLike] | None = None,
+        solvent: str | tuple[float, float] | None = None,
         max_cycle: int = 100,
         callback: Callable[[Step], object] | None = None,
         comm: Any = None,
         threads: int | None = None,
     ) -> None:
-        super().__init__(mol, accuracy, max_cycle=max_cycle, callback=callback, comm=comm, threads=threads)
+        super().__init__(
+            mol,
+            accuracy,
+            point_charges=point_charges,
+            solvent=solvent,
+            max_cycle=max_cycle,
+            callback=callback,
+            comm=comm,
+            threads=threads,
+        )
         self.xc, self.grid_level = xc, grid_level
         self._declare_attributes()
         self._functional()

@@ -59,16 +59,25 @@ class Coulomb:
         if omega and nuclei:
             attraction = self.nuclear_attraction(tau)
             return [j + attraction for j in self(densities, tau, omega=omega)]
-        tree, products, nuclear_places = self._tree(omega or 0.0)
-        results = []
+        omega, results = omega or 0.0, []
         for first in range(0, len(densities), MAX_DENSITIES):
-            group = densities[first : first + MAX_DENSITIES]
-            charges = tree.zeros(len(group))
-            for_each(partial(self._contract, products), zip(group, charges))
-            if nuclei:
-                charges -= np.bincount(nuclear_places, self.basis.charges, tree.size)
-            results += [self._matrix(products, potentials) for potentials in tree.potentials(charges, tau)]
+            charges = self.charges(densities[first : first + MAX_DENSITIES], nuclei, omega)
+            results += [self.matrix(row, omega) for row in self._tree(omega)[0].potentials(charges, tau)]
         return results
+
+    @property
+    def tree(self) -> ChargeTree:
+        """Of the primitive pairs and the nuclei."""
+        return self._tree(0.0)[0]
+
+    def charges(self, densities: Sequence[SpammMatrix], nuclei: bool, omega: float = 0.0) -> np.ndarray:
+        """A row of the tree's charges for each density. Electrons count as positive."""
+        tree, products, nuclear_places = self._tree(omega)
+        charges = tree.zeros(len(densities))
+        for_each(partial(self._contract, products), zip(densities, charges))
+        if nuclei:
+            charges -= np.bincount(nuclear_places, self.basis.charges, tree.size)
+        return charges
 
     def nuclear_attraction(self, tau: float) -> SpammMatrix:
         return self([SpammMatrix.zeros((self.basis.size,) * 2)], tau, nuclei=True)[0]
@@ -107,8 +116,9 @@ class Coulomb:
         for group in products:
             add_charges(group, self.basis.shells.start, self._pattern.index, values, charges)
 
-    def _matrix(self, products: list[Products], potentials: np.ndarray) -> SpammMatrix:
-        index, values = self._pattern.index, self._pattern.zeros()
+    def matrix(self, potentials: np.ndarray, omega: float = 0.0) -> SpammMatrix:
+        """Of one row of the tree's potentials."""
+        products, index, values = self._tree(omega)[1], self._pattern.index, self._pattern.zeros()
         tasks = [
             group._replace(shells=group.shells[first : first + CHUNK], start=group.start[first:])
             for group in products

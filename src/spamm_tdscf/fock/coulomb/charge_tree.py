@@ -72,43 +72,51 @@ class ChargeTree:
         self.place[members] = batches.place[slots // BATCH] + slots % BATCH
         self.regions, self._trunk = _regions(table)
         self._sites = np.array([region.cost for region in self.regions])
-        self._costs = self._sites  # and then the work counted in the last pass that ranks shared
+        self._costs: dict[int, np.ndarray] = {}  # of the last pass that ranks shared, for each source
         self._starts = np.append(batches.place[cells.batch_start[[r.root for r in self.regions]]], self.size)
-        near, levels = near_routines(np.unique(sites.orders).tolist()), int(table[:, DEPTH].max()) + 1
+        self.orders: list[int] = np.unique(sites.orders).tolist()
+        near, levels = near_routines(self.orders), int(table[:, DEPTH].max()) + 1
         far = spread_charges(), translate_multipoles(), evaluate_local()
-        self._tree = Tree(cells, batches, levels, near, *far)
+        self.arrays = Tree(cells, batches, levels, near, *far)
 
     def zeros(self, rows: int) -> np.ndarray:
         flat = aligned_empty(rows * self.size, np.float64)
         flat.fill(0)
         return flat.reshape(rows, self.size)
 
-    def potentials(self, charges: np.ndarray, tau: float) -> np.ndarray:
+    def potentials(self, charges: np.ndarray, tau: float, kind: str = "coulomb") -> np.ndarray:
         """The potentials of some rows of charges, each site's own included.
 
-        Times the sites' strengths, they are in error by a few `tau`.
+        Times the sites' strengths, they are in error by a few `tau`. The work is counted as `kind`.
         """
-        sources, potentials = self._sources(charges, tau), self.zeros(len(charges))
+        return self.receive(self.arrays, self.sources(charges, tau), tau, kind)
+
+    def receive(self, tree: Tree, sources: Sources, tau: float, kind: str) -> np.ndarray:
+        """The potentials at our sites. `tree` starts with the cells of the sources, and ends with ours."""
+        first = len(tree.cells.width) - len(self.arrays.cells.width)
+        potentials = self.zeros(sources.multipoles.shape[1])
         limits = Thresholds(*(tau * margin for margin in MARGINS))
 
         def walk(region: Region) -> tuple[int, int]:
-            scratch = scratch_space(self._tree, sources)
-            return walk_down(self._tree, sources, region.root, limits, scratch, potentials)
+            scratch = scratch_space(tree, sources)
+            return walk_down(tree, sources, first + region.root, limits, scratch, potentials)
 
         team, work = ranks.current(), np.zeros((len(self.regions), 2), np.int64)
-        ends = team.cut("coulomb", self._costs)
+        ends = team.cut(kind, self._costs.get(first, self._sites))
         work[team.mine(ends)] = np.reshape(for_each(walk, self.regions[team.mine(ends)]), (-1, 2))
-        count("coulomb_near", work[:, 0].sum())
-        count("coulomb_multipoles", work[:, 1].sum())
+        count(f"{kind}_near", work[:, 0].sum())
+        count(f"{kind}_multipoles", work[:, 1].sum())
         if team:
             team.fill(ends, work)
             team.fill(self._starts[ends], *potentials)
-            self._costs = work[:, 0] + self._sites
+            self._costs[first] = work[:, 0] + self._sites
         return potentials
 
-    def _sources(self, charges: np.ndarray, tau: float) -> Sources:
-        cells, batches = self._tree.cells, self._tree.batches
-        degree, slots = self._degree(max(charges.max(), -charges.min()), tau), BATCH * len(batches.order)
+    def sources(self, charges: np.ndarray, tau: float, target_order: int = 0) -> Sources:
+        """Some rows of charges, ready to act on our own sites, or on others of up to `target_order`."""
+        cells, batches = self.arrays.cells, self.arrays.batches
+        degree = _degree(max(charges.max(), -charges.min()), tau, max(target_order, *self.orders))
+        slots = BATCH * len(batches.order)
         length = GEOMETRY * slots + len(charges) * batches.components_before[-1]
         sources = Sources(
             np.empty(length),
@@ -121,8 +129,8 @@ class ChargeTree:
         )
 
         def gather(members: np.ndarray, expand: bool) -> None:
-            scratch = scratch_space(self._tree, sources)
-            gather_multipoles(self._tree, charges, members, expand, sources, scratch)
+            scratch = scratch_space(self.arrays, sources)
+            gather_multipoles(self.arrays, charges, members, expand, sources, scratch)
 
         team = ranks.current()
         first_cells = np.array([0, *(region.root for region in self.regions[1:]), len(cells.width)])
@@ -142,13 +150,13 @@ class ChargeTree:
         team.fill(ends, sources.moments)
         return sources
 
-    def _degree(self, largest_charge: float, tau: float) -> int:
-        """Where the expansions end. It moves work between the near and the far field, and not the error."""
-        if not np.isfinite(largest_charge):
-            raise InputError("a density holds NaN or infinity")
-        digits = np.log10(largest_charge + 1e-300) - np.log10(tau + 1e-300)
-        lowest = self._tree.cells.peaks.shape[1] + 3
-        return int(np.clip(2 + 1.4 * digits, lowest, MAX_DEGREE))
+
+def _degree(largest_charge: float, tau: float, order: int) -> int:
+    """Where the expansions end. It moves work between the near and the far field, and not the error."""
+    if not np.isfinite(largest_charge):
+        raise InputError("a density holds NaN or infinity")
+    digits = np.log10(largest_charge + 1e-300) - np.log10(tau + 1e-300)
+    return int(np.clip(2 + 1.4 * digits, order + 4, MAX_DEGREE))
 
 
 def _split(sites: Sites, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

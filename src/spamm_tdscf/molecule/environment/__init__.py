@@ -1,0 +1,1 @@
+"""What surrounds a molecule, as the user gives it: point charges and their files, and solvents."""
