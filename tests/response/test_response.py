@@ -176,7 +176,7 @@ def test_an_unconverged_root_is_returned_flagged_and_warned_about(polyyne):
     assert 1e-5 < td.e[0] - 0.11747854 < td.errors[0]
 
 
-def test_a_search_resumes_from_a_snapshot_and_starts_from_a_result(polyyne):
+def test_a_solver_resumes_from_a_snapshot_and_starts_from_a_result(polyyne):
     snapshots = []
     whole = st.TDHF(polyyne, callback=lambda step: snapshots.append(step.snapshot())).run()
     resumed = st.TDHF(polyyne)

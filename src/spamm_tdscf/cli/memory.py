@@ -17,7 +17,7 @@ from spamm_tdscf.runtime.memory import available
 # The model's constants, fitted to measured peaks.
 BASELINE = 300e6  # bytes of Python, libraries and compiled kernels
 MATRICES = 24  # the peak in units of one float64 density, whatever the number of states
-MATRICES_PER_STATE = 31  # the search's vectors, their images and the model's work
+MATRICES_PER_STATE = 31  # Davidson's vectors, their images and the model's work
 PAIR_COPIES = 8  # the pair records, and what the Coulomb and exchange builds make of them
 BOHR_PER_DECADE = (7.0, 19.0)  # how fast a density decays without and with conjugation
 KOHN_SHAM_RANGE = 1.3  # smaller gaps make for slower decay

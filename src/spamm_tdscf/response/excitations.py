@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
+from spamm_tdscf.calculation import GUESSES
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
 from spamm_tdscf.response import snapshot as snapshots
 from spamm_tdscf.response.analysis.properties import Properties
@@ -21,7 +22,8 @@ from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import Iterate, Record
 from spamm_tdscf.response.region import Region
 from spamm_tdscf.response.results import Result, Results
-from spamm_tdscf.response.solvers.driver import GUESSES, MAX_CYCLE, Method, Solver
+from spamm_tdscf.response.solvers.davidson import TINY
+from spamm_tdscf.response.solvers.driver import MAX_CYCLE, Method, Solver
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.scf import ground_state
 from spamm_tdscf.scf.attributes import RESPONSE_CHANGES, CheckedAttributes, is_set
@@ -33,7 +35,8 @@ log = logging.getLogger("spamm_tdscf")
 
 DEGENERATE = 5e-5  # hartree; a guard root is converged to about this
 SENSITIVE = 0.04  # hartree; the presets' thresholds keep their promise for roots down to this
-MOST_TIGHTENING = 100
+TIGHTENING_MARGIN = 4  # a second solution is dear, so it is made with room to spare
+MOST_TIGHTENING = 100  # a root at an instability would otherwise ask for thresholds of zero
 PYSCF_LOWEST_ROOT = 1e-3  # hartree; the default of its positive_eig_threshold
 
 
@@ -192,7 +195,7 @@ class TDHF(Results, CheckedAttributes):
             self.accuracy or getattr(self.mf, "accuracy", "normal"), str
         ):
             return orbitals, roots
-        factor = min(4 * SENSITIVE / max(softest, 1e-9), MOST_TIGHTENING)
+        factor = min(TIGHTENING_MARGIN * SENSITIVE / max(softest, TINY), MOST_TIGHTENING)
         log.info("a root is small or close to an instability, so the thresholds tighten %.0f times", factor)
         try:
             ground = ground_state(self.mf, orbitals.ground.accuracy.tightened(factor))
@@ -228,7 +231,7 @@ class TDHF(Results, CheckedAttributes):
         operator.n_builds = self.n_builds
         solver = Solver(operator, method)
         if isinstance(stored, Starts):
-            iterates = solver.search(stored)
+            iterates = solver.davidson(stored)
         else:
             iterates = solver.iterates(
                 earlier, stored is not None, partial(self._report_guess, identity, orbitals)

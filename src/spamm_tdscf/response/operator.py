@@ -6,6 +6,7 @@ import numpy as np
 
 from spamm_tdscf.matrix import SpammMatrix, combine, products
 from spamm_tdscf.matrix.functions.gaps import Levels
+from spamm_tdscf.matrix.functions.inverse_root import TYPICAL_GROWTH
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.response.duals import Dual, excitation_parts, peak
 from spamm_tdscf.response.orbitals import Orbitals
@@ -14,7 +15,6 @@ LEAF_SLACK = 5  # leaves are dropped this much less loosely than integrals are s
 AO_SHARE = 1 / 3  # of tau, for a density over the AOs, whose errors G magnifies
 FINEST_CULLING = 0.01  # of tau, for the sub-products of a vector at full size
 BLOCK_BYTES = 110e6  # of densities in one pass over the integrals, which needs some eight times as much
-TYPICAL_GROWTH = 0.1  # of Z's norm: few errors lie along the overlap's weakest direction
 
 
 class Liouvillian:

@@ -7,6 +7,8 @@ import numpy as np
 
 from spamm_tdscf.response.duals import Dual
 
+SOLVER_SHARE = 0.5  # of the promised error; the rest is left to the thresholds
+
 
 class Iterate(NamedTuple):
     """The roots that were asked for, so far. A solver's last iterate is its result."""

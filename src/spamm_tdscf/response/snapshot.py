@@ -15,7 +15,7 @@ FIELDS = Iterate._fields[:4]
 
 
 def pack(identity: str, orbitals: Orbitals, roots: Iterate, history: list[Record]) -> Snapshot:
-    """The roots without their images: a resumed search builds them afresh."""
+    """The roots without their images: a resumed solver builds them afresh."""
     snapshot: Snapshot = {"identity": identity, "following": float(roots.following)}
     snapshot |= {name: getattr(roots, name) for name in FIELDS}
     snapshot["history"] = np.array([[*record[:3], len(record.energies)] for record in history], float)
@@ -55,8 +55,8 @@ def unpack(
     duals = [tuple(snapshot[key] for key in (f"p_{k}", f"q_{k}") if key in snapshot) for k in range(count)]
     duals = orbitals.adopted(duals, snapshot.get("holes"))
     if "quiet" in snapshot:
-        quiet = int(snapshot["quiet"])
-        return Starts(duals[:quiet], duals[quiet:], int(snapshot["followed"]), float(snapshot["level"]))
+        count = int(snapshot["quiet"])  # the stored name of the number of contenders
+        return Starts(duals[:count], duals[count:], int(snapshot["followed"]), float(snapshot["level"]))
     values = np.split(snapshot["history_roots"], snapshot["history"][:-1, 3].cumsum().astype(int), axis=1)
     history = [
         Record(int(n), int(builds), float(t), *v) for (n, builds, t, _), v in zip(snapshot["history"], values)

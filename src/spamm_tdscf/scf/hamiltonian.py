@@ -12,17 +12,16 @@ from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.term import Setup, Term
 from spamm_tdscf.matrix import SpammMatrix, combine, products
-from spamm_tdscf.matrix.functions.inverse_root import InverseRoot
+from spamm_tdscf.matrix.functions.inverse_root import TYPICAL_GROWTH, InverseRoot
 from spamm_tdscf.matrix.spamm import CULLING
 
 WORKING_SHARE = 5  # the cycles drop leaves this much more finely than the result, since their errors add up
 TOLERANCE_MARGIN = 2.5  # a threshold leaves about half as much noise in [F, P], a fifth of the tolerance
 SMALL_STEP, FINEST_INCREMENT = 1000, 0.1  # below this many thresholds, steps are screened more finely
-QUIET = 0.025  # tau_2e over the tolerance in the presets; at a higher ratio, increments make up for it
+PRESET_RATIO = 0.025  # tau_2e over the tolerance in the presets; at a higher ratio, increments make up for it
 # The noise in [F, P] for a unit threshold, as `python -m benchmarks.calibration noise` measures it. Skipped
 # integrals leave more as the overlap's smallest eigenvalue falls, until the weakest directions are empty.
 LEAF_NOISE, SCREENING_NOISE, MAGNIFIED_NOISE, FULLY_MAGNIFIED = 5, 10, 0.09, 1e-4
-TYPICAL_GROWTH = 0.1  # of Z's norm: few errors lie along the overlap's weakest direction
 ROUNDING = 1e-17  # float64's error in the energy, per unit of density over the overlap's smallest eigenvalue
 SINGLE_ROUNDING = 2e-8  # the same for float32 in a leaf of Z M Z, per unit of the largest leaf of M
 HARMLESS_ROUNDING = 1e-8  # hartree; so little is no reason to refuse a basis, at any accuracy
@@ -59,7 +58,9 @@ class Hamiltonian:
         self.occupied, self.tau = basis.mol.nelectron // 2, working_threshold(accuracy)
         self.terms = tuple(terms(Setup(basis, accuracy, self.tau, root.smallest)))
         self.conditioning = min(1.0, root.smallest / WELL_CONDITIONED)
-        self._quieter = min(1.0, QUIET * accuracy.scf_tolerance * self.conditioning / accuracy.tau_2e)
+        self._step_share = min(
+            1.0, PRESET_RATIO * accuracy.scf_tolerance * self.conditioning / accuracy.tau_2e
+        )
 
     def guess(self, ao_density: SpammMatrix, slack: float) -> SpammMatrix:
         """A rough Fock matrix, from a density over the AOs."""
@@ -86,7 +87,7 @@ class Hamiltonian:
         step = combine([1.0, -1.0], [density, last.density], dtype=float)
         ao_step, jump = self.to_ao(step, slack), step.peak
         # Each increment brings new noise, which the last ones must keep well below the tolerance.
-        finer = min(max(jump / (SMALL_STEP * self.tau * slack), FINEST_INCREMENT) * self._quieter, 1.0)
+        finer = min(max(jump / (SMALL_STEP * self.tau * slack), FINEST_INCREMENT) * self._step_share, 1.0)
         ao_change, memories = _Sum(step.shape), list(last.memories)
         for n, term in enumerate(self.terms):
             if part := term.change(ao_step, memories[n], slack, slack * finer):

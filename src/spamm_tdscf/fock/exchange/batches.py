@@ -9,10 +9,11 @@ from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.kernels.exchange.onx import BATCH, Pairs
 from spamm_tdscf.matrix.panels import Coupling
 
-REGION_ATOMS = 16
+REGION_ATOMS = 16  # enough pairs to fill the batches, and near enough to need the same rows of a density
 FEWEST_TASKS = 16  # small molecules split their regions, so that all threads have work
 PIECES = 8  # of a task, which may go to different ranks
 MAGNITUDE = 1.5  # decades of Schwarz factor that count as alike
+FEWEST_BATCHES = 3  # in a task, which must pay for cutting its panel of the density
 
 
 class Task(NamedTuple):
@@ -60,7 +61,7 @@ class Batches:
         regions = np.split(order, np.flatnonzero(np.diff(batch_region[order])) + 1)
         tasks, pairs = [], self.pairs
         for region in regions:
-            parts = max(1, min(FEWEST_TASKS // len(regions), len(region) // 3))
+            parts = max(1, min(FEWEST_TASKS // len(regions), len(region) // FEWEST_BATCHES))
             for batches in (region[part::parts] for part in range(parts)):
                 shells = np.unique(pairs.shells.reshape(-1, 2 * BATCH)[batches])
                 by_class = np.split(

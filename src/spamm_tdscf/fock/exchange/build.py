@@ -22,6 +22,10 @@ from spamm_tdscf.runtime.threads import in_order
 
 # Quartets up to this multiple of the threshold go in float32: their rounding errors stay below it.
 SINGLE_RANGE = 1e6
+LARGEST_SINGLE = 1e33  # float32 ends at 3e38, and the recursion's factors need the rest
+ROUNDED_BOUND = 0.99  # the kernel compares in float32, so a panel holds a little more than it must
+PART_SHARE = 0.25  # of tau, for a task's leaves: several tasks add to each
+BUFFER_GROWTH = 1.25  # spares a new buffer for each slightly larger task
 WORK = ("pairs_tested", "elements_gathered", "quartets")
 WORK_COSTS = (0, 1, 9)  # their relative times, as fitted on PPV
 
@@ -50,7 +54,7 @@ class Exchange:
         # R_tuv grows as exponent^order, which the tightest functions of heavy atoms take beyond float32.
         tightest = [(c.records[:, 1].max(), c.shapes[0].top + c.shapes[1].top) for c in pairs]
         self._fits_single = all(
-            (2 * p * q / (p + q)) ** (m + n) < 1e33 for p, m in tightest for q, n in tightest
+            (2 * p * q / (p + q)) ** (m + n) < LARGEST_SINGLE for p, m in tightest for q, n in tightest
         )
 
     @ledger.activity("exchange")
@@ -130,7 +134,7 @@ class _Pass:
 
     def run(self, task: Task) -> tuple[list[SpammMatrix], np.ndarray]:
         counts, pairs = np.zeros(len(WORK), np.int64), self.batches.pairs
-        floor = 0.99 * self.window.low / (task.bound * self.largest_bound)
+        floor = ROUNDED_BOUND * self.window.low / (task.bound * self.largest_bound)
         panel = self.panels.cut(task.shells, floor)
         if panel is None:
             return [], counts
@@ -139,7 +143,7 @@ class _Pass:
             counts += onx.run_batches(
                 pairs, batches, records, self.routines, panel.view, scratch, self.tau, *self.window[:2]
             )
-        return panel.results(self.tau / 4), counts
+        return panel.results(PART_SHARE * self.tau), counts
 
     def _scratch(self, panel: Panel) -> onx.Scratch:
         slots, shells = panel.width, panel.view.column_shells
@@ -175,6 +179,6 @@ class _Buffers(threading.local):
     def take(self, name: str, size: int) -> np.ndarray:
         """The aligned array of that name, zero when new."""
         if name not in self.arrays or len(self.arrays[name]) < size:
-            self.arrays[name] = aligned_empty(int(size * 1.25), self.dtype)
+            self.arrays[name] = aligned_empty(int(size * BUFFER_GROWTH), self.dtype)
             self.arrays[name][:] = 0
         return self.arrays[name][:size]

@@ -16,8 +16,11 @@ from spamm_tdscf.matrix.triples import Triple, triple_products
 from spamm_tdscf.runtime import ledger
 
 ROUGH_TAU = 1e-3  # the threshold of rough work, on amplitudes whose largest leaf has norm 1
-ROUGH_CULL = 0.3 * ROUGH_TAU
+ROUGH_CULL = 0.3 * ROUGH_TAU  # for its sub-products, several of which add to one leaf
+FACTOR_CULL = ROUGH_CULL / 3  # for the fixed factors, whose errors return in every product
 TIME_RATIO = 8  # between the Laplace sum's terms: good to 15%, but down to a third for the very widest gaps
+LONGEST_TIME, SHORTEST_TIME = 2, 3  # over the narrowest and the widest gap: the sum covers all between
+MOST_MAGNIFIED = 100  # the growth of errors in the squarings that is allowed for
 
 
 class Levels(NamedTuple):
@@ -48,7 +51,7 @@ class Levels(NamedTuple):
         return cls(products([(1.0, half, columns)], cull, tau, symmetric=True), functions)
 
     def rough(self) -> "Levels":
-        return Levels(*(combine([1.0], [part], ROUGH_CULL / 3, np.float32) for part in self))
+        return Levels(*(combine([1.0], [part], FACTOR_CULL, np.float32) for part in self))
 
     def times_gaps(self, x: SpammMatrix) -> list[tuple[float, SpammMatrix, SpammMatrix]]:
         """The terms of (e_a - e_i) x, for `products`."""
@@ -62,19 +65,19 @@ class InverseGaps:
     def __init__(
         self, levels: Levels, orbitals: SpammMatrix, spectrum: Spectrum, holes: SpammMatrix | None = None
     ) -> None:
-        times, span = [2 / spectrum.gap], spectrum.highest - spectrum.lowest
-        while times[0] > 3 / span:
+        times, span = [LONGEST_TIME / spectrum.gap], spectrum.highest - spectrum.lowest
+        while times[0] > SHORTEST_TIME / span:
             times.insert(0, times[0] / TIME_RATIO)
         # Each squaring doubles the errors so far; the core levels that decay first can spare some of that.
-        tau = ROUGH_CULL / min(times[-1] / times[0], 100)
+        tau = ROUGH_CULL / min(times[-1] / times[0], MOST_MAGNIFIED)
         decay = exponential(levels.functions * -times[0], tau, -times[0] * span)
-        orbitals = combine([1.0], [orbitals], ROUGH_CULL / 3, np.float32)
-        columns, cull = orbitals.T, ROUGH_CULL / 3
+        orbitals = combine([1.0], [orbitals], FACTOR_CULL, np.float32)
+        columns, cull = orbitals.T, FACTOR_CULL
         hole_columns = columns if holes is None else holes.T
         self.terms: list[tuple[float, SpammMatrix, SpammMatrix]] = []
         for time in times:
             for _ in range(TIME_RATIO.bit_length() - 1 if self.terms else 0):
-                tau = min(2 * tau, ROUGH_CULL) if time > times[-1] / 100 else tau
+                tau = min(2 * tau, ROUGH_CULL) if time > times[-1] / MOST_MAGNIFIED else tau
                 decay = products([(1.0, decay, decay)], CULLING * tau, tau, symmetric=True)
             single = combine([1.0], [decay], ROUGH_CULL, np.float32)
             half = products([(1.0, orbitals, single)], cull, cull)

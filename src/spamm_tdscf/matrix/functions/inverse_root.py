@@ -10,6 +10,15 @@ from spamm_tdscf.runtime import ledger
 
 DEPENDENT = 1e-8  # Z magnifies the rounding of two-electron integrals by this eigenvalue to the power -2
 STRONGEST_SCALING = 2.7  # at 3 the top of the spectrum would fold onto zero
+TYPICAL_GROWTH = 0.1  # of Z's norm: few errors lie along the overlap's weakest direction
+WEAK_END_STEPS = 100  # of Lanczos, which is slow among the overlap's many small eigenvalues
+UNDERESTIMATE = 2  # Lanczos comes from above, so the smallest eigenvalue is assumed this many times lower
+TOLERATED = 8  # the thresholds still hold for an eigenvalue this many times below the assumed one
+RETREAT = 30  # the assumed eigenvalue falls this many times after an iteration that failed
+NEAR_ONE = 0.01  # with X this near to 1, unscaled steps converge quadratically
+SPARE_STEPS = 10  # unscaled, for eigenvalues below the assumed one
+COUPLED_SHARE = 10  # few of a leaf's errors couple a weak mode to a strong one
+POWER_STEPS = 20  # enough for the two digits of an error message
 
 
 class InverseRoot(NamedTuple):
@@ -25,11 +34,11 @@ def inverse_root(overlap: SpammMatrix, tau: float) -> InverseRoot:
     starts from an estimate, and is repeated if that was far too large.
     """
     highest = spectral_bounds(overlap)[1]
-    assumed = max(extreme_eigenvalues(overlap, steps=100)[0] / 2, DEPENDENT)
+    assumed = max(extreme_eigenvalues(overlap, steps=WEAK_END_STEPS)[0] / UNDERESTIMATE, DEPENDENT)
     while True:
         root, converged = _newton_schulz(overlap, assumed, highest, tau)
         smallest = extreme_eigenvalues(root)[1] ** -2
-        if converged and smallest > max(assumed / 8, DEPENDENT):
+        if converged and smallest > max(assumed / TOLERATED, DEPENDENT):
             return InverseRoot(root, smallest)
         if assumed <= DEPENDENT:
             raise InputError(
@@ -37,7 +46,7 @@ def inverse_root(overlap: SpammMatrix, tau: float) -> InverseRoot:
                 f"{_weakest(overlap, root):.1e}, and sparse algebra needs more than {DEPENDENT:.0e}; "
                 "remove repeated functions or the most diffuse ones, or take a smaller basis"
             )
-        assumed = max(min(smallest, assumed) / (2 if converged else 30), DEPENDENT)
+        assumed = max(min(smallest, assumed) / (UNDERESTIMATE if converged else RETREAT), DEPENDENT)
 
 
 def _newton_schulz(
@@ -47,20 +56,20 @@ def _newton_schulz(
     one, low = SpammMatrix.identity(overlap.shape[0]), lowest / highest
     spread = math.sqrt(low)  # an error that couples a weak mode to a strong one grows by 1 / spread
     x, z = combine([1 / highest], [overlap], tau * low * CULLING), one / math.sqrt(highest)
-    spare = 10  # unscaled steps, for eigenvalues below the assumed one
+    spare = SPARE_STEPS
     while spare:
         error = (x - one).norm()
         if not error < 2 * math.sqrt(overlap.shape[0]):
             break
-        scale = min(3 / (1 + math.sqrt(low) + low), STRONGEST_SCALING) if error > 0.01 else 1.0
+        scale = min(3 / (1 + math.sqrt(low) + low), STRONGEST_SCALING) if error > NEAR_ONE else 1.0
         t = combine([1.5 * scale**0.5, -0.5 * scale**1.5], [one, x])
         drop = tau * math.sqrt(low) * CULLING
         z = products([(1.0, t, z)], drop * CULLING, drop)
         if scale == 1 and error**2 < tau * CULLING**2:
             return combine([0.5, 0.5], [z, z.T], tau), True
-        spare -= low > 0.99 and error > 0.01
+        spare -= low > 1 - NEAR_ONE and error > NEAR_ONE
         low = min(y * (3 - y) ** 2 / 4 for y in (scale * low, scale))
-        drop = tau * min(low, 10 * spread, CULLING)
+        drop = tau * min(low, COUPLED_SHARE * spread, CULLING)
         square = products([(1.0, t, t)], drop * CULLING, drop, symmetric=True)
         x = products([(1.0, x, square)], drop * CULLING, drop, symmetric=True)
     return z, False
@@ -69,7 +78,7 @@ def _newton_schulz(
 def _weakest(overlap: SpammMatrix, root: SpammMatrix) -> float:
     """The smallest eigenvalue of S, from the direction that an unfinished Z magnifies most."""
     vector = probe(overlap.shape[0])
-    for _ in range(20):
+    for _ in range(POWER_STEPS):
         vector = root.apply(vector)
         vector /= math.sqrt(inner(vector, vector))
     return inner(vector, overlap.apply(vector))

@@ -10,7 +10,9 @@ from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
 from spamm_tdscf.runtime import ledger
 
 ROUGH = 3e-4  # the threshold while the orbitals are being chosen
-MOST_STEPS = 10
+PROJECTOR_TAU = ROUGH / 10  # finer, since each orbital inherits the errors of those before it
+FINER_CORRECTION = 3  # a correction's leaves are dropped this much more finely, since corrections add up
+MOST_STEPS = 10  # each cubes the error, so rows that need more were far from orthonormal
 
 
 @ledger.activity("algebra")
@@ -30,7 +32,7 @@ def orthonormalised(rows: SpammMatrix, tau: float) -> SpammMatrix:
     for _ in range(MOST_STEPS):
         excess = products([(1.0, rows, rows.T), (-1.0, one, one)], cull, cull, symmetric=True)
         series = products([(1.0, one, excess), (-0.75, excess, excess)], cull, cull, symmetric=True)
-        rows = rows + products([(-0.5, series, rows)], cull, tau / 3)
+        rows = rows + products([(-0.5, series, rows)], cull, tau / FINER_CORRECTION)
         if excess.peak**3 < cull:
             return rows
     raise ConvergenceError("the occupied orbitals could not be made orthonormal")
@@ -38,7 +40,7 @@ def orthonormalised(rows: SpammMatrix, tau: float) -> SpammMatrix:
 
 def _cholesky_rows(projector: SpammMatrix, rank: int) -> SpammMatrix:
     size, pivots = projector.shape[0], np.empty(rank, np.int64)
-    single = combine([1.0], [projector], ROUGH / 10, np.float32)
+    single = combine([1.0], [projector], PROJECTOR_TAU, np.float32)
     diagonal = np.pad(projector.diagonal(), (0, -size % LEAF))
     found, values, links = cholesky_segments(single.by_rows(), single.leaves, diagonal, pivots, ROUGH)
     if found < rank:

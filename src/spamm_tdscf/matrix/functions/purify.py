@@ -10,9 +10,21 @@ from spamm_tdscf.matrix.functions.spectrum import Spectrum, inner, probe, spectr
 from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
 from spamm_tdscf.runtime import ledger
 
-SMALLEST_GAP = 1e-5
+SMALLEST_GAP = 1e-5  # hartree; a narrower one cannot be told from the thresholds' noise
 USUAL_GAP = 0.1  # sets the early thresholds when nothing is known
 SETTLED = 0.1  # of trace(X - X^2): below it, alternating the two polynomials converges quadratically
+EDGE_SHARE, EDGE_ROOM = 0.25, 0.02  # of the gap, plus hartree: how far off an estimated HOMO or LUMO may be
+GAP_GROWTH = 1.2  # in one step at least; where the two polynomials alternate, their slope is 1.236
+STEPS_PER_E_FOLD, LAST_STEPS = 5, 20  # the first widen the gap at that slope, and the last settle it
+CROSSED = 0.1  # an assumed edge of the gap that comes this near the wrong end was on the wrong side
+QUADRATIC = 4.5  # two alternating steps square the impurity, times at most 4.41; any more is noise
+PURE_SINGLE, PURE_DOUBLE = (
+    0.1,
+    1e-3,
+)  # of tau: an impurity that ends the steps, as finely as each type sees it
+FRONTIER_IMPURITY = (1e-4, 3)  # in between, X - X^2 holds a few states at the gap, well above the noise
+FRONTIER_STEPS = 6  # the last of those, which are richest in the HOMO and the LUMO
+FAINTEST_PART = 1e-6  # of a vector's weight; a smaller occupied or empty part is the projector's noise
 
 
 class NoGapError(ConvergenceError):
@@ -68,7 +80,7 @@ def purify(
         return Projection(zero, Spectrum(lowest - 1, lowest - 1, lowest, highest), zero)
     attempts = [Spectrum(lowest, lowest, highest, highest)]
     if near is not None:
-        room = near.gap / 4 + 0.02
+        room = EDGE_SHARE * near.gap + EDGE_ROOM
         homo, lumo = max(near.homo - room, lowest), min(near.lumo + room, highest)
         if near.gap > 0 and homo < lumo:
             attempts.insert(0, Spectrum(lowest, homo, lumo, highest))
@@ -108,17 +120,17 @@ def _expand(
     frontier: list[np.ndarray] = []
     settled: list[float] = []
     step = _Step(True, 0.0)
-    for _ in range(20 + int(5 * math.log(max(width / SMALLEST_GAP, 1)))):
+    for _ in range(LAST_STEPS + int(STEPS_PER_E_FOLD * math.log(max(width / SMALLEST_GAP, 1)))):
         trace = x.trace()
         impurity = trace - x.norm() ** 2
-        if not impurity > -1 or empty > 0.9 or full < 0.1:
+        if not impurity > -1 or empty > 1 - CROSSED or full < CROSSED:
             return None
-        if impurity < 3 and (impurity > 1e-4 or not frontier):
+        if impurity < FRONTIER_IMPURITY[1] and (impurity > FRONTIER_IMPURITY[0] or not frontier):
             frontier.append((half := x.apply(start)) - x.apply(half))
         if settled or (abs(impurity) < SETTLED and abs(trace - occupied) < 0.5):
             settled.append(impurity)
-            at_noise_floor = len(settled) > 2 and impurity > 4.5 * settled[-3] ** 2
-            if at_noise_floor or impurity < tau * (0.1 if x.dtype == np.float32 else 1e-3):
+            at_noise_floor = len(settled) > 2 and impurity > QUADRATIC * settled[-3] ** 2
+            if at_noise_floor or impurity < tau * (PURE_SINGLE if x.dtype == np.float32 else PURE_DOUBLE):
                 if not empty < 0.5 < full:
                     return None
                 density, edges = x.filter(tau), _edges(fock, x, start, frontier)
@@ -129,7 +141,7 @@ def _expand(
         square, linear, constant = step.coefficients()
         empty, full = step(empty), step(full)
         # An error turns the occupied space by its size over the present gap.
-        gap = min(max(1.2 * gap, (full - empty) / 2 if outer.gap < width else 0), 1.0)
+        gap = min(max(GAP_GROWTH * gap, (full - empty) / 2 if outer.gap < width else 0), 1.0)
         drop = tau * gap
         if change:
             terms = [(square, x, change), (square, change, x), (linear, one, change)]
@@ -143,12 +155,12 @@ def _edges(
 ) -> tuple[float, float]:
     """HOMO and LUMO from Rayleigh quotients. Late in the expansion, X - X^2 holds the states at the gap."""
     levels: tuple[list[float], list[float]] = [], []
-    for vector in (*frontier[-6:], start):
+    for vector in (*frontier[-FRONTIER_STEPS:], start):
         inside = density.apply(vector)
         outside = vector - inside
         # Projecting twice keeps the noise of the projector out of a small part.
         for found, part in zip(levels, (density.apply(inside), outside - density.apply(outside))):
-            if vector is start or inner(part, part) > 1e-6 * inner(vector, vector):
+            if vector is start or inner(part, part) > FAINTEST_PART * inner(vector, vector):
                 found.append(inner(part, fock.apply(part)) / inner(part, part))
     return max(levels[0]), min(levels[1])
 

@@ -11,6 +11,9 @@ from spamm_tdscf.matrix.spamm import SpammMatrix
 from spamm_tdscf.runtime import ledger
 
 MARGIN = 0.02  # of the spectrum's width; Lanczos approaches both ends from inside
+LANCZOS_STEPS = 24  # their error falls as the inverse square, and is well within the margin by then
+EXHAUSTED = 1e-12  # of the last diagonal element; a shorter Lanczos vector is only rounding
+NARROWEST = 1e-3  # of the highest eigenvalue: the width that is assumed where all are equal
 
 
 class Spectrum(NamedTuple):
@@ -37,7 +40,7 @@ def inner(x: np.ndarray, y: np.ndarray) -> float:
 
 
 @ledger.activity("algebra")
-def extreme_eigenvalues(matrix: SpammMatrix, steps: int = 24) -> tuple[float, float]:
+def extreme_eigenvalues(matrix: SpammMatrix, steps: int = LANCZOS_STEPS) -> tuple[float, float]:
     """Lanczos estimates of the lowest and the highest eigenvalue, which lie inside the spectrum."""
     vector, previous = probe(matrix.shape[0]), np.zeros(matrix.shape[0])
     diagonal, beside, length = [], [], math.sqrt(inner(vector, vector))
@@ -50,7 +53,7 @@ def extreme_eigenvalues(matrix: SpammMatrix, steps: int = 24) -> tuple[float, fl
         if not math.isfinite(length):
             raise ConvergenceError("a matrix has come to hold NaN or infinity")
         beside.append(length)
-        if length <= 1e-12 * abs(diagonal[-1]):
+        if length <= EXHAUSTED * abs(diagonal[-1]):
             break
     values = eigvalsh_tridiagonal(diagonal, beside[:-1])
     return float(values[0]), float(values[-1])
@@ -59,5 +62,5 @@ def extreme_eigenvalues(matrix: SpammMatrix, steps: int = 24) -> tuple[float, fl
 def spectral_bounds(matrix: SpammMatrix) -> tuple[float, float]:
     """An interval of non-zero width that holds every eigenvalue."""
     lowest, highest = extreme_eigenvalues(matrix)
-    margin = MARGIN * max(highest - lowest, 1e-3 * abs(highest)) or 1.0
+    margin = MARGIN * max(highest - lowest, NARROWEST * abs(highest)) or 1.0
     return lowest - margin, highest + margin

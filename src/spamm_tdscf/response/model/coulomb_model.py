@@ -17,7 +17,7 @@ HARDNESS_SCALE = {True: 0.95, False: 1.05}  # by `singlet`
 MODEL_ERROR = 0.04  # hartree; how far the model misplaces one kind of state against another
 COULOMB_REACH = 30.0  # bohr; transition charges are neutral over shorter distances
 SOLVE_TOLERANCE = 0.1  # the model itself is no better, so a finer solution saves no build
-MOST_SOLVE_STEPS = 12
+MOST_SOLVE_STEPS = 12  # bounds the cost of a step whose shift lies close to a root of the model
 
 
 class Model:

@@ -13,7 +13,7 @@ from spamm_tdscf.matrix.sites import row_means
 from spamm_tdscf.response.duals import Dual
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.model.noise import FAINT_NOISE, GUARD_NOISE, SMOOTHINGS, Noise
-from spamm_tdscf.response.model.roots import NEW_PART, ModelRoots
+from spamm_tdscf.response.model.roots import ROUGH_NEW_PART, ModelRoots
 from spamm_tdscf.response.subspace import Subspace
 
 RIVAL_WINDOW = 6e-3  # hartree; how far the model misplaces like states on different atoms
@@ -22,12 +22,12 @@ MOST_RIVALS, MOST_SPARES = 36, 14  # each costs a build or more, and the memory 
 MANY_PLACES = 4  # with close states on this many groups of atoms, the next ones are more of the same
 # Rising noise keeps the states of a dense band in their order; a mixture of them would never settle.
 GUARDS = (0.8 * GUARD_NOISE, GUARD_NOISE, 1.25 * GUARD_NOISE)
-FEWEST_MORE = 4  # roots that the model adds at a time, since each search starts slowly
+FEWEST_MORE = 4  # roots that the model adds at a time, since each addition starts slowly
 BAND_SPREAD = 12.0  # bohr; the standard deviation of an exciton's position, as over 5 rings of PPV
 BAND_TOLERANCE = 1e-4  # hartree; the true operator would take many builds to mend a band state's envelope
 RIPPLE = 50.0  # bohr; a wave this short costs a conjugated chain's exciton several times the rivals' window
 RIPPLE_DIRECTION = (1, 0.3, 0.2)  # along the principal axes, and parallel to no plane of symmetry
-RIPPLE_STEPS = 4
+RIPPLE_STEPS = 4  # in which the rippled state may relax into the rivals' window
 
 
 class Starts(NamedTuple):
@@ -88,7 +88,7 @@ class Guesses:
         spares: list[Dual] = []
         for smoothing in SMOOTHINGS:
             noises = [(self.noise(smoothing),) for _ in range(count - len(space))]
-            fresh = list(space.independent(noises, NEW_PART))
+            fresh = list(space.independent(noises, ROUGH_NEW_PART))
             space.extend(fresh, fresh)
             spares += [self.model.as_dual(x) for (x,) in fresh]
         return starts._replace(contenders=[], spares=spares)

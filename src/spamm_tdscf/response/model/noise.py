@@ -53,7 +53,7 @@ class Noise:
         return at_unit_peak((x,))[0]
 
     def added(self, x: SpammMatrix, amount: float) -> SpammMatrix:
-        """Roots of the model have pure symmetry, and a search from them alone misses the other symmetries."""
+        """Roots of the model have pure symmetry, and a solver from them alone misses the other symmetries."""
         if not amount:
             return x
         noise = self()

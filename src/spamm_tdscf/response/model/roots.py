@@ -17,10 +17,10 @@ from spamm_tdscf.response.subspace import Subspace
 log = logging.getLogger("spamm_tdscf")
 
 WANTED_TOLERANCE, SPARE_TOLERANCE = 1e-3, 4e-3  # hartree; how far the roots may still fall
-MOST_ITERATIONS = 200
+MOST_ITERATIONS = 200  # only a bound: these roots are a guess, so the solver goes on from any
 EARLY_ITERATIONS = 4  # even at first, a root is expected to fall this many times its last step
 SPACE_PER_ROOT = 4  # vectors, before the space collapses to two for each
-NEW_PART = 0.03  # a step with a smaller share outside the space would be mostly the rough thresholds' noise
+ROUGH_NEW_PART = 0.03  # a step with a smaller share outside the space is mostly the rough thresholds' noise
 WAVE_SMOOTHING = 3  # divisions by the gaps, which take the response to a wave down to the lowest band
 
 
@@ -60,7 +60,7 @@ class ModelRoots:
     def extend(self, steps: Iterable[SpammMatrix], space: Subspace | None = None, slack: float = 1.0) -> bool:
         """Add what is new in the steps to our space, or to another; whether there was anything."""
         space = self._space if space is None else space
-        fresh = space.independent([at_unit_peak((x,)) for x in steps], NEW_PART)
+        fresh = space.independent([at_unit_peak((x,)) for x in steps], ROUGH_NEW_PART)
         duals = [at_unit_peak((self.model.project(x, slack),)) for (x,) in fresh]
         space.extend(duals, ((self.model(x, slack=slack),) for (x,) in duals))
         return bool(duals)

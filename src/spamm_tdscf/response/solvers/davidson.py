@@ -23,14 +23,13 @@ from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR
 from spamm_tdscf.response.model.guess import MOST_RIVALS, Guesses, Starts, warn_of_crowding
 from spamm_tdscf.response.model.noise import GUARD_NOISE
 from spamm_tdscf.response.operator import Liouvillian
-from spamm_tdscf.response.progress import Iterate
+from spamm_tdscf.response.progress import SOLVER_SHARE, Iterate
 from spamm_tdscf.response.solvers.stability import check_stability
 from spamm_tdscf.response.subspace import Ritz, Subspace
 
 log = logging.getLogger("spamm_tdscf")
 
 SHIFT_MARGIN = 0.02  # hartree from the preconditioner's shift up to the model's lowest root
-SOLVER_SHARE = 0.5  # of the promised error; the rest is left to the thresholds
 SMALLEST_ROOT = 1e-4  # hartree; the relative promise is read for at least this
 SAFETY = (2, 5)  # times the fall that the model expects: for a root on its own, and at most
 CLUSTER = 0.004  # hartree; a guard any closer would need a residual below the thresholds' noise
@@ -40,15 +39,16 @@ AMPLIFIED = 5  # iterations after which a hidden root would be growing in the gu
 # The share of its distance above the wanted roots by which each may still be expected to fall.
 CREEPING_SHARE, RIVAL_SHARE, SPARE_SHARE = 0.02, 0.05, 0.25
 NOISY = 0.6  # a root with less than this of its weight among the contenders descends from a guard
-NEW_GUARDS = 2
+NEW_GUARDS = 2  # at a time, since the first may fall into the cluster too
 SMALLEST_STEP = 300  # times the threshold; smaller steps are scaled up, or they would come back as noise
 NOISIEST = 15  # the length of a root's weights over its peak, past which it is built again
 LONGEST_STEP = 2  # a weight above this shows that the steps are built too small
-REBUILD_BOOST = 4
+REBUILD_BOOST = 4  # times longer steps after a rebuild, or the same noise would build up again
+SPARE_ROOM = 3  # the space has room for two steps of each followed root, each wanted one, and this many more
 SAME_RESIDUAL = (0.7, 1.2)  # within these factors a locked root keeps its estimate
 FALLING = 0.7  # an error above this share of the lowest so far is no progress
 PATIENCE = 8  # iterations without progress, after which the thresholds' noise floor has been reached
-TINY = 1e-9  # hartree; keeps a distance between roots from being zero
+TINY = 1e-9  # hartree; keeps a root, or a distance between roots, from being zero
 
 
 class _Root(NamedTuple):
@@ -106,9 +106,8 @@ class Davidson:
                 omega[wanted] if len(omega) > wanted else np.inf,
             )
             if stalled or settled.all():
-                if (
-                    self._cluster_end(found) >= wanted + MOST_RIVALS > self.fewest
-                ):  # else the guess has warned
+                # Where it gave that many rivals, the guess has warned already.
+                if self._cluster_end(found) >= wanted + MOST_RIVALS > self.fewest:
                     warn_of_crowding(CLUSTER)
                 return
             if unguarded:
@@ -126,7 +125,7 @@ class Davidson:
                 roots[k] = root
             steps = [self._sized(roots[k].step, peaks[k]) for k in active]
             roots = [_Root(0.0 if k in active else r.residual, r.fall, None) for k, r in enumerate(roots)]
-            if len(self.space) + len(steps) > self.block + 2 * len(guards) + 2 * (wanted + 3):
+            if len(self.space) + len(steps) > self.block + 2 * len(guards) + 2 * (wanted + SPARE_ROOM):
                 self.space.collapse([*found.weights[: max(len(guards) + 2, self.block)], *last_weights])
                 weights = self.space.ritz().weights
             last_weights = [weights[k] for k in active]
@@ -232,10 +231,8 @@ class Davidson:
     def _rebuild(self, found: Ritz) -> None:
         """Start again from the roots, each built afresh at its full size, and take larger steps."""
         roots = self._vectors(found.weights[: len(self._guards(found)) if self.in_band else self.block])
-        self.space, self.boost = (
-            Subspace(self.operator.channels, self.operator.tau),
-            REBUILD_BOOST * self.boost,
-        )
+        self.space = Subspace(self.operator.channels, self.operator.tau)
+        self.boost *= REBUILD_BOOST
         self._extend(tuple(at_unit_peak((x,))[0] for x in dual) for dual in roots)
 
 

@@ -28,7 +28,6 @@ from spamm_tdscf.response.solvers.square import SquareLiouvillian
 log = logging.getLogger("spamm_tdscf")
 
 MAX_CYCLE = {"preconditioned": 100, "quirqi": 500, "rqi": 2000}  # by solver; the paper's count for each root
-GUESSES = ("model", "polarization", "random")
 
 
 class Method(NamedTuple):
@@ -70,9 +69,9 @@ class Solver:
             starts = self.guesses.from_model(self.method.wanted, given)
         if not resumed:
             after_guess(starts)
-        return self.search(starts)
+        return self.davidson(starts)
 
-    def search(self, starts: Starts) -> Iterator[Iterate]:
+    def davidson(self, starts: Starts) -> Iterator[Iterate]:
         return islice(
             Davidson(self.operator, self.guesses, self.method.wanted, starts).run(), self.method.max_cycle
         )
@@ -94,7 +93,7 @@ class Solver:
                 continue
             yield roots._replace(converged=np.zeros(wanted, bool))
             log.info("other roots lie close, so the block solver checks that these are the lowest")
-            yield from self.search(self.guesses.from_model(wanted, roots.vectors()))
+            yield from self.davidson(self.guesses.from_model(wanted, roots.vectors()))
 
     def _one_by_one(self, given: list[Dual]) -> Iterator[Iterate]:
         """The paper's solvers find one root at a time, each orthogonal to those before."""
@@ -128,6 +127,7 @@ class Solver:
             lower = lower + now.vectors()
 
     def _random(self) -> Dual:
+        """Noise on the leaves of P and Q. With equal weights they would cancel off the diagonal."""
         pattern = combine([1.0, 0.5], [self.square.occupied, self.square.virtual])
         return (noise_like(near_part(pattern), self.rng),) * self.operator.channels
 

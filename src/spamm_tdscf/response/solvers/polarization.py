@@ -12,8 +12,10 @@ from spamm_tdscf.scf.state import GroundState
 
 log = logging.getLogger("spamm_tdscf")
 
-GUESS_TOLERANCE = 0.02
-MOST_CYCLES, MEMORY = 40, 6
+GUESS_TOLERANCE = 0.02  # the exact response is no nearer to a root, so a finer one only costs builds
+MOST_CYCLES = 40  # only a bound: the solver goes on from any guess
+MEMORY = 6  # cycles that Pulay's extrapolation keeps, at two matrices each
+ROUNDING = 1e-14  # of the largest eigenvalue of the changes' overlaps
 
 
 def field_along(ground: GroundState, axis: np.ndarray) -> SpammMatrix:
@@ -40,7 +42,7 @@ def polarization_density(
     for cycle in range(1, MOST_CYCLES + 1):
         output = respond(field + square.build(density.astype(square.operator.dtype), symmetric=True))
         outputs, changes = [*outputs[1 - MEMORY :], output], [*changes[1 - MEMORY :], output - density]
-        weights = np.linalg.pinv(gram(changes, changes), 1e-14).sum(0)
+        weights = np.linalg.pinv(gram(changes, changes), ROUNDING).sum(0)
         if not weights.any():
             return output
         density = combine(weights / weights.sum(), outputs, square.tau)

@@ -22,7 +22,7 @@ from spamm_tdscf.response.duals import (
     truncate,
 )
 from spamm_tdscf.response.model.coulomb_model import Model
-from spamm_tdscf.response.progress import Iterate
+from spamm_tdscf.response.progress import SOLVER_SHARE, Iterate
 from spamm_tdscf.response.solvers.square import SquareLiouvillian
 from spamm_tdscf.response.solvers.stability import confirm_instability
 from spamm_tdscf.response.subspace import ritz
@@ -55,7 +55,7 @@ class RayleighDescent:
 
     def run(self, guess: Dual) -> Iterator[Iterate]:
         square, tau = self.square, self.square.tau
-        point, age, values = self._build(guess), 0, []
+        point, age, values = self._build(guess), 0, list[float]()
         h = g_old = None
         while True:
             g = self._deflate(gradient(point.omega, point.dual, point.image), dual_space=True)
@@ -65,31 +65,32 @@ class RayleighDescent:
             if met and not age:
                 return
             if met or age >= REBUILD_INTERVAL:  # convergence is judged on a fresh build
-                point, age = self._build(point.dual, values), 0
+                (point, values), age = self._rebuild(point, values), 0
                 continue
             h = g if h is None or g_old is None else mix(self._polak_ribiere(g, g_old), [g, h])
-            # Screening is absolute, so the direction is built at unit peak.
+            # Thresholds are absolute, so the direction is built at unit peak.
             direction = truncate(square.annihilate(at_unit_peak(self._deflate(h))), tau)
-            moved = self._line_search(
-                point, direction, square([direction])[0]
-            )  # merge, build, split, truncate
+            (image,) = square([direction])  # merge, build, split, truncate
+            moved = self._line_search(point, direction, image)
+            del image
             if moved is not None and moved.omega < point.omega:
                 point, age, g_old = moved, age + 1, g
             elif age:  # omega rose: keep the better iterate, and see whether drift was the cause
-                point, age, h = self._build(point.dual, values), 0, None
+                (point, values), age, h = self._rebuild(point, values), 0, None
             else:  # the thresholds' noise floor
                 error = self._residual_error(point, g)
                 yield self._report(point, g, error, error < self._allowed(point))
                 return
 
-    def _build(self, dual: Dual, values: list[float] | None = None) -> Point:
-        """A point from a fresh build. Earlier `values` of omega move with it: drift is no descent."""
+    def _build(self, dual: Dual) -> Point:
         dual = truncate(self.square.annihilate(at_unit_peak(self._deflate(dual))), self.square.tau)
-        point = self._point(dual, self.square([dual])[0])
-        if values:
-            drift = point.omega - values.pop()
-            values[:] = [value + drift for value in values]
-        return point
+        return self._point(dual, self.square([dual])[0])
+
+    def _rebuild(self, point: Point, values: list[float]) -> tuple[Point, list[float]]:
+        """The point from a fresh build, and the `values` before it, moved along: drift is no descent."""
+        fresh = self._build(point.dual)
+        drift = fresh.omega - point.omega
+        return fresh, [value + drift for value in values[:-1]]
 
     def _point(self, dual: Dual, image: Dual) -> Point:
         energies = [x.dot(y) for x, y in zip(dual, image)]
@@ -131,7 +132,7 @@ class RayleighDescent:
         return self._point(mix(weights, [point.dual, h], tau), mix(weights, [point.image, lh], tau))
 
     def _allowed(self, point: Point) -> float:
-        return self.accuracy.epsilon * abs(point.omega) / 2
+        return SOLVER_SHARE * self.accuracy.epsilon * abs(point.omega)
 
     def _remaining_error(self, values: list[float], point: Point, g: Dual) -> tuple[float, bool]:
         """Extrapolated from the last steps and confirmed by the gradient: one small step proves nothing."""

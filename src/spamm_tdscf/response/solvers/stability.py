@@ -6,6 +6,8 @@ from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.solvers.square import SquareLiouvillian
 from spamm_tdscf.response.subspace import Ritz, Subspace
 
+FRESH_NOISE = 0.5  # of the threshold: one fresh build is less noisy than a combination from the space
+
 
 def check_stability(operator: Liouvillian, space: Subspace, found: Ritz) -> bool:
     """False if the space shows an instability that is only noise; raises if it shows a real one."""
@@ -19,7 +21,7 @@ def confirm_instability(operator: Liouvillian | SquareLiouvillian, suspect: Dual
     """Raise if a fresh build, at full size, finds p . K p or q . T q below zero by more than the noise."""
     suspect = operator.annihilate(tuple(at_unit_peak((x,))[0] for x in suspect))
     for name, x, image in zip(("A + B", "A - B"), suspect, operator([suspect])[0]):
-        if x.n_leaves and (curvature := x.dot(image) / x.dot(x)) < -operator.tau / 2:
+        if x.n_leaves and (curvature := x.dot(image) / x.dot(x)) < -FRESH_NOISE * operator.tau:
             spin = "singlet" if operator.singlet else "triplet"
             raise InstabilityError(
                 f"the ground state is unstable: {name} has a {spin} eigenvalue of {curvature:.2g} hartree or "

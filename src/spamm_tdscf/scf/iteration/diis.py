@@ -6,8 +6,8 @@ from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.stack import Stack
 
-HISTORY = 10
-DETAIL = 1e-3  # of a difference's largest leaf
+HISTORY = 10  # differences; older ones date from outside the linear regime, and each costs memory
+DETAIL = 1e-3  # of a difference's largest leaf; the weights need no more
 RIDGE = 1e-6  # keeps the normal equations solvable when two differences are parallel
 
 
@@ -38,9 +38,8 @@ class Diis:
         if not self.errors:
             return fock
         dots = Stack([*self.errors, error]).dots(slice(None), slice(None))
-        lengths = (
-            np.sqrt(dots.diagonal()[:-1]) + DETAIL * error.norm() + np.finfo(np.float32).tiny
-        )  # bounds the weights
+        # The second term bounds the weights.
+        lengths = np.sqrt(dots.diagonal()[:-1]) + DETAIL * error.norm() + np.finfo(np.float32).tiny
         normal = dots[:-1, :-1] / np.outer(lengths, lengths)
         np.fill_diagonal(normal, 1 + RIDGE)
         weights = np.linalg.solve(normal, dots[-1, :-1] / lengths) / lengths

@@ -17,9 +17,7 @@ from spamm_tdscf.scf.iteration.progress import Progress, Solution
 
 log = logging.getLogger("spamm_tdscf")
 
-LOOSEST_EXCHANGE = (
-    1e-5  # the first stage's threshold; a looser one saves little, and its noise ends it sooner
-)
+LOOSEST_EXCHANGE = 1e-5  # in the first stage; a looser one saves little, and its noise ends it sooner
 NOISIEST = 1e-3  # of the first stage; more would spoil the history that DIIS takes into the next
 STAGE = 100.0  # each stage tightens the thresholds by this factor, and starts with a fresh build
 SHORTEST_STAGE = 3  # a stage that would end this near the final thresholds is not worth its fresh build
@@ -29,11 +27,9 @@ PATIENCE = 4  # cycles without progress, after which the iteration has stalled
 NEARLY_THERE = 10  # a stall within this many tolerances is noise
 DAMPED = 1e-3  # after a stall the energy must fall, until the residual is below this
 SWING = 0.3  # a change of this norm in one leaf of the density is far from small
-LARGEST_SHIFT, SMALLEST_SHIFT = (
-    1.0,
-    0.1,
-)  # hartree; a larger one freezes the density, a smaller one is dropped
-MOST_INVERSIONS = 2
+LARGEST_SHIFT, SMALLEST_SHIFT = 1.0, 0.1  # hartree; a larger one freezes the density, a smaller is dropped
+SHIFT_RELIEF = 4  # more than the doubling after a swing, so that the same shifts are not tried in a circle
+MOST_INVERSIONS = 2  # self-consistent states with the wrong orbitals occupied; more show that there is no gap
 
 
 def _loosest(hamiltonian: Hamiltonian) -> float:
@@ -147,7 +143,7 @@ def _remedy(now: Progress, watch: _Watch, tolerance: float) -> None:
     ):
         now.slack, now.diis = _tighter(now.slack), Diis()  # its latest differences are mostly noise
     else:
-        now.shift, now.diis = now.shift / 4 if now.shift > SMALLEST_SHIFT else 0.0, Diis()
+        now.shift, now.diis = now.shift / SHIFT_RELIEF if now.shift > SMALLEST_SHIFT else 0.0, Diis()
     message = "stalled; going on with a level shift of %g hartree, at %g times the thresholds"
     log.info(message, now.shift, now.slack, extra={"phase": "scf"})
 

@@ -14,7 +14,8 @@ from spamm_tdscf.matrix.spamm import CULLING
 
 ROUGHNESS = 3  # times the rough thresholds; the next refinement makes up for what they miss
 LEFT_OVER = 0.06  # of the gradient, by a step; less does not make DIIS converge sooner
-MOST_REFINEMENTS = 6
+MOST_REFINEMENTS = 6  # bounds the cost of a step; the next cycle makes up for the rest
+LEVELS_TAU = ROUGH_CULL / 10  # finer, since the Laplace sum's exponentials magnify the levels' errors
 
 
 class Rotation:
@@ -24,7 +25,7 @@ class Rotation:
         self, fock: SpammMatrix, density: SpammMatrix, occupied: int, spectrum: Spectrum, tau: float
     ) -> None:
         self.orbitals = localised_rows(density.astype(np.float64), occupied, tau)
-        levels = Levels.of(fock, self.orbitals.astype(np.float32), spectrum, ROUGH_CULL / 10)
+        levels = Levels.of(fock, self.orbitals.astype(np.float32), spectrum, LEVELS_TAU)
         self._levels, self._divide = levels.rough(), InverseGaps(levels, self.orbitals, spectrum)
         self._known: tuple[SpammMatrix, SpammMatrix] | None = None  # a Fock matrix and its gradient
 
