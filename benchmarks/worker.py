@@ -9,6 +9,7 @@ from pathlib import Path
 from spamm_tdscf.runtime.memory import peak
 
 HOMES = {
+    "surroundings": ("surrounded",),
     "calculations": ("excitation", "responses"),
     "commands": ("command", "parallel", "resume", "startup"),
     "kernels": ("decaying_product", "exchange", "exchange_work", "product"),

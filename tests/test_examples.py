@@ -60,6 +60,13 @@ def papers_solver(printed, names):
     assert names["default"].n_builds < names["paper"].n_builds
 
 
+def dye_in_water(printed, names):
+    assert printed["in vacuum"] == pytest.approx(dense_singlets(names["alone"])[0] * names["EV"], rel=1e-4)
+    whole = names["cluster"].RHF().PCM().run(verbose=0).TDHF().run(nstates=2, conv_tol=1e-4).e[0]
+    assert -1e-4 < printed["in water"] / names["EV"] - whole < 2e-3  # a region's root lies a little above
+    assert printed["in water"] > printed["in vacuum"] + 0.1
+
+
 @pytest.mark.filterwarnings("ignore:the polarization guess")
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
 def test_example(path, capsys):

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from spamm_tdscf import structures
     from spamm_tdscf.fock.builder import JKBuilder
     from spamm_tdscf.matrix import SpammMatrix
+    from spamm_tdscf.molecule.environment.files import read_point_charges
     from spamm_tdscf.molecule.reader import read_molecule
     from spamm_tdscf.response import TDA, TDDFT, TDHF
     from spamm_tdscf.scf import RHF, RKS
@@ -39,6 +40,7 @@ __all__ = [
     "SpectrumWarning",
     "__version__",
     "read_molecule",
+    "read_point_charges",
     "structures",
 ]
 
@@ -52,6 +54,7 @@ _HOMES = {
     "TDDFT": "response",
     "TDHF": "response",
     "read_molecule": "molecule.reader",
+    "read_point_charges": "molecule.environment.files",
 }
 
 if not TYPE_CHECKING:  # a visible __getattr__ would make type checkers accept any misspelt name

@@ -61,7 +61,7 @@ def test_titles_comments_and_names_of_files_are_no_keywords(read):
     [
         (ORCA.replace("0.117", "0.117 Z = 8.2"), "nuclear charge"),
         (GAUSSIAN.replace("O 0", "O(Iso=18,Znuc=7) 0"), "nuclear charge"),
-        (ORCA.replace("0.117\n", "0.117\nQ 0.4 3 0 0\n"), "point charges"),
+        (ORCA.replace("0.117\n", "0.117\nQ 3 0 0\n"), "point charge"),
     ],
 )
 def test_other_charges_than_the_elements_are_refused(read, text, cause):

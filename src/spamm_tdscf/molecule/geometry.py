@@ -45,6 +45,7 @@ class Geometry(NamedTuple):
         False  # a sum over atoms that may be incomplete, so the user's charge outranks it
     )
     cell: np.ndarray | None = None  # the vectors, in angstrom, of a periodic cell that is otherwise ignored
+    point_charges: np.ndarray | None = None  # rows of (charge, x, y, z), always in angstrom
 
     def atom(self, index: int) -> str:
         """How a message names an atom."""

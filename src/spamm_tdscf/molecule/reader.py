@@ -43,6 +43,11 @@ def read_molecule(
     angstrom, and contradicting the file is an error. Faults raise InputError, and doubts an InputWarning.
     """
     geometry = read_geometry(Path(path)) if isinstance(path, str | os.PathLike) else _from_object(path)
+    if geometry.point_charges is not None:
+        geometry.warn(
+            "the point charges are left out of the Mole; to use them, give the ground state "
+            "point_charges=read_point_charges(path)"
+        )
     return build_molecule(geometry, basis, charge, unit=unit, cart=cart, ecp=ecp)
 
 

@@ -12,10 +12,10 @@ from spamm_tdscf.kernels.coulomb.surface import inverse_factor_rows
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.threads import for_each
 
-NEIGHBOURS = 24  # in a row of the preconditioner; more cost more to set up than they save in steps
+NEIGHBOURS = 36  # in a row of the preconditioner, whose setup grows with their cube
 GROWTH = 1.3  # of the number of points from one search for neighbours to the next
 ROWS_PER_TASK = 2048
-PRODUCT_SHARE = 0.1  # of the tolerance, for the tree code's threshold
+PRODUCT_SHARE = 0.1  # of the tolerance, for the tree code's threshold; above 1 it screens the steps away
 MAX_STEPS = 200  # a step gains about half a digit
 
 

@@ -6,10 +6,12 @@ from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
+from pyscf.data.nist import BOHR
 
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.molecule.formats.left_out import warn_of_gaussian_surroundings, warn_of_orca_surroundings
 from spamm_tdscf.molecule.formats.pdb import read_pdb
+from spamm_tdscf.molecule.formats.point_charges import gaussian_charges, orca_charge_file, split_orca_charges
 from spamm_tdscf.molecule.formats.xyz import read_xyz
 from spamm_tdscf.molecule.formats.z_matrix import place_atoms, read_z_matrix, split_variables
 from spamm_tdscf.molecule.geometry import Geometry, check_atom_count, warn
@@ -85,7 +87,6 @@ def read_gaussian(lines: list[Line]) -> Geometry:
             [fields[0].split("-")[0].capitalize() if "-bq" not in fields[0].lower() else "Bq", *fields[1:]]
         )
         _check_nuclear_charge(line, rows[-1][0], "znuc")
-    warn_of_gaussian_surroundings(source, route)
     if any(line.text.strip().lower() == "--link1--" for line in lines):
         warn(source, _SEVERAL)
     bohr = re.search(r"\bunits?\s*[=(][\s(]*(?:\w+\s*,\s*)?(?:au|bohrs?)\b", route, re.IGNORECASE)
@@ -93,7 +94,9 @@ def read_gaussian(lines: list[Line]) -> Geometry:
     geometry = place_atoms(head, atoms, rows, definitions, bool(radians))
     charge, multiplicity = map(int, head.text.replace(",", " ").split()[:2])
     unit = "bohr" if bohr else "angstrom"
-    return geometry._replace(unit=unit, charge=charge, multiplicity=multiplicity)
+    charges = gaussian_charges(route, sections[sections.index(candidates[0]) + 1 :], bool(bohr))
+    warn_of_gaussian_surroundings(source, route, charges is not None)
+    return geometry._replace(unit=unit, charge=charge, multiplicity=multiplicity, point_charges=charges)
 
 
 def read_orca(lines: list[Line]) -> Geometry:
@@ -101,6 +104,7 @@ def read_orca(lines: list[Line]) -> Geometry:
     if not blocks:
         raise InputError(f"{lines[0].source}: there is no block `* xyz charge multiplicity`")
     head, match = blocks[0]
+    inline: list[list[float]] = []
     following = _without_comments(lines[head.number :], "#", keep_blank=False)
     keywords = [line.text.partition("#")[0].lower() for line in lines if line.text.lstrip().startswith("!")]
     bohr = any(re.search(r"\bbohrs\b", text) for text in keywords)
@@ -116,8 +120,17 @@ def read_orca(lines: list[Line]) -> Geometry:
     if kind in _ORCA_FILES:
         geometry = _orca_named_file(head, kind, "".join(state[2:]))
     else:
+        if kind == "xyz":
+            following, inline = split_orca_charges(following)
         geometry = _orca_atoms(head, kind, following)
-    warn_of_orca_surroundings(_without_comments(lines, "#", keep_blank=False))
+    plain = _without_comments(lines, "#", keep_blank=False)
+    charges = orca_charge_file(plain)
+    warn_of_orca_surroundings(plain, charges is not None)
+    if inline:
+        bohr = any(re.match(r"\s*!.*\bbohrs\b", line.text, re.IGNORECASE) for line in plain)
+        rows = np.array(inline) * [1, *[BOHR if bohr else 1] * 3]
+        charges = rows if charges is None else np.vstack([rows, charges])
+    geometry = geometry._replace(point_charges=charges)
     if len(blocks) > 1:
         warn(head.source, _SEVERAL)
     return geometry._replace(
@@ -169,7 +182,7 @@ def _orca_atoms(head: Line, kind: str, following: list[Line]) -> Geometry:
             raise line.error("ghost atoms are not supported")
         row[0] = row[0].capitalize()
         if row[0] == "Q":
-            raise line.error("point charges are not supported")
+            raise line.error("point charges are read only in a block `* xyz`")
         _check_nuclear_charge(line, row[0], "z")
     if kind.startswith("int"):
         rows = [_from_orca_internal(line, row) for line, row in zip(atoms, rows)]
