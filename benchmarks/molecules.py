@@ -11,6 +11,8 @@ from spamm_tdscf.molecule.geometry import Geometry
 from spamm_tdscf.molecule.reader import build_molecule
 
 OXYGEN_DISTANCE, OH_BOND, HOH_ANGLE, DISORDER = 2.76, 0.9572, np.radians(104.52), 0.05  # angstrom
+FORMALDEHYDE = np.array([(0, 0, -0.6), (0, 0, 0.61), (0, 0.94, -1.18), (0, -0.94, -1.18)])
+CLOSEST_CONTACT = 1.9  # angstrom
 TETRAHEDRON = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)])
 
 
@@ -51,6 +53,15 @@ def water_cluster(waters: int, seed: int = 0) -> Geometry:
     return Geometry(f"{waters} waters", ["O", "H", "H"] * waters, np.array(positions))
 
 
+def formaldehyde_in_water(waters: int) -> Geometry:
+    """Formaldehyde, as the first four atoms, in a cavity at the centre of a ball of ice."""
+    ball = water_cluster(waters + 20).positions.reshape(-1, 3, 3)
+    ball = ball - ball[0, 0]
+    clear = np.linalg.norm(ball[:, :, None] - FORMALDEHYDE, axis=3).min(axis=(1, 2)) > CLOSEST_CONTACT
+    positions = np.vstack([FORMALDEHYDE, *ball[clear][:waters]])
+    return Geometry(f"formaldehyde in {waters} waters", [*"COHH", *"OHH" * waters], positions)
+
+
 def _ice_rules(period: int, rng: np.random.Generator) -> dict[tuple, list[np.ndarray]]:
     """The two bonds that each site of a periodic diamond lattice donates.
 
@@ -81,6 +92,7 @@ def _posed(geometry: Geometry, pose: str) -> Geometry:
 
 
 FAMILIES = {
+    "formaldehyde": formaldehyde_in_water,
     "nanotube": nanotube,
     "polyyne": structures.polyyne_geometry,
     "ppv": structures.ppv_geometry,

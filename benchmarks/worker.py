@@ -14,6 +14,7 @@ HOMES = {
     "commands": ("command", "parallel", "resume", "startup"),
     "kernels": ("decaying_product", "exchange", "exchange_work", "product"),
     "peers": ("ergo", "pyscf"),
+    "region": ("confined",),
     "rates": ("coulomb_rate", "exchange_rate", "quadrature_rate"),
 }
 

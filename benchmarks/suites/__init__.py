@@ -1,6 +1,6 @@
 """One function for each command: it asks for its points, draws its figure and prints its tables."""
 
-from benchmarks.suites import kernels, paper, races, robustness, scaling, surroundings
+from benchmarks.suites import kernels, paper, races, region, robustness, scaling, surroundings
 
 SUITES = {
     suite.__name__.replace("_", "-"): suite
@@ -8,7 +8,7 @@ SUITES = {
         *(races.peers, races.parallel, races.solvers, races.startup),
         *(kernels.exchange, kernels.exchange_work, kernels.product, kernels.decay, kernels.peak),
         *(robustness.poses, robustness.resume, robustness.tight),
-        *(scaling.scale, scaling.functionals, surroundings.environment),
+        *(scaling.scale, scaling.functionals, surroundings.environment, region.region),
         *(paper.figure1, paper.variational, paper.figure2, paper.figure3),
     )
 }

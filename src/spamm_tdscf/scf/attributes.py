@@ -28,7 +28,7 @@ GROUND_STATE_CHANGES = {
     "omega": "a range parameter other than the functional's",
 }
 RESPONSE_CHANGES = {
-    "frozen": "freezing orbitals",
+    "frozen": "freezing orbitals other than by frozen_core or atoms",
     "wfnsym": "a choice of the states' symmetry",
     "positive_eig_threshold": "leaving out the lowest roots",
     "with_solvent": "a solvent model other than the ground state's",
