@@ -37,6 +37,8 @@ def solved(mf):
         {"atom": "O 0 0 0; H 0 0 0.96", "basis": "6-31+g", "charge": -1},
         {"atom": "Li 0 0 0; F 0 0 1.6; ghost-O 0 2 0"},
         {"atom": "Na 0 0 0; Cl 0 0 2.4", "basis": "lanl2dz", "ecp": "lanl2dz"},
+        {"atom": "I 0 0 0; H 0 0 1.61"},  # a core level at -1,170 hartree
+        {"basis": "unc-6-31g"},  # and empty levels as far up
     ],
     ids=lambda options: " ".join(map(str, options.values())),
 )
@@ -274,11 +276,9 @@ def test_misuse_is_named(misuse, cause):
 
 
 def test_deep_core_levels_leave_no_floor_under_the_residual(caplog):
-    """Truncating the density costs its threshold times a core level, 90 hartree for sulfur."""
-    row = [
-        (s, (x, y, 3.6 * k)) for k in range(12) for s, x, y in (("S", 0, 0), ("H", 1.34, 0), ("H", 0, 1.34))
-    ]
+    """Truncating the density costs its threshold times a core level, 490 hartree for bromine."""
+    row = [(symbol, (0, y, 3.6 * k)) for k in range(6) for symbol, y in (("Br", 0), ("H", 1.41))]
     with caplog.at_level("INFO", "spamm_tdscf"):
-        mf = RHF(molecule(row), Accuracy(1e-4, 1e-8, scf_tolerance=4e-5)).run()
+        mf = RHF(molecule(row), Accuracy(1e-4, 1e-8, scf_tolerance=4e-5), max_cycle=12).run()
     assert mf.converged and "stalled" not in caplog.text
     assert (np.diff(np.log(mf.residuals[-4:])) < -0.5).all()

@@ -8,11 +8,13 @@ and adds to the orbitals exactly the leaves that the residual asks for.
 import numpy as np
 
 from spamm_tdscf.matrix import SpammMatrix, Spectrum, combine, products
-from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, InverseGaps, Levels, without_occupied
+from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, ROUGH_TAU, InverseGaps, Levels, without_occupied
 from spamm_tdscf.matrix.functions.localise import localised_rows, orthonormalised
 from spamm_tdscf.matrix.spamm import CULLING
 
 ROUGHNESS = 3  # times the rough thresholds; the next refinement makes up for what they miss
+STUCK = 0.9  # a refinement that leaves this share of the largest element has dropped the step that it needs
+DEEPEST_STEP = 0.1  # of a gradient over the spectrum's width: a threshold that keeps a core level's step
 LEFT_OVER = 0.06  # of the gradient, by a step; less does not make DIIS converge sooner
 MOST_REFINEMENTS = 6  # bounds the cost of a step; the next cycle makes up for the rest
 LEVELS_TAU = ROUGH_CULL / 10  # finer, since the Laplace sum's exponentials magnify the levels' errors
@@ -27,6 +29,7 @@ class Rotation:
         self.orbitals = localised_rows(density.astype(np.float64), occupied, tau)
         levels = Levels.of(fock, self.orbitals.astype(np.float32), spectrum, LEVELS_TAU)
         self._levels, self._divide = levels.rough(), InverseGaps(levels, self.orbitals, spectrum)
+        self._finest = min(ROUGHNESS, DEEPEST_STEP / (ROUGH_TAU * (spectrum.highest - spectrum.lowest)))
         self._known: tuple[SpammMatrix, SpammMatrix] | None = None  # a Fock matrix and its gradient
 
     def commutator(self, fock: SpammMatrix, tau: float) -> SpammMatrix:
@@ -57,17 +60,23 @@ class Rotation:
         return gradient.astype(np.float32)
 
     def _over_gaps(self, gradient: SpammMatrix, tau: float) -> SpammMatrix:
-        """gradient / (e_a - e_i), by steepest descent with the Laplace sum."""
+        """gradient / (e_a - e_i), by steepest descent with the Laplace sum.
+
+        A heavy atom's core divides by hundreds of hartree, so its step falls below the rough thresholds.
+        """
         turn, rest = SpammMatrix.zeros(gradient.shape, np.float32), gradient
         enough = max(LEFT_OVER * gradient.max_abs(), CULLING * tau)
+        slack, before = float(ROUGHNESS), np.inf
         for _ in range(MOST_REFINEMENTS):
-            if rest.max_abs() < enough:
+            if (largest := rest.max_abs()) < enough:
                 break
-            step = self._divide(rest, ROUGHNESS)
+            slack, before = self._finest if largest > STUCK * before else slack, largest
+            step = self._divide(rest, slack)
             cull = ROUGHNESS * ROUGH_CULL * rest.peak
             image = products(self._levels.times_gaps(step), cull, cull)
-            if (curvature := step.dot(image)) <= 0:
+            if (curvature := step.dot(image)) > 0:
+                length = step.dot(rest) / curvature
+                turn, rest = combine([1.0, length], [turn, step]), combine([1.0, -length], [rest, image])
+            elif slack == self._finest:
                 break
-            length = step.dot(rest) / curvature
-            turn, rest = combine([1.0, length], [turn, step]), combine([1.0, -length], [rest, image])
         return turn
