@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from spamm_tdscf.errors import InputError
 
 THRESHOLDS = ("tau_mtx", "tau_2e", "tau_coulomb", "tau_pair", "scf_tolerance")
+LEVELS = ("grid_level", "response_coarsening")
 WELL_CONDITIONED = 3e-4  # presets tighten once the overlap's smallest eigenvalue is below this
 
 
@@ -24,6 +25,9 @@ class Accuracy:
     grid_level: PySCF's level of the exchange-correlation grid, 0 to 9.
     response_slack: the response screens integrals this many times more loosely than the ground state, and
         from 5 up drops leaves at a fifth of that. It is 1 unless given.
+    xc_slack: the quadrature screens at this many times tau_2e. It is 1 unless given.
+    response_coarsening: f_xc is integrated up to this many levels below grid_level, as far as the
+        functional, the basis and the elements allow, and is then screened more loosely. It is 0 unless given.
     """
 
     tau_mtx: float
@@ -35,6 +39,8 @@ class Accuracy:
     gamma: float
     grid_level: int
     response_slack: float
+    xc_slack: float
+    response_coarsening: int
 
     def __init__(
         self,
@@ -48,14 +54,18 @@ class Accuracy:
         gamma: float | None = None,
         grid_level: int | None = None,
         response_slack: float | None = None,
+        xc_slack: float | None = None,
+        response_coarsening: int = 0,
     ) -> None:
-        names = [field.name for field in fields(self) if field.name != "grid_level"]
-        given = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma, response_slack)
+        names = [field.name for field in fields(self) if field.name not in LEVELS]
+        slacks = response_slack, xc_slack
+        given = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma, *slacks)
         for name, value in zip(names, given):
             if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
                 raise InputError(f"{name} must be a positive number, not {value!r}")
-        if grid_level is not None and not (isinstance(grid_level, Integral) and 0 <= grid_level <= 9):
-            raise InputError(f"grid_level must be a whole number from 0 to 9, not {grid_level!r}")
+        for name, level in zip(LEVELS, (grid_level, response_coarsening)):
+            if level is not None and not (isinstance(level, Integral) and 0 <= level <= 9):
+                raise InputError(f"{name} must be a whole number from 0 to 9, not {level!r}")
         tau_mtx = tau_mtx or (10 * tau_2e if tau_2e else (epsilon or 1e-4) / 10)
         tau_2e = tau_2e or tau_mtx / 100
         tau_coulomb = tau_coulomb or tau_2e / 10
@@ -65,14 +75,16 @@ class Accuracy:
         gamma = gamma or math.sqrt(epsilon) / 10
         if grid_level is None:
             grid_level = 2 if epsilon > 3e-4 else 3 if epsilon > 3e-6 else 6
-        values = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma, response_slack or 1)
-        for name, value in zip(names, values):
+        values = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma)
+        for name, value in zip(names, (*values, response_slack or 1, xc_slack or 1)):
             object.__setattr__(self, name, float(value))
         object.__setattr__(self, "grid_level", int(grid_level))
+        object.__setattr__(self, "response_coarsening", int(response_coarsening or 0))
 
     def tightened(self, factor: float) -> "Accuracy":
         """With thresholds this many times smaller, and the same convergence limits for the response."""
-        return replace(self, **{name: getattr(self, name) / factor for name in THRESHOLDS})
+        thresholds = {name: getattr(self, name) / factor for name in THRESHOLDS}
+        return replace(self, response_coarsening=0, **thresholds)
 
 
 # tau_mtx, tau_2e, and the promised relative error of each excitation energy
@@ -81,19 +93,33 @@ PRESETS = {
     "normal": (1e-5, 1e-7, 1e-4),
     "tight": (1e-7, 1e-9, 1e-6),
 }
+# The grid's level for LDAs and GGAs and for meta-GGAs, and the most levels that f_xc may spare
+PRESET_GRIDS = {"loose": (2, 4, 1), "normal": (3, 5, 2), "tight": (6, 8, 0)}
 PRESET_SLACK = 15.0  # omega is stationary in the response's vector, but not in the ground state's density
 
 
-def resolve_accuracy(accuracy: "Accuracy | str", smallest_overlap: float = 1.0) -> Accuracy:
+def resolve_accuracy(
+    accuracy: "Accuracy | str", smallest_overlap: float = 1.0, meta_gga: bool = False
+) -> Accuracy:
     """The thresholds for a preset's name; an `Accuracy` is used as given.
 
     S^-1/2 magnifies errors made in the atomic basis, so a preset's integral thresholds tighten with
-    `smallest_overlap`, the smallest eigenvalue of S.
+    `smallest_overlap`, the smallest eigenvalue of S. The quadrature's follow only its root: what matters of
+    V_xc and f_xc has one index occupied.
     """
     if isinstance(accuracy, Accuracy):
         return accuracy
     if not isinstance(accuracy, str) or accuracy.lower() not in PRESETS:
         raise InputError(f"accuracy must be an Accuracy or one of {', '.join(PRESETS)}, not {accuracy!r}")
     tau_mtx, tau_2e, epsilon = PRESETS[accuracy.lower()]
-    tau_2e *= min(1.0, smallest_overlap / WELL_CONDITIONED)
-    return Accuracy(tau_mtx, tau_2e, epsilon=epsilon, response_slack=PRESET_SLACK)
+    level, meta_level, coarsening = PRESET_GRIDS[accuracy.lower()]
+    conditioning = min(1.0, smallest_overlap / WELL_CONDITIONED)
+    return Accuracy(
+        tau_mtx,
+        tau_2e * conditioning,
+        epsilon=epsilon,
+        grid_level=meta_level if meta_gga else level,
+        response_slack=PRESET_SLACK,
+        xc_slack=conditioning**-0.5 if coarsening else 1.0,
+        response_coarsening=coarsening,
+    )

@@ -72,8 +72,9 @@ def test_share_and_range_of_exact_exchange(name, published):
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
-        ("tpss", "meta-GGA"),
-        ("0.5*b3lyp + 0.5*m06-2x", "meta-GGA"),
+        ("scanl", "Laplacian"),
+        ("0.5*b3lyp + 0.5*mgga_x_br89", "Laplacian"),
+        ("wb97m-v", "non-local correlation"),
         ("wb97x-v", "non-local correlation"),
         ("B2PLYP", "double hybrid"),
         ("b3lyp-d3bj", "dispersion"),
@@ -105,7 +106,9 @@ def test_libxc_name_of_a_dispersion_corrected_functional_works_with_a_warning():
         assert Functional("hyb_gga_xc_wb97x_d").exchange.omega == pytest.approx(0.2)
 
 
-@pytest.mark.parametrize("xc", ["svwn", "pbe", "b3lyp", "camb3lyp", "wb97x", "hse06"])
+@pytest.mark.parametrize(
+    "xc", ["svwn", "pbe", "b3lyp", "camb3lyp", "wb97x", "hse06", "tpss", "m062x", "r2scan"]
+)
 def test_each_family_matches_pyscf(xc):
     assert max(errors(ground_state(), xc, TIGHT)) < 1e-7
 
@@ -124,6 +127,27 @@ def test_each_family_matches_pyscf(xc):
 )
 def test_each_kind_of_basis_matches_pyscf(molecule):
     assert max(errors(ground_state(**molecule), "b3lyp", TIGHT)) < 1e-7
+
+
+@pytest.mark.parametrize("xc", ["b3lyp", "m062x"])
+def test_changes_add_up_to_the_difference_of_potentials(xc):
+    mol, density, change = ground_state()
+    basis, grids = Basis(mol), dft.Grids(mol).set(level=1).build()
+    quadrature = Quadrature(basis, Functional(xc), 1, NORMAL)
+    samples = quadrature.sample(basis.from_pyscf(density), 1.0)
+    before = dft.numint.NumInt().nr_rks(mol, grids, xc, 2 * density)[2]
+    for size, allowed in ((0.05, 1e-6), (1e-5, 3e-8)):
+        step = size * change @ mol.intor("int1e_ovlp") @ change.T
+        found, samples = quadrature.change(basis.from_pyscf(step), samples, 1.0, 1.0)
+        density = density + step
+        after = dft.numint.NumInt().nr_rks(mol, grids, xc, 2 * density)[2]
+        assert abs(basis.to_pyscf(found) - (after - before)).max() < allowed < abs(after - before).max() / 10
+        before = after
+
+
+def test_meta_gga_potential_stays_bounded_under_loose_screening():
+    state = ground_state(basis="aug-cc-pvdz")
+    assert errors(state, "m062x", NORMAL, slack=1e3)[1] < 1e-3
 
 
 def test_single_precision_leaves_errors_near_its_rounding():
@@ -158,10 +182,11 @@ def test_faded_cells_integrate_a_long_molecule_as_well_as_becke_cells():
     assert abs(ours - mol.natm) < 1.2 * abs(theirs - mol.natm) < 1e-3
 
 
-def test_many_leaves_match_pyscf():
+@pytest.mark.parametrize("xc", ["pbe0", "tpssh"])
+def test_many_leaves_match_pyscf(xc):
     mol = ppv(1, basis="3-21g")
     state = ground_state("; ".join(f"{s} {x} {y} {z}" for s, (x, y, z) in mol._atom), "3-21g", unit="bohr")
-    assert max(errors(state, "pbe0", TIGHT)) < 2e-7
+    assert max(errors(state, xc, TIGHT)) < 2e-7
 
 
 def test_a_batch_of_any_length_scale_and_precision_gives_each_its_own_term():

@@ -36,12 +36,16 @@ def ground_state(mf: Any, accuracy: Accuracy | str | None = None) -> GroundState
     state = _converged(mf if mf._is_current() else mf.run())
     if accuracy is None or accuracy == mf.accuracy:
         return state
-    wanted = resolve_accuracy(accuracy, state.smallest_overlap)
+    wanted = mf._resolved(accuracy, state.smallest_overlap)
     grid_follows = state.grid_level is not None and getattr(mf, "grid_level", None) is None
     if suffices(state.accuracy, wanted) and not (
         grid_follows and wanted.grid_level > state.accuracy.grid_level
     ):
-        return replace(state, accuracy=replace(wanted, grid_level=state.accuracy.grid_level))
+        coarsening = wanted.response_coarsening
+        if isinstance(accuracy, str):  # a preset does not coarsen a grid that was given
+            coarsening = min(coarsening, state.accuracy.response_coarsening)
+        wanted = replace(wanted, grid_level=state.accuracy.grid_level, response_coarsening=coarsening)
+        return replace(state, accuracy=wanted)
     tighter = copy(mf)
     tighter.accuracy, tighter.restart, tighter.callback = accuracy, mf.snapshot(), None
     return _converged(tighter.run())

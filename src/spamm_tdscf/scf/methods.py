@@ -228,7 +228,11 @@ class RHF(CheckedAttributes):
         return Functional(self.xc)
 
     def _thresholds(self, smallest_overlap: float) -> Accuracy:
-        return resolve_accuracy(self.accuracy, smallest_overlap)
+        return self._resolved(self.accuracy, smallest_overlap)
+
+    def _resolved(self, accuracy: Accuracy | str, smallest_overlap: float) -> Accuracy:
+        functional = self._functional()
+        return resolve_accuracy(accuracy, smallest_overlap, bool(functional and functional.meta))
 
     def _set_up(self) -> Hamiltonian:
         basis, team = Basis(self.mol.copy()), ranks.current()  # the user may change theirs in place
@@ -322,4 +326,7 @@ class RKS(RHF):
 
     def _thresholds(self, smallest_overlap: float) -> Accuracy:
         accuracy = super()._thresholds(smallest_overlap)
-        return accuracy if self.grid_level is None else replace(accuracy, grid_level=self.grid_level)
+        if self.grid_level is None:
+            return accuracy
+        coarsening = 0 if isinstance(self.accuracy, str) else accuracy.response_coarsening
+        return replace(accuracy, grid_level=self.grid_level, response_coarsening=coarsening)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spamm_tdscf.accuracy import Accuracy
+from spamm_tdscf.accuracy import LEVELS, Accuracy
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.term import Term
@@ -63,7 +63,7 @@ def check_terms(snapshot: Stored, hamiltonian: Hamiltonian, xc: str) -> None:
 
 def stored_accuracy(snapshot: Stored) -> Accuracy:
     values = dict(zip((field.name for field in fields(Accuracy)), snapshot["accuracy"].tolist()))
-    return Accuracy(**values | {"grid_level": int(values["grid_level"])})
+    return Accuracy(**values | {name: int(values[name]) for name in LEVELS if name in values})
 
 
 def stored_root(snapshot: Stored) -> InverseRoot:

@@ -12,18 +12,23 @@ from pyscf import lib
 from spamm_tdscf.errors import InputError, InputWarning
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 
-SUPPORTED = "LDA, GGA, and their global and range-separated hybrids are supported"
+SUPPORTED = "LDAs, GGAs, meta-GGAs, and their global and range-separated hybrids are supported"
 NO_DISPERSION = "has a dispersion correction, which is not supported and would not change excitation energies"
 DOUBLE_HYBRID = re.compile(r"B2(GP|K|T)?[-_]?PLYP|MPW2[-_]?PLYP|DSD|XYG|PWPB95|MP2|[-_0I]DH\b|PBE0[-_]2\b")
 DISPERSION_SUFFIX = re.compile(r"-D([234]|\b)|[-_]3C\b")
 NAMED_IN_LIBXC = re.compile(r"B97-D|WB97X-D3?|(HYB_)?GGA_\w+")  # refitted, so not their stem plus a term
 FITTED_WITH_DISPERSION = re.compile(r"_(D\d?|3C)$")
 HYPHEN = re.compile(r"(?<=\w)-(?=\w)(?![^-+,]*\*)")  # no blank or factor shows it to be a minus
+SMOOTH = re.compile(  # no fitted series, whose second derivatives oscillate
+    r"LDA_(X|C_(VWN|PW|PZ)\w*)|GGA_X_(B88|PBE)|GGA_C_(LYP|PBE)"
+    r"|HYB_GGA_XC_(B3LYP[35]?|PBEH|CAM_B3LYP|BHANDHLYP)"
+)
 
 # Values from libxc's header
-LDA_AND_GGA_FAMILIES, KINETIC_KIND = {1, 2, 32, 128}, 3
+META_GGA_FAMILIES, KINETIC_KIND = {4, 64}, 3
 HAS_ENERGY, HAS_SECOND_DERIVATIVES, THREE_DIMENSIONAL = 1 << 0, 1 << 2, 1 << 7
-NON_LOCAL, YUKAWA = 1 << 10, 1 << 9 | 1 << 12
+NON_LOCAL, YUKAWA, LAPLACIAN = 1 << 10, 1 << 9 | 1 << 12, 1 << 15
+TAU_TAU, RHO_TAU, SIGMA_TAU = 4, 6, 9  # places among the second derivatives that PySCF returns
 
 
 class Component(NamedTuple):
@@ -36,14 +41,17 @@ class Component(NamedTuple):
 
 
 class Functional:
-    """`exchange` is the share of exact exchange; `semilocal` says whether anything is left to integrate."""
+    """`exchange` is the share of exact exchange; `semilocal` says whether anything is left to integrate.
+
+    `meta` says whether that depends on tau, and `smoothness` how many levels of the grid its f_xc can spare.
+    """
 
     def __init__(self, name: str) -> None:
         if not isinstance(name, str) or not name.strip(" ,"):
             raise InputError(f"the functional must be a name such as 'b3lyp', not {name!r}")
         self.name = name.strip()
         self._code = self.name.upper()
-        self.exchange, self.semilocal = ExactExchange(), False
+        self.exchange, self.semilocal, self.meta = ExactExchange(), False, False
         if self._code == "HF":  # spares Hartree-Fock the import of libxc
             return
         if DOUBLE_HYBRID.search(self._code):
@@ -52,8 +60,12 @@ class Functional:
             raise self._refusal(NO_DISPERSION)
         self._code, terms = self._parse()
         self._check_hyphens()
-        for number, _ in terms:
-            self._check(number)
+        parts = [self._checked(number) for number, _ in terms]
+        self.meta = any(part.family in META_GGA_FAMILIES for part in parts)
+        names = [part.name for part in parts]
+        self.smoothness = min(
+            (2 if SMOOTH.fullmatch(x) else 0 if "SCAN" in x else 1 for x in names), default=2
+        )
         self.exchange, self.semilocal = self._exact_exchange(), bool(terms)
         if not all(map(math.isfinite, (*self.exchange, *(factor for _, factor in terms)))):
             raise self._refusal("has a coefficient that is not a finite number")
@@ -62,12 +74,17 @@ class Functional:
         return f"Functional({self.name!r})"
 
     def potential(self, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The energy per volume, and its derivatives by the rows of `density`: rho and its gradient."""
+        """The energy per volume, and its derivatives by the rows of `density`.
+
+        Those are rho, its gradient, and for a meta-GGA the kinetic energy density tau.
+        """
         per_electron, first, _ = self._derivatives(density, spin=0, order=1)
         field = np.zeros_like(density)
         field[0] = first[0]
         if len(first) > 1:
-            field[1:] = 2 * first[1] * density[1:]
+            field[1:4] = 2 * first[1] * density[1:4]
+        if self.meta:
+            field[4] = first[2]
         return per_electron * density[0], field
 
     def kernel(self, density: np.ndarray, singlet: bool) -> np.ndarray:
@@ -75,13 +92,16 @@ class Functional:
 
         With u the direction of the gradient of `density`, a change n of one spin's density, with
         gradient g, changes that spin's `potential` by a n + b u.g and (b n + c u.g) u + d g.
+        A meta-GGA has three more rows, which couple tau to n, to u.g and to itself.
         """
-        rows, slope = np.zeros_like(density), np.sqrt((density[1:] ** 2).sum(0))
+        rows, slope = np.zeros((7 if self.meta else 4, density.shape[1])), np.sqrt((density[1:4] ** 2).sum(0))
         if singlet:
             _, first, second = self._derivatives(density, spin=0, order=2)
             rows[0] = 2 * second[0]
             if len(first) > 1:
-                rows[1:] = 4 * slope * second[1], 8 * slope**2 * second[2], 4 * first[1]
+                rows[1:4] = 4 * slope * second[1], 8 * slope**2 * second[2], 4 * first[1]
+            if self.meta:
+                rows[4:] = 2 * second[RHO_TAU], 4 * slope * second[SIGMA_TAU], 2 * second[TAU_TAU]
             return rows
         _, first, second = self._derivatives(np.array([density / 2] * 2), spin=1, order=2)
         rows[0] = second[0][:, 0] - second[0][:, 1]
@@ -89,10 +109,13 @@ class Functional:
             rows[1] = slope * (second[1][:, 0] - second[1][:, 2])
             rows[2] = slope**2 * (second[2][:, 0] - second[2][:, 2])
             rows[3] = 2 * first[1][:, 0] - first[1][:, 1]
+        if self.meta:
+            rows[4:] = [second[pair][:, 0] - second[pair][:, 1] for pair in (RHO_TAU, SIGMA_TAU, TAU_TAU)]
+            rows[5] *= slope
         return rows
 
     def _derivatives(self, density: np.ndarray, spin: int, order: int) -> tuple[np.ndarray, list, Any]:
-        """libxc's energy per electron and its derivatives by rho and, if it has any, by |grad rho|^2."""
+        """libxc's energy per electron, and its derivatives by those of rho, |grad rho|^2, tau that it has."""
         from pyscf.dft import libxc
 
         variables = density[..., 0, :] if libxc.is_lda(self._code) else density
@@ -133,11 +156,11 @@ class Functional:
             meant = next((repr(x) for x in (joined, fused, paired) if _terms(x)), "'exchange,correlation'")
             raise self._refusal(f"{fault}; write {meant}, or put blanks around the sign to subtract")
 
-    def _check(self, number: int) -> None:
+    def _checked(self, number: int) -> Component:
         if (part := _component(number)) is None:
             raise self._refusal(f"names number {number}, which libxc does not have")
         faults = {
-            "a meta-GGA": part.family not in LDA_AND_GGA_FAMILIES,
+            "the Laplacian of the density": part.flags & LAPLACIAN,
             "non-local correlation": part.flags & NON_LOCAL,
             "Yukawa range separation": part.flags & YUKAWA,
             "a kinetic energy functional": part.kind == KINETIC_KIND,
@@ -154,6 +177,7 @@ class Functional:
             warnings.warn(
                 f"total energies lack the dispersion term of {part.name}", InputWarning, stacklevel=3
             )
+        return part
 
     def _exact_exchange(self) -> ExactExchange:
         """PySCF's operator is (alpha + beta erfc(omega r)) / r."""

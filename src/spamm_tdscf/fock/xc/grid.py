@@ -1,5 +1,6 @@
 """PySCF's atomic grids cut into compact boxes, and each atom's share of its points."""
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from spamm_tdscf.kernels.quadrature.box_simd import BOX
 from spamm_tdscf.kernels.quadrature.partition import FADE_END, GROUP, Surroundings, own_shares
 
 NEIGHBOURHOOD = 10.0  # bohr; about as far as basis functions reach. It only balances the ranks
+
+Levels = int | tuple[int, ...]  # one for all atoms, or one for each, in our order
 
 
 class AtomicGrid(NamedTuple):
@@ -43,10 +46,15 @@ def atomic_grid(protons: int, level: int) -> AtomicGrid:
     return AtomicGrid(by_bits, aligned(groups, np.float64), volumes[order].reshape(-1, BOX), radius)
 
 
+def aligned_empty(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """An array that starts on a cache line."""
+    size = math.prod(shape)
+    memory: np.ndarray = np.empty(size + CACHE_LINE, dtype)
+    return memory[-memory.ctypes.data % CACHE_LINE // memory.itemsize :][:size].reshape(shape)
+
+
 def aligned(values: np.ndarray, dtype: type) -> np.ndarray:
-    """A copy that starts on a cache line."""
-    memory: np.ndarray = np.empty(values.size + CACHE_LINE, dtype)
-    copy = memory[-memory.ctypes.data % CACHE_LINE // memory.itemsize :][: values.size].reshape(values.shape)
+    copy = aligned_empty(values.shape, dtype)
     copy[...] = values
     return copy
 
@@ -65,14 +73,26 @@ def _compact_order(points: np.ndarray) -> np.ndarray:
     return order
 
 
+def coarsened(basis: Basis, level: int, by: int) -> Levels:
+    """Up to `by` levels lower: two for H and for B to Ne, one for Al to Ar, none for metals and the rest."""
+    most = [2 if z <= 2 or 5 <= z <= 10 else 1 if 13 <= z <= 18 else 0 for z in _protons(basis)]
+    levels = tuple(level - min(by, own, max(level - 1, 0)) for own in most)  # level 0 is never good enough
+    return levels[0] if len(set(levels)) == 1 else levels
+
+
+def _protons(basis: Basis) -> list[int]:
+    """A ghost or an atom with an ECP has the grid of its element."""
+    symbols = [basis.mol.atom_pure_symbol(atom) for atom in basis.atom_order]
+    return [elements.charge(elements._std_symbol_without_ghost(symbol)) for symbol in symbols]
+
+
 class MolecularGrid:
     """The atoms' grids, in our order of atoms. Shares below `negligible` count as zero."""
 
-    def __init__(self, basis: Basis, level: int, negligible: float) -> None:
-        # A ghost or an atom with an ECP has the grid of its element.
-        symbols = [basis.mol.atom_pure_symbol(atom) for atom in basis.atom_order]
-        protons = [elements.charge(elements._std_symbol_without_ghost(symbol)) for symbol in symbols]
-        self.atomic = [atomic_grid(z or 1, level) for z in protons]
+    def __init__(self, basis: Basis, level: Levels, negligible: float) -> None:
+        protons = _protons(basis)
+        levels = np.broadcast_to(level, len(protons)).tolist()
+        self.atomic = [atomic_grid(z or 1, own) for z, own in zip(protons, levels)]
         self.tree, self._negligible = KDTree(basis.coordinates), negligible
         self._sizes = np.sqrt(radii.BRAGG[protons])
 

@@ -9,6 +9,7 @@ from spamm_tdscf.basis.shells import Basis, Contraction
 from spamm_tdscf.fock.xc.grid import AtomicGrid, MolecularGrid
 from spamm_tdscf.kernels.quadrature.box_simd import box_density, box_matrix, shell_values
 from spamm_tdscf.kernels.quadrature.boxes import Boxes, Evaluator, Window, gather, shell_norms
+from spamm_tdscf.kernels.quadrature.meta_simd import meta_density, meta_matrix
 from spamm_tdscf.matrix.layout import runs
 from spamm_tdscf.matrix.pattern import Pattern
 from spamm_tdscf.matrix.windows import pattern_of, window_over
@@ -33,17 +34,18 @@ class Patch(NamedTuple):
         return dense
 
 
-def evaluator(basis: Basis, bits: int) -> Evaluator:
+def evaluator(basis: Basis, bits: int, meta: bool) -> Evaluator:
     by_shape = np.array([shell_values(shape, bits) for shape in basis.shapes])
     primitives = basis.shells.exponents, basis.shells.coefficients
-    return Evaluator(by_shape, box_density(bits), box_matrix(bits), *primitives)
+    density, matrix = (meta_density, meta_matrix) if meta else (box_density, box_matrix)
+    return Evaluator(by_shape, density(bits), matrix(bits), meta, *primitives)
 
 
 def build_patches(
     basis: Basis, grid: MolecularGrid, cutoff: float, own_atoms: slice
 ) -> tuple[list[Patch], Pattern]:
     """Keep the pairs of shells whose norms on a box multiply to more than `cutoff`."""
-    shells, code = basis.shells, evaluator(basis, 32)
+    shells, code = basis.shells, evaluator(basis, 32, False)
     reach = np.array([_reach(kind, cutoff) for kind in basis.kinds])[shells.kind]
     longest, first_shell = reach.max(), shells.atom.searchsorted(np.arange(len(basis.coordinates) + 1))
     primitives = shells.primitive_start[shells.kind], np.diff(shells.primitive_start)[shells.kind]

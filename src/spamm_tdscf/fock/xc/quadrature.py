@@ -1,13 +1,13 @@
 """The exchange-correlation energy, potential and kernel, summed over each atom's boxes of grid points."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.xc.functional import Functional
-from spamm_tdscf.fock.xc.grid import MolecularGrid, aligned
+from spamm_tdscf.fock.xc.grid import Levels, MolecularGrid, aligned_empty
 from spamm_tdscf.fock.xc.patches import Patch, build_patches, evaluator
 from spamm_tdscf.kernels.quadrature.box_simd import BOX, COMPONENTS
 from spamm_tdscf.kernels.quadrature.boxes import (
@@ -17,6 +17,8 @@ from spamm_tdscf.kernels.quadrature.boxes import (
     respond_on_boxes,
     scatter,
 )
+from spamm_tdscf.kernels.quadrature.meta_simd import TAU
+from spamm_tdscf.kernels.quadrature.points import live_points, spread
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.spamm import summed
 from spamm_tdscf.runtime import ledger, ranks
@@ -37,11 +39,18 @@ class Screening(NamedTuple):
     cutoff: float
 
 
+class Sample(NamedTuple):
+    """A density on one patch and its weighted potential, as (box, row, point)."""
+
+    density: np.ndarray
+    field: np.ndarray
+
+
 class Quadrature:
     """On PySCF's grid of the given level. `tau` is about the error that screening leaves in an element."""
 
     @ledger.activity("quadrature")
-    def __init__(self, basis: Basis, functional: Functional, level: int, tau: float) -> None:
+    def __init__(self, basis: Basis, functional: Functional, level: Levels, tau: float) -> None:
         self.basis, self.functional, self.level, self.tau = basis, functional, level, tau
         grid = MolecularGrid(basis, level, BOX_SHARE * tau)
         self._team = team = ranks.current()  # each rank builds and keeps the patches of its own region only
@@ -49,27 +58,63 @@ class Quadrature:
         self._patches, self._pattern = build_patches(basis, grid, BOX_SHARE * tau, atoms)
 
     @ledger.activity("quadrature")
-    def potential(self, density: SpammMatrix, slack: float = 1.0) -> tuple[float, SpammMatrix]:
-        """E_xc and V_xc for the density matrix of one spin. `slack` multiplies the threshold."""
+    def potential(
+        self, density: SpammMatrix, slack: float = 1.0, samples: list[Sample] | None = None
+    ) -> tuple[float, SpammMatrix]:
+        """E_xc and V_xc for the density matrix of one spin. `slack` multiplies the threshold.
+
+        A list given as `samples` is filled as by `sample`.
+        """
         screening = self._screening(slack)
         total = self._symmetrised(density, 1.0, screening.dtype)
 
-        def integrate(patch: Patch) -> tuple[float, np.ndarray, int]:
-            rho, live, products = _density(patch, total, screening)
-            weights, (energy, derivatives) = patch.weights[live], self.functional.potential(rho)
-            field, matrix = _by_box(derivatives * weights, live, screening.dtype), np.zeros((patch.size,) * 2)
-            points = patch.grid.points[screening.bits]
-            products += matrix_from_boxes(
-                screening.code, points, patch.boxes, field, screening.cutoff, matrix
-            )
-            return float((energy * weights).sum()), matrix, products
+        def integrate(patch: Patch) -> tuple[float, Sample, np.ndarray, int]:
+            values, first = _density(patch, total, screening)
+            energy, field = self._field(patch, values, screening.cutoff)
+            matrix, second = _matrix(patch, field, screening)
+            return energy, Sample(values, field), matrix, first + second
 
-        energy, pool = 0.0, self._pattern.zeros()
-        for patch, (part, matrix, products) in zip(self._patches, in_order(integrate, self._patches)):
-            energy += part
-            scatter(patch.window, matrix, pool)
+        energy, matrix = self._summed(in_order(integrate, self._patches), samples)
+        return float(self._team.collect(energy).sum()), matrix
+
+    @ledger.activity("quadrature")
+    def sample(self, density: SpammMatrix, slack: float) -> list[Sample]:
+        """What `change` starts from."""
+        screening = self._screening(slack)
+        total = self._symmetrised(density, 1.0, screening.dtype)
+
+        def tabulate(patch: Patch) -> tuple[Sample, int]:
+            values, products = _density(patch, total, screening)
+            return Sample(values, self._field(patch, values, screening.cutoff)[1]), products
+
+        found = for_each(tabulate, self._patches)
+        for patch, (_, products) in zip(self._patches, found):
             _count(patch, products)
-        return float(self._team.collect(energy).sum()), self._matrix(pool)
+        return [sample for sample, _ in found]
+
+    @ledger.activity("quadrature")
+    def change(
+        self, step: SpammMatrix, last: list[Sample], slack: float, step_slack: float
+    ) -> tuple[SpammMatrix, list[Sample]]:
+        """The whole change of V_xc, not its linear part, for a step of the density; and the new samples.
+
+        Only differences meet the basis functions, so screening and rounding are relative to the step.
+        """
+        floor = BOX_SHARE * slack * self.tau
+        screening = self._screening(step_slack / min(2 * step.max_abs() + TINY, 1.0))
+        total = self._symmetrised(step, 1.0, screening.dtype)
+
+        def integrate(task: tuple[Patch, Sample]) -> tuple[float, Sample, np.ndarray, int]:
+            patch, before = task
+            rise, first = _density(patch, total, screening)
+            values = np.add(before.density, rise, dtype=before.density.dtype)
+            _, field = self._field(patch, values, floor)
+            difference = np.subtract(field, before.field, out=rise, casting="same_kind")
+            matrix, second = _matrix(patch, difference, screening)
+            return 0.0, Sample(values, field), matrix, first + second
+
+        samples: list[Sample] = []
+        return self._summed(in_order(integrate, zip(self._patches, last)), samples)[1], samples
 
     @ledger.activity("quadrature")
     def kernel(self, density: SpammMatrix, singlet: bool) -> Callable[..., list[SpammMatrix]]:
@@ -78,10 +123,11 @@ class Quadrature:
         total = self._symmetrised(density, 1.0, screening.dtype)
 
         def tabulate(patch: Patch) -> np.ndarray:
-            rho, live, _ = _density(patch, total, screening)
-            direction = rho[1:] / np.sqrt((rho[1:] ** 2).sum(0) + np.finfo(float).tiny)
+            rho, live = _live(patch, _density(patch, total, screening)[0], screening.cutoff)
+            gradient = rho[1:COMPONENTS]
+            direction = gradient / np.sqrt((gradient**2).sum(0) + np.finfo(float).tiny)
             rows = self.functional.kernel(rho, singlet) * patch.weights[live]
-            return _by_box(np.vstack([rows, direction]), live, np.float32)
+            return _by_box(np.vstack([direction, rows]), live, np.float32)
 
         f_xc = for_each(tabulate, self._patches)
 
@@ -112,6 +158,25 @@ class Quadrature:
             _count(patch, products)
         return [self._matrix(pool) for pool in pools]
 
+    def _field(self, patch: Patch, values: np.ndarray, cutoff: float) -> tuple[float, np.ndarray]:
+        """The patch's energy, and its weighted potential in the shape and precision of `values`."""
+        rho, live = _live(patch, values, cutoff)
+        weights, (energy, derivatives) = patch.weights[live], self.functional.potential(rho)
+        return float((energy * weights).sum()), _by_box(derivatives * weights, live, values.dtype.type)
+
+    def _summed(
+        self, parts: Iterable[tuple[float, Sample, np.ndarray, int]], samples: list[Sample] | None
+    ) -> tuple[float, SpammMatrix]:
+        """This rank's energy, and all ranks' matrix, from each patch's energy, sample, matrix and products."""
+        energy, pool = 0.0, self._pattern.zeros()
+        for patch, (part, sample, matrix, products) in zip(self._patches, parts):
+            energy += part
+            scatter(patch.window, matrix, pool)
+            _count(patch, products)
+            if samples is not None:
+                samples.append(sample)
+        return energy, self._matrix(pool)
+
     def _symmetrised(self, matrix: SpammMatrix, factor: float, dtype: type) -> np.ndarray:
         """The pool of factor * (matrix + matrix^T): its values on the pattern."""
         return self._pattern.add_transpose(self._pattern.values(matrix, factor, dtype))
@@ -122,25 +187,40 @@ class Quadrature:
 
     def _screening(self, slack: float) -> Screening:
         bits, dtype = (32, np.float32) if slack * self.tau >= SINGLE_PRECISION else (64, np.float64)
-        return Screening(evaluator(self.basis, bits), bits, dtype, BOX_SHARE * slack * self.tau)
+        code = evaluator(self.basis, bits, self.functional.meta)
+        return Screening(code, bits, dtype, BOX_SHARE * slack * self.tau)
 
 
-def _density(patch: Patch, pool: np.ndarray, screening: Screening) -> tuple[np.ndarray, np.ndarray, int]:
-    """The density and its gradient at the points that matter, which those are, and the products done."""
-    values: np.ndarray = np.empty((len(patch.weights), COMPONENTS, BOX), screening.dtype)
+def _density(patch: Patch, pool: np.ndarray, screening: Screening) -> tuple[np.ndarray, int]:
+    """The density, its gradient and a meta-GGA's tau as (box, row, point), and the products done."""
+    values = aligned_empty((len(patch.weights), COMPONENTS + screening.code.meta, BOX), screening.dtype)
     points, (matrix,) = patch.grid.points[screening.bits], patch.matrices([pool])
-    products = density_on_boxes(screening.code, points, patch.boxes, matrix, screening.cutoff, values)
+    return values, density_on_boxes(screening.code, points, patch.boxes, matrix, screening.cutoff, values)
+
+
+def _matrix(patch: Patch, field: np.ndarray, screening: Screening) -> tuple[np.ndarray, int]:
+    """M, where M + M^T is the matrix of a weighted field, and the products done."""
+    points, matrix = patch.grid.points[screening.bits], np.zeros((patch.size,) * 2)
+    return matrix, matrix_from_boxes(screening.code, points, patch.boxes, field, screening.cutoff, matrix)
+
+
+def _live(patch: Patch, values: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of `values` at the points that matter, and which those are."""
+    live, flat, rows = np.empty(patch.weights.shape, bool), np.empty(values.size), values.shape[1]
     # Below this a density is mostly screening's noise, on which a functional's derivatives run wild.
-    live = values[:, 0] * abs(patch.weights) > screening.cutoff / BOX
-    return np.array([values[:, c][live] for c in range(COMPONENTS)], float), live, products
+    count = live_points(values, patch.weights, cutoff / BOX, live, flat)
+    rho = flat[: rows * count].reshape(rows, count)
+    if rows > TAU:  # so do they where noise takes tau to zero, or below von Weizsaecker's bound
+        bound = (rho[1:TAU] ** 2).sum(0) / (8 * rho[0])
+        rho[TAU] = np.maximum(np.maximum(rho[TAU], bound), cutoff / BOX / abs(patch.weights[live]))
+    return rho, live
 
 
 def _by_box(rows: np.ndarray, live: np.ndarray, dtype: type) -> np.ndarray:
     """(box, row, point) from rows over the live points."""
-    spread = aligned(np.broadcast_to(0, (len(live), len(rows), BOX)), dtype)
-    for place, row in enumerate(rows):
-        spread[:, place][live] = row
-    return spread
+    boxes = aligned_empty((len(live), len(rows), BOX), dtype)
+    spread(rows, live, boxes)
+    return boxes
 
 
 def _count(patch: Patch, products: int) -> None:

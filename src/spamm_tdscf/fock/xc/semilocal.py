@@ -1,7 +1,7 @@
 """The part of a functional that is integrated on a grid, as a term of the Hamiltonian."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,57 +9,73 @@ import numpy as np
 from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.fock.term import Change, Kernel, Potential, Setup, Term
 from spamm_tdscf.fock.xc.functional import Functional
-from spamm_tdscf.fock.xc.quadrature import Quadrature
+from spamm_tdscf.fock.xc.grid import coarsened
+from spamm_tdscf.fock.xc.quadrature import Quadrature, Sample
 from spamm_tdscf.matrix import SpammMatrix
 
-COARSE_GRID = 1  # the level for early cycles and for increments
+COARSE_GRID, COARSE_META_GRID = 1, 2  # the level for early cycles and for increments
 COARSE_GRID_ERROR = 1e-5  # about its error in V_xc, so it serves while leaves are dropped more loosely
 COARSE_INCREMENT_ERROR = 3e-7  # at tighter thresholds the increments need the full grid too
+COARSE_KERNEL_SLACK = 10  # where f_xc may be coarse, it is also screened this much more loosely
+DIFFUSE, RYDBERG = 0.07, 0.035  # exponents; each that a basis goes below costs f_xc a level of coarsening
 
 
 class _Last(NamedTuple):
-    """V_xc is not linear, so a change is the difference from this, which is on the grid for increments."""
+    """V_xc is not linear, so a change starts from the density that the grid for increments saw last."""
 
-    density: SpammMatrix
-    potential: SpammMatrix
+    grid: Quadrature
+    samples: list[Sample]
 
 
 class Semilocal(Term):
     """E_xc, V_xc and f_xc without exact exchange."""
 
     def __init__(self, setup: Setup, functional: Functional) -> None:
-        self._tau, self.grid_level = setup.tau, setup.accuracy.grid_level
-        self._full = Quadrature(setup.basis, functional, setup.accuracy.grid_level, setup.accuracy.tau_2e)
+        basis, accuracy = setup.basis, setup.accuracy
+        self._basis, self._functional, self._tau, self._xc_slack = (
+            basis,
+            functional,
+            setup.tau,
+            accuracy.xc_slack,
+        )
+        self.grid_level = self._full = accuracy.grid_level
+        self._coarse = min(COARSE_META_GRID if functional.meta else COARSE_GRID, self._full)
+        self._grid = cache(partial(Quadrature, basis, functional, tau=accuracy.xc_slack * accuracy.tau_2e))
 
     def potential(self, density: SpammMatrix, slack: float) -> Potential:
-        grid = self._grid_for_increments(slack)
-        energy, matrix = grid.potential(density, slack)
-        last = _Last(density, matrix)
-        if grid is not self._full and (slack <= 1 or slack * self._tau < COARSE_GRID_ERROR):
-            energy, matrix = self._full.potential(density, slack)
-        return Potential(matrix, energy, last)
+        level = self._coarse if slack * self._tau > COARSE_INCREMENT_ERROR else self._full
+        grid, samples, own_slack = self._grid(level), list[Sample](), self._own(slack)
+        if level < self._full and (slack <= 1 or slack * self._tau < COARSE_GRID_ERROR):
+            energy, matrix = self._grid(self._full).potential(density, own_slack)
+            samples = grid.sample(density, own_slack)
+        else:
+            energy, matrix = grid.potential(density, own_slack, samples)
+        return Potential(matrix, energy, _Last(grid, samples))
 
     def guess(self, density: SpammMatrix, slack: float) -> SpammMatrix:
-        return self._coarse.potential(density, slack)[1]
+        return self._grid(self._coarse).potential(density, self._own(slack))[1]
 
     def change(self, step: SpammMatrix, memory: _Last, slack: float, step_slack: float) -> Change:
-        density = memory.density + step
-        _, matrix = self._grid_for_increments(slack).potential(density, slack)
-        return Change(matrix, _Last(density, matrix), replaces=memory.potential)
+        own_slack = self._own(slack)
+        matrix, samples = memory.grid.change(step, memory.samples, own_slack, own_slack * step_slack / slack)
+        return Change(matrix, _Last(memory.grid, samples))
 
     def response(self, density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy) -> Kernel:
-        f_xc = self._full.kernel(density(), singlet)
-        return lambda densities, slack, symmetric: f_xc(densities, slack)
+        fewer = min(accuracy.response_coarsening, self._harmless_coarsening(singlet))
+        f_xc = self._grid(coarsened(self._basis, self._full, fewer)).kernel(density(), singlet)
+        looser: float = COARSE_KERNEL_SLACK if accuracy.response_coarsening else 1
+        looser *= min(accuracy.xc_slack / self._xc_slack, 1.0)
+        return lambda densities, slack, symmetric: f_xc(densities, looser * slack)
 
     def identity(self) -> list[np.ndarray]:
         return []
 
-    def _grid_for_increments(self, slack: float) -> Quadrature:
-        return self._coarse if slack * self._tau > COARSE_INCREMENT_ERROR else self._full
+    def _own(self, slack: float) -> float:
+        """The early cycles' slack does not add to xc_slack: together they could drown a weak direction."""
+        return max(slack / self._xc_slack, min(slack, 1.0))
 
-    @cached_property
-    def _coarse(self) -> Quadrature:
-        full = self._full
-        if full.level <= COARSE_GRID:
-            return full
-        return Quadrature(full.basis, full.functional, COARSE_GRID, full.tau)
+    def _harmless_coarsening(self, singlet: bool) -> int:
+        """The levels that f_xc can spare. Triplets, and states in the density's tail, feel the grid most."""
+        softest = self._basis.shells.exponents.min()
+        by_basis = 0 if softest < RYDBERG else 1 if softest < DIFFUSE else 2
+        return min(self._functional.smoothness, by_basis, 2 if singlet else 1)

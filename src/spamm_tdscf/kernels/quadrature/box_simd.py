@@ -19,7 +19,7 @@ from spamm_tdscf.kernels.simd.lanes import I32, Index, Lanes, Vec, index, total
 from spamm_tdscf.kernels.simd.native import routine
 
 BOX = 128  # points
-TILE = 4  # functions, and vectors of points, that a register tile spans
+TILE = 4  # functions that a register tile spans
 COMPONENTS = 4
 
 
@@ -113,26 +113,73 @@ def box_density(builder: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int)
     lanes = Lanes(builder, bits)
     values, matrix, out = map(lanes.floats, (values, matrix, out))
     limits, places = map(lanes.integers, (limits, places))
-    vectors, square = BOX // lanes.width, list(product(range(TILE), repeat=2))
+    vectors = BOX // lanes.width
+    gathered, mixed = row_space(lanes, limits), lanes.scratch(TILE * vectors)
     lanes.clear(out, COMPONENTS * vectors)
     with lanes.flushing_denormals():
-        for stretch in lanes.repeat(vectors // TILE):
-            here, result = (lanes.advance(x, stretch, TILE * lanes.width) for x in (values, out))
-            for tile in lanes.repeat(tiles):
-                own_places, own = lanes.advance(places, tile, TILE), lanes.advance(here, tile, TILE * BOX)
-                rows = [lanes.advance(matrix, lanes.read(own_places, i), pitch) for i in range(TILE)]
-                sums = lanes.zeros(TILE * TILE)
-                for j in lanes.repeat(builder.mul(lanes.read(limits, tile), index(TILE))):
-                    other = [lanes.load(lanes.advance(here, j, BOX), v) for v in range(TILE)]
-                    elements = [lanes.broadcast(row, lanes.read(places, j)) for row in rows]
-                    for i, v in square:
-                        lanes.add_to(elements[i] * other[v], sums, i * TILE + v)
-                for c, v in product(range(COMPONENTS), range(TILE)):
+        for tile in lanes.repeat(tiles):
+            own_places, own = lanes.advance(places, tile, TILE), lanes.advance(values, tile, TILE * BOX)
+            rows = [lanes.advance(matrix, lanes.read(own_places, i), pitch) for i in range(TILE)]
+            partners = builder.mul(lanes.read(limits, tile), index(TILE))
+            for j in lanes.repeat(partners):
+                for i, row in enumerate(rows):
+                    element = lanes.read(row, lanes.read(places, j))
+                    builder.store(element, lanes.advance(lanes.advance(gathered, j, TILE), i))
+            mix_functions(lanes, gathered, values, partners, mixed)
+            for v in lanes.repeat(vectors):
+                mix = [lanes.load(lanes.advance(mixed, i, BOX), v) for i in range(TILE)]
+                for c in range(COMPONENTS):
                     rows_of_c = [lanes.advance(lanes.advance(own, c, stride), i, BOX) for i in range(TILE)]
-                    term = total(
-                        lanes.load(sums, i * TILE + v) * lanes.load(rows_of_c[i], v) for i in range(TILE)
+                    term = total(x * lanes.load(row, v) for x, row in zip(mix, rows_of_c))
+                    lanes.add_to(term * 2 if c else term, lanes.advance(out, c, BOX), v)
+
+
+def row_space(lanes: Lanes, limits: ir.Value) -> ir.Value:
+    """Stack space for a tile's rows of a matrix as (partner, row). The first tile has the most partners."""
+    return lanes.builder.alloca(lanes.scalar, lanes.builder.mul(lanes.read(limits), index(TILE * TILE)))
+
+
+def mix_functions(
+    lanes: Lanes, gathered: ir.Value, values: ir.Value, partners: ir.Value, out: ir.Value
+) -> None:
+    """`out` (row, point) becomes `gathered` (partner, row) times `values` (partner, point)."""
+    span = TILE if lanes.avx512 else 1  # the sums must stay in registers
+    for stretch in lanes.repeat(BOX // lanes.width // span):
+        here, target = (lanes.advance(x, stretch, span * lanes.width) for x in (values, out))
+        sums = lanes.zeros(TILE * span)
+        for j in lanes.repeat(partners):
+            other = [lanes.load(lanes.advance(here, j, BOX), v) for v in range(span)]
+            for i in range(TILE):
+                element = lanes.broadcast(lanes.advance(gathered, j, TILE), i)
+                for v in range(span):
+                    lanes.add_to(element * other[v], sums, i * span + v)
+        for i, v in product(range(TILE), range(span)):
+            lanes.store(lanes.load(sums, i * span + v), lanes.advance(target, i, BOX), v)
+
+
+def tile_products(lanes: Lanes, left: ir.Value, right: ir.Value, components: int, stride: Index) -> list[Vec]:
+    """Of each function of `left` with each of `right`, summed over components and points but not lanes.
+
+    The components of `left` follow each other, and those of `right` are `stride` apart.
+    """
+    span = TILE if lanes.avx512 else TILE // 2  # the sums must stay in registers
+    square, found = list(product(range(span), repeat=2)), lanes.scratch(TILE * TILE)
+    for down in lanes.repeat(TILE // span):
+        for across in lanes.repeat(TILE // span):
+            ours, theirs = lanes.advance(left, down, span * BOX), lanes.advance(right, across, span * BOX)
+            sums = lanes.zeros(span * span)
+            for c in lanes.repeat(components):
+                sides = lanes.advance(ours, c, TILE * BOX), lanes.advance(theirs, c, stride)
+                for v in lanes.repeat(BOX // lanes.width, unroll=span < TILE):
+                    own, other = (
+                        [lanes.load(lanes.advance(x, k, BOX), v) for k in range(span)] for x in sides
                     )
-                    lanes.add_to(term * 2 if c else term, lanes.advance(result, c, BOX), v)
+                    for i, j in square:
+                        lanes.add_to(own[i] * other[j], sums, i * span + j)
+            corner = lanes.skip(lanes.skip(found, down, span * TILE), across, span)
+            for i, j in square:
+                lanes.store(lanes.load(sums, i * span + j), corner, i * TILE + j)
+    return [lanes.load(found, k) for k in range(TILE * TILE)]
 
 
 @routine("pipippip")
@@ -142,7 +189,7 @@ def box_matrix(builder: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) 
     lanes, doubles = Lanes(builder, bits), Lanes(builder, 64)
     values, field, matrix = lanes.floats(values), lanes.floats(field), doubles.floats(matrix)
     limits, places = map(lanes.integers, (limits, places))
-    vectors, square = BOX // lanes.width, list(product(range(TILE), repeat=2))
+    vectors = BOX // lanes.width
     weighted = lanes.scratch(TILE * vectors)
     with lanes.flushing_denormals():
         for tile in lanes.repeat(tiles):
@@ -156,30 +203,32 @@ def box_matrix(builder: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) 
                     lanes.store(term, lanes.advance(weighted, i, BOX), v)
             rows = [lanes.advance(matrix, lanes.read(own_places, i), pitch) for i in range(TILE)]
             for second in lanes.repeat(lanes.read(limits, tile)):
-                other, sums = lanes.advance(values, second, TILE * BOX), lanes.zeros(TILE * TILE)
-                for v in lanes.repeat(vectors):
-                    left, right = (
-                        [lanes.load(lanes.advance(x, i, BOX), v) for i in range(TILE)]
-                        for x in (weighted, other)
-                    )
-                    for i, j in square:
-                        lanes.add_to(left[i] * right[j], sums, i * TILE + j)
-                columns = [lanes.read(lanes.advance(places, second, TILE), j) for j in range(TILE)]
-                found = _lane_sums(lanes, [lanes.load(sums, k) for k in range(TILE * TILE)])
-                for (i, j), element in zip(square, found):
-                    target = builder.gep(rows[i], [columns[j]])
-                    builder.store(builder.fadd(builder.load(target), element), target)
+                parts = tile_products(lanes, weighted, lanes.advance(values, second, TILE * BOX), 1, stride)
+                add_lane_sums(lanes, parts, rows, lanes.advance(places, second, TILE))
+
+
+def add_lane_sums(lanes: Lanes, parts: list[Vec], rows: list[ir.Value], places: ir.Value) -> None:
+    """Add a tile of vectors, each summed over its lanes, to the float64 `rows` at the columns `places`."""
+    builder, columns = lanes.builder, [lanes.read(places, j) for j in range(TILE)]
+    for (row, column), element in zip(product(rows, columns), _lane_sums(lanes, parts)):
+        target = builder.gep(row, [column])
+        builder.store(builder.fadd(builder.load(target), element), target)
 
 
 def _lane_sums(lanes: Lanes, parts: list[Vec]) -> list[ir.Value]:
     """Each vector's sum over its lanes, as float64. Every step folds two vectors into one."""
-    b, picks = lanes.builder, ir.VectorType(I32, lanes.width)
-    halves = [ir.Constant(picks, list(range(odd, 2 * lanes.width, 2))) for odd in (0, 1)]
-    for _ in range(lanes.width.bit_length() - 1):
-        parts = [
-            total(Vec(lanes, b.shuffle_vector(x.value, y.value, half)) for half in halves)
-            for x, y in zip(parts[::2], parts[1::2])
-        ]
+    b, width = lanes.builder, lanes.width
+
+    def folded(vectors: list[Vec], block: int = 1) -> Vec:
+        """The first folds move whole registers, and the later ones stay within them, which is cheap."""
+        if len(vectors) == 1:
+            return vectors[0]
+        x, y = (folded(vectors[odd::2], 2 * block).value for odd in (0, 1))
+        low = [width + k - block if k & block else k for k in range(width)]
+        picks = (ir.Constant(ir.VectorType(I32, width), [k + shift for k in low]) for shift in (0, block))
+        return total(Vec(lanes, b.shuffle_vector(x, y, pick)) for pick in picks)
+
+    parts = [folded(parts[first : first + width]) for first in range(0, len(parts), width)]
     # Through memory, since a load is cheaper than picking a lane out of a register.
     doubles, wide = Lanes(b, 64), ir.VectorType(ir.DoubleType(), lanes.width)
     spill = doubles.scratch(TILE * TILE // doubles.width)

@@ -18,6 +18,7 @@ class Evaluator(NamedTuple):
     shell_values: np.ndarray  # by shape
     box_density: int
     box_matrix: int
+    meta: bool  # those two are then the routines of `meta_simd`
     exponents: np.ndarray
     coefficients: np.ndarray
 
@@ -84,16 +85,16 @@ def _evaluate(
 
 
 @kernel
-def _staircase(tiles: int, cutoff: float, work: Workspace) -> tuple[int, int]:
+def _staircase(tiles: int, cutoff: float, meta: bool, work: Workspace) -> tuple[int, int]:
     """Set each tile's limit; returns how many tiles meet any other, and the products that they make."""
-    limit, products = tiles, 0
+    limit, products, work.limits[0] = tiles, 0, 0
     for tile in range(tiles):
         while limit and work.norms[tile * TILE] * work.norms[(limit - 1) * TILE] <= cutoff:
             limit -= 1
-        if not limit:
+        if limit <= (tile if meta else 0):
             return tile, products
         work.limits[tile] = limit
-        products += limit * TILE * TILE * BOX
+        products += (COMPONENTS * (limit - tile) if meta else limit) * TILE * TILE * BOX
     return tiles, products
 
 
@@ -123,10 +124,10 @@ def shell_norms(
 def density_on_boxes(
     code: Evaluator, points: np.ndarray, boxes: Boxes, matrix: np.ndarray, cutoff: float, out: np.ndarray
 ) -> int:
-    """`out` (box, component, point) becomes the density of a symmetric matrix. Returns the products done."""
+    """`out` (box, row, point) becomes the density of a symmetric matrix. Returns the products done."""
     work, products = _workspace(boxes, points.dtype), 0
     for box in range(len(boxes.number)):
-        tiles, done = _staircase(_evaluate(code, points, boxes, box, cutoff, work), cutoff, work)
+        tiles, done = _staircase(_evaluate(code, points, boxes, box, cutoff, work), cutoff, code.meta, work)
         operands = (work.values, work.stride, work.limits, tiles, work.places)
         call(code.box_density, (*operands, matrix, len(matrix), out[box]))
         products += done
@@ -137,10 +138,10 @@ def density_on_boxes(
 def matrix_from_boxes(
     code: Evaluator, points: np.ndarray, boxes: Boxes, field: np.ndarray, cutoff: float, out: np.ndarray
 ) -> int:
-    """Add M to `out`, where M + M^T is the matrix of the weighted `field` (box, component, point)."""
+    """Add M to `out`, where M + M^T is the matrix of the weighted `field` (box, row, point)."""
     work, products = _workspace(boxes, points.dtype), 0
     for box in range(len(boxes.number)):
-        tiles, done = _staircase(_evaluate(code, points, boxes, box, cutoff, work), cutoff, work)
+        tiles, done = _staircase(_evaluate(code, points, boxes, box, cutoff, work), cutoff, code.meta, work)
         operands = (work.values, work.stride, work.limits, tiles, work.places)
         call(code.box_matrix, (*operands, out, len(out), field[box]))
         products += done
@@ -149,14 +150,20 @@ def matrix_from_boxes(
 
 @fast_kernel
 def _apply_kernel(f: np.ndarray, change: np.ndarray, field: np.ndarray) -> None:
-    """`f` holds the weighted rows of `Functional.kernel`, then the direction of the density's gradient."""
+    """`f` holds the direction of the density's gradient, then the weighted rows of `Functional.kernel`."""
     for p in range(BOX):
-        along = f[4, p] * change[1, p] + f[5, p] * change[2, p] + f[6, p] * change[3, p]
-        field[0, p] = f[0, p] * change[0, p] + f[1, p] * along
-        field[1, p] = f[1, p] * change[0, p] + f[2, p] * along
+        along = f[0, p] * change[1, p] + f[1, p] * change[2, p] + f[2, p] * change[3, p]
+        field[0, p] = f[3, p] * change[0, p] + f[4, p] * along
+        field[1, p] = f[4, p] * change[0, p] + f[5, p] * along
+        field[2, p] = along
+    if len(f) > 7:
+        for p in range(BOX):
+            field[4, p] = f[7, p] * change[0, p] + f[8, p] * field[2, p] + f[9, p] * change[4, p]
+            field[0, p] += f[7, p] * change[4, p]
+            field[1, p] += f[8, p] * change[4, p]
     for axis in range(2, -1, -1):
         for p in range(BOX):
-            field[axis + 1, p] = field[1, p] * f[4 + axis, p] + f[3, p] * change[axis + 1, p]
+            field[axis + 1, p] = field[1, p] * f[axis, p] + f[6, p] * change[axis + 1, p]
 
 
 @kernel
@@ -171,14 +178,14 @@ def respond_on_boxes(
 ) -> int:
     """For each symmetric matrix, add M to `out`, where M + M^T is the kernel applied to its density."""
     work, products, pitch, lowest = _workspace(boxes, points.dtype), 0, matrices.shape[1], np.inf
-    change = aligned_empty(COMPONENTS * BOX, points.dtype).reshape(COMPONENTS, BOX)
-    field = aligned_empty(COMPONENTS * BOX, points.dtype).reshape(COMPONENTS, BOX)
+    change = aligned_empty((COMPONENTS + 1) * BOX, points.dtype).reshape(COMPONENTS + 1, BOX)
+    field = aligned_empty((COMPONENTS + 1) * BOX, points.dtype).reshape(COMPONENTS + 1, BOX)
     for cutoff in cutoffs:
         lowest = min(lowest, cutoff)
     for box in range(len(boxes.number)):
         evaluated = _evaluate(code, points, boxes, box, lowest, work)
         for k in range(len(matrices)):
-            tiles, done = _staircase(evaluated, cutoffs[k], work)
+            tiles, done = _staircase(evaluated, cutoffs[k], code.meta, work)
             if tiles:
                 operands = (work.values, work.stride, work.limits, tiles, work.places)
                 call(code.box_density, (*operands, matrices[k], pitch, change))
