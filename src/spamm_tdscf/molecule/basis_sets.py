@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
 from pyscf import gto
@@ -13,6 +13,8 @@ from spamm_tdscf.errors import InputError
 
 _NAME = re.compile(r"[a-z0-9][a-z0-9+*(),_ -]{0,60}")
 _COMMON = "sto-3g 3-21g 6-31g 6-31g* 6-31g** 6-31+g* 6-311g** cc-pvdz cc-pvtz aug-cc-pvdz def2-svp def2-tzvp"
+_COMMON_ECPS = "def2-ecp lanl2dz cc-pvdz-pp stuttgart crenbl sbkjc"
+_GAUSSIAN = {"def2svpp": "def2-sv(p)"}
 # PySCF has no one way of saying that a name, or an element under it, is not in its library.
 _NOT_FOUND = (RuntimeError, KeyError, OSError, AssertionError, TypeError, IndexError)
 
@@ -20,25 +22,62 @@ _NOT_FOUND = (RuntimeError, KeyError, OSError, AssertionError, TypeError, IndexE
 def checked_basis(name: str, elements: Collection[str]) -> str | dict[str, Any]:
     """The basis to give PySCF, once its library is known to cover every element."""
     safe = _safe_name(name, "basis")
-    lacking = [element for element in elements if not _look_up(_load_basis, safe, element)]
-    if not lacking:
-        return _completed(safe, elements) if re.sub("[-_ ]", "", safe) == "madef2svp" else safe
-    if _is_listed(safe) or _look_up(_load_basis, safe, "C"):
-        raise InputError(
-            f"the basis {name} has no functions for {', '.join(lacking)}; def2-svp covers H to Rn"
-        )
-    close = difflib.get_close_matches(safe, _COMMON.split(), n=1)
-    hint = f"did you mean {close[0]}?" if close else "the names are PySCF's, such as 3-21g or def2-svp"
+    spellings: list[str] = []
+    for spelling in _spellings(safe):
+        if all(_look_up(_load_basis, spelling, element) for element in elements):
+            return _completed(spelling, elements) if _letters(spelling) == "madef2svp" else spelling
+        spellings.append(spelling)
+    for spelling in spellings:
+        if _is_listed(spelling) or _look_up(_load_basis, spelling, "C"):
+            lacking = [element for element in elements if not _look_up(_load_basis, spelling, element)]
+            raise InputError(
+                f"the basis {name} has no functions for {', '.join(lacking)}; def2-svp covers H to Rn"
+            )
+    hint = _nearest(safe, _COMMON) or "the names are PySCF's and the Basis Set Exchange's, such as def2-svp"
     raise InputError(f"unknown basis {name!r}; {hint}")
 
 
-def checked_ecp(name: str, elements: Iterable[str]) -> dict[str, str]:
+def checked_ecp(name: str, elements: Collection[str]) -> dict[str, str]:
     """The name for each element that this ECP covers; the others keep all their electrons."""
     safe = _safe_name(name, "ECP")
-    covered = {element: safe for element in elements if _look_up(gto.basis.load_ecp, safe, element)}
-    if not covered and not any(_look_up(gto.basis.load_ecp, safe, e) for e in ("Au", "Ag", "I", "Cl", "U")):
-        raise InputError(f"unknown ECP {name!r}; the names are PySCF's, such as def2-svp or lanl2dz")
-    return covered
+    for spelling in _spellings(safe):
+        covered = {
+            element: spelling for element in elements if _look_up(gto.basis.load_ecp, spelling, element)
+        }
+        if covered or any(_look_up(gto.basis.load_ecp, spelling, e) for e in ("Au", "Ag", "I", "Cl", "U")):
+            return covered
+    hint = (
+        _nearest(safe, _COMMON_ECPS) or "the names are PySCF's and the Basis Set Exchange's, such as def2-ecp"
+    )
+    raise InputError(f"unknown ECP {name!r}; {hint}")
+
+
+def _spellings(name: str) -> Iterator[str]:
+    """The name, then others for the same set. PySCF asks basis_set_exchange for what it lacks itself."""
+    yield name
+    if (starred := re.sub(r"g\(d(,p)?\)$", lambda found: "g**" if found[1] else "g*", name)) != name:
+        yield (name := _safe_name(starred, "basis"))
+    if (exchanged := (_exchange_names() | _GAUSSIAN).get(_letters(name), name)) != name:
+        yield _safe_name(exchanged, "basis")
+
+
+def _exchange_names() -> dict[str, str]:
+    """The Basis Set Exchange's names by their letters: it is strict about hyphens, and PySCF is not."""
+    import basis_set_exchange
+
+    names = (name.lower() for name in basis_set_exchange.get_all_basis_names())
+    return {_letters(name): name for name in names if _NAME.fullmatch(name)}
+
+
+def _nearest(name: str, common: str) -> str:
+    close = difflib.get_close_matches(name, common.split(), n=1, cutoff=0.8)
+    close += difflib.get_close_matches(name, [*_exchange_names().values(), *common.split()], n=2)
+    others = dict.fromkeys(other for other in close if other != name)
+    return f"did you mean {' or '.join(others)}?" if others else ""
+
+
+def _letters(name: str) -> str:
+    return re.sub("[-_ ]", "", name)
 
 
 def _completed(name: str, elements: Iterable[str]) -> dict[str, Any]:
@@ -56,7 +95,7 @@ def _completed(name: str, elements: Iterable[str]) -> dict[str, Any]:
 def _safe_name(name: object, kind: str) -> str:
     if not isinstance(name, str) or not _NAME.fullmatch(safe := name.strip().lower()):
         raise InputError(
-            f"unknown {kind} {str(name)[:40]!r}; give a name from PySCF's library, "
+            f"unknown {kind} {str(name)[:40]!r}; give a name from PySCF's library or the Basis Set Exchange, "
             "or build a pyscf.gto.Mole yourself for anything else"
         )
     while os.path.isfile(safe) or os.path.isfile(safe.removeprefix("unc")):
@@ -65,7 +104,7 @@ def _safe_name(name: object, kind: str) -> str:
 
 
 def _is_listed(name: str) -> bool:
-    return re.sub("[-_ ]", "", name) in gto.basis.ALIAS
+    return _letters(name) in gto.basis.ALIAS
 
 
 def _load_basis(name: str, element: str) -> list:

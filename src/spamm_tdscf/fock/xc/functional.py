@@ -1,9 +1,10 @@
-"""A density functional from libxc, under PySCF's names: what it is made of, and its derivatives."""
+"""A density functional from libxc, by name: what it is made of, and its derivatives."""
 
 import ctypes
 import math
 import re
 import warnings
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +12,12 @@ from pyscf import lib
 
 from spamm_tdscf.errors import InputError, InputWarning
 from spamm_tdscf.fock.exact_exchange import ExactExchange
+from spamm_tdscf.fock.xc.names import meaning, nearest
 
 SUPPORTED = "LDAs, GGAs, meta-GGAs, and their global and range-separated hybrids are supported"
-NO_DISPERSION = "has a dispersion correction, which is not supported and would not change excitation energies"
 DOUBLE_HYBRID = re.compile(r"B2(GP|K|T)?[-_]?PLYP|MPW2[-_]?PLYP|DSD|XYG|PWPB95|MP2|[-_0I]DH\b|PBE0[-_]2\b")
-DISPERSION_SUFFIX = re.compile(r"-D([234]|\b)|[-_]3C\b")
-NAMED_IN_LIBXC = re.compile(r"B97-D|WB97X-D3?|(HYB_)?GGA_\w+")  # refitted, so not their stem plus a term
+UNKNOWN_DISPERSION = re.compile(r"-D([234]|\b)|[-_]3C\b")
+NAMED_IN_LIBXC = re.compile(r"(HYB_)?GGA_\w+")
 FITTED_WITH_DISPERSION = re.compile(r"_(D\d?|3C)$")
 HYPHEN = re.compile(r"(?<=\w)-(?=\w)(?![^-+,]*\*)")  # no blank or factor shows it to be a minus
 SMOOTH = re.compile(  # no fitted series, whose second derivatives oscillate
@@ -27,6 +28,7 @@ SMOOTH = re.compile(  # no fitted series, whose second derivatives oscillate
 # Values from libxc's header
 META_GGA_FAMILIES, KINETIC_KIND = {4, 64}, 3
 HAS_ENERGY, HAS_SECOND_DERIVATIVES, THREE_DIMENSIONAL = 1 << 0, 1 << 2, 1 << 7
+RANGE_SEPARATED = 1 << 8 | 1 << 11
 NON_LOCAL, YUKAWA, LAPLACIAN = 1 << 10, 1 << 9 | 1 << 12, 1 << 15
 TAU_TAU, RHO_TAU, SIGMA_TAU = 4, 6, 9  # places among the second derivatives that PySCF returns
 
@@ -44,34 +46,60 @@ class Functional:
     """`exchange` is the share of exact exchange; `semilocal` says whether anything is left to integrate.
 
     `meta` says whether that depends on tau, and `smoothness` how many levels of the grid its f_xc can spare.
+    `tuned_omega` is the range parameter if it is not the functional's own.
     """
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, omega: float | None = None) -> None:
         if not isinstance(name, str) or not name.strip(" ,"):
             raise InputError(f"the functional must be a name such as 'b3lyp', not {name!r}")
         self.name = name.strip()
-        self._code = self.name.upper()
-        self.exchange, self.semilocal, self.meta = ExactExchange(), False, False
-        if self._code == "HF":  # spares Hartree-Fock the import of libxc
-            return
+        self._code, dispersion, self._without_vv10 = meaning(self.name)
+        self.exchange, self.semilocal, self.meta, self.smoothness = ExactExchange(), False, False, 0
+        self.tuned_omega: float | None = None
+        parts = [] if self._code == "HF" else self._read()  # spares Hartree-Fock the import of libxc
+        if omega is not None:
+            self._tune(omega, parts)
+        if dispersion or any(FITTED_WITH_DISPERSION.search(part.name) for part in parts):
+            message = f"the total energy lacks the dispersion term of {self.name}, which changes no excitation energy"
+            warnings.warn(message, InputWarning, stacklevel=1)
+
+    def __repr__(self) -> str:
+        return f"Functional({self.name!r}" + (f", omega={self.tuned_omega})" if self.tuned_omega else ")")
+
+    def _read(self) -> list[Component]:
         if DOUBLE_HYBRID.search(self._code):
             raise self._refusal(f"is a double hybrid; {SUPPORTED}")
-        if DISPERSION_SUFFIX.search(self._code) and not NAMED_IN_LIBXC.fullmatch(self._code):
-            raise self._refusal(NO_DISPERSION)
+        if UNKNOWN_DISPERSION.search(self._code) and not NAMED_IN_LIBXC.fullmatch(self._code):
+            raise self._refusal(
+                f"is a composite method, or has an unknown dispersion correction{self._hint()}"
+            )
         self._code, terms = self._parse()
         self._check_hyphens()
         parts = [self._checked(number) for number, _ in terms]
         self.meta = any(part.family in META_GGA_FAMILIES for part in parts)
-        names = [part.name for part in parts]
-        self.smoothness = min(
-            (2 if SMOOTH.fullmatch(x) else 0 if "SCAN" in x else 1 for x in names), default=2
+        spare = [2 if SMOOTH.fullmatch(part.name) else 0 if "SCAN" in part.name else 1 for part in parts]
+        self.exchange, self.semilocal, self.smoothness = (
+            self._exact_exchange(),
+            bool(terms),
+            min(spare, default=0),
         )
-        self.exchange, self.semilocal = self._exact_exchange(), bool(terms)
         if not all(map(math.isfinite, (*self.exchange, *(factor for _, factor in terms)))):
             raise self._refusal("has a coefficient that is not a finite number")
+        return parts
 
-    def __repr__(self) -> str:
-        return f"Functional({self.name!r})"
+    def _tune(self, omega: float, parts: list[Component]) -> None:
+        if isinstance(omega, Real) and omega == self.exchange.omega:
+            return
+        if isinstance(omega, bool) or not isinstance(omega, Real) or not 0 < omega < math.inf:
+            raise InputError(f"omega must be a positive number, in 1/bohr, not {omega!r}")
+        if not self.exchange.omega:
+            raise self._refusal("is not range-separated, so it has no omega to set")
+        probe = np.full((4 + self.meta, 1), 0.1)
+        before = self.potential(probe)[0] if parts else None
+        self.tuned_omega = float(omega)
+        self.exchange = self.exchange._replace(omega=self.tuned_omega)
+        if any(part.flags & RANGE_SEPARATED for part in parts) and self.potential(probe)[0] == before:
+            raise self._refusal("has an omega that libxc does not let PySCF change")
 
     def potential(self, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The energy per volume, and its derivatives by the rows of `density`.
@@ -120,7 +148,9 @@ class Functional:
 
         variables = density[..., 0, :] if libxc.is_lda(self._code) else density
         with lib.with_omp_threads(1):  # holds for this thread alone; our own threads fill the cores
-            energy, first, second, _ = libxc.eval_xc(self._code, variables, spin, deriv=order)
+            energy, first, second, _ = libxc.eval_xc(
+                self._code, variables, spin, deriv=order, omega=self.tuned_omega
+            )
         return energy, [derivative for derivative in first if derivative is not None], second
 
     def _refusal(self, reason: str) -> InputError:
@@ -137,7 +167,12 @@ class Functional:
                 return spelling, libxc.parse_xc(spelling)[1]
             except (KeyError, ValueError, IndexError, NotImplementedError) as error:
                 cause = error
-        raise self._refusal(f"is not one that PySCF knows ({str(cause).strip(chr(34))})") from cause
+        raise self._refusal(
+            f"is not one that PySCF knows ({str(cause).strip(chr(34))}){self._hint()}"
+        ) from cause
+
+    def _hint(self) -> str:
+        return f"; did you mean {' or '.join(close)}?" if (close := nearest(self.name)) else ""
 
     def _check_hyphens(self) -> None:
         """PySCF subtracts after any hyphen outside a few names: PW91-PW91 would be nothing at all."""
@@ -161,7 +196,7 @@ class Functional:
             raise self._refusal(f"names number {number}, which libxc does not have")
         faults = {
             "the Laplacian of the density": part.flags & LAPLACIAN,
-            "non-local correlation": part.flags & NON_LOCAL,
+            "non-local correlation": part.flags & NON_LOCAL and not self._without_vv10,
             "Yukawa range separation": part.flags & YUKAWA,
             "a kinetic energy functional": part.kind == KINETIC_KIND,
             "a functional for fewer than three dimensions": not part.flags & THREE_DIMENSIONAL,
@@ -171,12 +206,8 @@ class Functional:
         for fault, found in faults.items():
             if found:
                 raise self._refusal(f"needs {fault} ({part.name}); {SUPPORTED}")
-        if FITTED_WITH_DISPERSION.search(part.name):
-            if part.name not in self._code:
-                raise self._refusal(f"{NO_DISPERSION}; {part.name!r} is the functional without it")
-            warnings.warn(
-                f"total energies lack the dispersion term of {part.name}", InputWarning, stacklevel=3
-            )
+        if part.name.endswith("_3C") and part.name not in self._code:
+            raise self._refusal(f"is a composite method; {part.name!r} is its functional alone")
         return part
 
     def _exact_exchange(self) -> ExactExchange:
