@@ -136,7 +136,7 @@ def test_changes_add_up_to_the_difference_of_potentials(xc):
     quadrature = Quadrature(basis, Functional(xc), 1, NORMAL)
     samples = quadrature.sample(basis.from_pyscf(density), 1.0)
     before = dft.numint.NumInt().nr_rks(mol, grids, xc, 2 * density)[2]
-    for size, allowed in ((0.05, 1e-6), (1e-5, 3e-8)):
+    for size, allowed in ((0.05, 1e-6), (1e-4, 3e-8)):
         step = size * change @ mol.intor("int1e_ovlp") @ change.T
         found, samples = quadrature.change(basis.from_pyscf(step), samples, 1.0, 1.0)
         density = density + step

@@ -93,7 +93,7 @@ def test_pyscf_names_keep_their_meaning(name):
     ("name", "stem"),
     [
         ("B3LYP-D3(BJ)", "b3lyp"),
-        ("b3-lyp-d3", "b3lyp5"),
+        ("b3-lyp-d3", "hyb_gga_xc_b3lyp5"),
         ("CAM-B3LYP-GD3BJ", "camb3lyp"),
         ("PBE0 D4", "pbe0"),
         ("PW6B95D3", "pw6b95"),

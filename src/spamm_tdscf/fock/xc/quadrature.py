@@ -167,7 +167,7 @@ class Quadrature:
     def _summed(
         self, parts: Iterable[tuple[float, Sample, np.ndarray, int]], samples: list[Sample] | None
     ) -> tuple[float, SpammMatrix]:
-        """This rank's energy, and all ranks' matrix, from each patch's energy, sample, matrix and products."""
+        """This rank's energy and all ranks' matrix, from each patch's energy, sample, matrix, products."""
         energy, pool = 0.0, self._pattern.zeros()
         for patch, (part, sample, matrix, products) in zip(self._patches, parts):
             energy += part
