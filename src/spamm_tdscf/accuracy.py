@@ -94,7 +94,7 @@ PRESETS = {
     "tight": (1e-7, 1e-9, 1e-6),
 }
 # The grid's level for LDAs and GGAs and for meta-GGAs, and the most levels that f_xc may spare
-PRESET_GRIDS = {"loose": (2, 4, 1), "normal": (3, 5, 2), "tight": (6, 8, 0)}
+PRESET_GRIDS = {"loose": (2, 4, 1), "normal": (3, 5, 2), "tight": (6, 9, 0)}
 PRESET_SLACK = 15.0  # omega is stationary in the response's vector, but not in the ground state's density
 
 

@@ -15,6 +15,7 @@ class Calculation:
     basis: str
     ecp: str | None = None
     xc: str = "hf"
+    omega: float | None = None
     nstates: int = 1
     triplet: bool = False
     tda: bool = False
@@ -30,6 +31,11 @@ class Calculation:
     @property
     def functional(self) -> str:
         return self.xc.strip().lower()
+
+    @property
+    def tuning(self) -> str:
+        """What follows the functional's name if its range parameter is given."""
+        return "" if self.omega is None else f"(omega={self.omega})"
 
     @property
     def method(self) -> str:

@@ -145,3 +145,7 @@ def test_omega_enters_the_json_and_the_checkpoint(tmp_path, capsys):
     assert "omega=0.2" in capsys.readouterr().out
     assert main([*run, "--xc", "wb97x", "--omega", "0.25"]) == 2
     assert "another functional" in capsys.readouterr().err
+
+
+def test_a_known_pair_may_be_joined_by_a_hyphen():
+    assert dft.libxc.parse_xc(Functional("pw91-pw91")._code) == dft.libxc.parse_xc("pw91,pw91")

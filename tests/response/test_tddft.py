@@ -1,5 +1,6 @@
 """Kohn-Sham ground states and their excitations, against PySCF on the same grid."""
 
+from copy import copy
 from functools import cache
 from itertools import product
 
@@ -75,8 +76,8 @@ def test_a_pyscf_ground_state_brings_its_functional_and_grid(xc):
 
 
 def test_a_pyscf_ground_state_with_an_unsupported_functional_is_refused():
-    with pytest.raises(st.InputError, match="meta-GGA"):
-        st.TDDFT(pyscf_ground_state("tpss")).run()
+    with pytest.raises(st.InputError, match="non-local"):
+        st.TDDFT(copy(pyscf_ground_state("pbe")).set(xc="wb97x-v")).run()
 
 
 def test_charge_transfer_across_empty_space_is_found():

@@ -50,7 +50,7 @@ def test_stored_and_copied_molecules(make, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "advice"),
-    [("pw91-pw91", "PW91"), ("b88-pw91", "B88,PW91"), ("hf-pbe", "HF,PBE"), ("lda,vwn-rpa", "LDA,VWN_RPA")],
+    [("b88-pw91", "B88,PW91"), ("hf-pbe", "HF,PBE"), ("lda,vwn-rpa", "LDA,VWN_RPA")],
 )
 def test_a_hyphen_is_no_minus(name, advice):
     with pytest.raises(InputError, match=f"hyphen.*write '.*{advice}"):
@@ -66,7 +66,7 @@ def test_a_minus_that_is_meant_subtracts():
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("omega", 0.2), ("omega", 0), ("nlc", "vv10"), ("get_hcore", len), ("sigma", 0.1)]
+    ("name", "value"), [("omega", -0.2), ("omega", 0), ("nlc", "vv10"), ("get_hcore", len), ("sigma", 0.1)]
 )
 def test_attributes_that_change_the_ground_state_are_refused(name, value):
     with pytest.raises(InputError, match=name):
@@ -111,7 +111,7 @@ def test_a_subclass_is_judged_by_its_fock_matrix(method):
     assert ground_state(in_field(0)).energy == pytest.approx(scf.RHF(mol).kernel(), abs=1e-5)
 
 
-def test_own_grid_warns_and_own_omega_is_refused():
+def test_own_grid_warns_and_an_omega_of_zero_is_refused():
     theirs = dft.RKS(water(), "lc_wpbe")
     theirs.grids.level, theirs.omega = 1, 0.4
     assert ground_state(theirs.run()).energy == pytest.approx(theirs.e_tot, abs=1e-4)

@@ -134,7 +134,7 @@ def _identity(mol: gto.Mole, calculation: Calculation) -> dict[str, str]:
         "charge": str(mol.charge),
         "basis": f"{basis} #{_digest([mol._basis, mol.cart])}",
         "ECP": f"{calculation.ecp or 'none'} #{_digest(mol._ecp)}",
-        "functional": calculation.functional,
+        "functional": calculation.functional + calculation.tuning,
     }
 
 

@@ -160,6 +160,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
 
     add = run.add_argument_group("method").add_argument
     add("--xc", metavar="NAME", help="density functional, such as b3lyp; default: Hartree-Fock")
+    add("--omega", type=float, metavar="X", help="range parameter in 1/bohr; default: the functional's own")
     add("--nstates", type=int, metavar="N", help="how many of the lowest states; default: 1")
     add("--triplet", action="store_true", help="triplets in place of singlets")
     add("--tda", action="store_true", help="the Tamm-Dancoff approximation")

@@ -82,7 +82,8 @@ def _calculation(mol: gto.Mole, request: Request) -> tuple[RHF, TDHF]:
     options: dict[str, Any] = {"accuracy": request.thresholds()}
     if request.max_scf_cycle:
         options["max_cycle"] = request.max_scf_cycle
-    mf = RHF(mol, **options) if request.functional == "hf" else RKS(mol, request.xc, **options)
+    plain = request.functional == "hf" and request.omega is None
+    mf = RHF(mol, **options) if plain else RKS(mol, request.xc, omega=request.omega, **options)
     options = {"solver": request.solver, "guess": request.guess, "seed": request.seed}
     options |= {"atoms": region_atoms(mol, request.atoms), "frozen_core": request.frozen_core}
     if request.max_cycle:

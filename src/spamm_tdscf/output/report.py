@@ -80,7 +80,7 @@ def has_dichroism(mol: gto.Mole, states: list[State]) -> bool:
 
 
 def title(calculation: Calculation, elements: list[str]) -> str:
-    level = "" if calculation.method == "TDHF" else f" {calculation.functional.upper()}"
+    level = "" if calculation.method == "TDHF" else f" {calculation.functional.upper()}{calculation.tuning}"
     return f"{formula(elements)}: {calculation.method}{level}/{calculation.basis} {calculation.spin}s"
 
 
@@ -138,6 +138,7 @@ def as_json(
         "charge": mf.mol.charge,
         "basis": calculation.basis,
         "xc": calculation.functional,
+        "omega": mf.state.exchange.omega or None,
         "method": calculation.method,
         "spin": calculation.spin,
         "accuracy": asdict(td.thresholds or mf.state.accuracy),

@@ -63,8 +63,8 @@ class _FromPyscf(RKS):
     def __init__(self, mf: Any, accuracy: Accuracy | str, environment: Environment) -> None:
         self._theirs, self._environment = mf, environment
         kohn_sham = isinstance(mf, scf.hf.KohnShamDFT)
-        xc, level = (mf.xc, mf.grids.level) if kohn_sham else ("hf", None)
-        super().__init__(mf.mol, xc, accuracy, grid_level=level)
+        xc, level, omega = (mf.xc, mf.grids.level, mf.omega) if kohn_sham else ("hf", None, None)
+        super().__init__(mf.mol, xc, accuracy, grid_level=level, omega=omega)
 
     @property
     def environment(self) -> Environment:

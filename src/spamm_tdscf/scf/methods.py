@@ -15,7 +15,7 @@ from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.basis import one_electron
 from spamm_tdscf.basis.checks import check_molecule
 from spamm_tdscf.basis.shells import Basis
-from spamm_tdscf.errors import ConvergenceWarning, InputError
+from spamm_tdscf.errors import ConvergenceWarning, InputError, InputWarning
 from spamm_tdscf.fock.core import Core
 from spamm_tdscf.fock.coulomb_exchange import CoulombExchange
 from spamm_tdscf.fock.exact_exchange import ExactExchange
@@ -107,7 +107,7 @@ class RHF(CheckedAttributes):
         self._check()
         self._check_attributes(GROUND_STATE_CHANGES)
         self._result, self.e_tot, self.converged, self.residuals = None, None, False, []
-        xc, settings = self.xc, self._settings()
+        xc, settings = self._label(), self._settings()
         with (
             using_threads(self.threads),
             heap.recycling(),
@@ -227,6 +227,10 @@ class RHF(CheckedAttributes):
 
         return Functional(self.xc)
 
+    def _label(self) -> str:
+        """The functional in a restart's identity."""
+        return str(self.xc)
+
     def _thresholds(self, smallest_overlap: float) -> Accuracy:
         return self._resolved(self.accuracy, smallest_overlap)
 
@@ -238,19 +242,21 @@ class RHF(CheckedAttributes):
         basis, team = Basis(self.mol.copy()), ranks.current()  # the user may change theirs in place
         if team:
             atoms = self.mol.atom_coords().tobytes(), self.mol.elements
-            options = self.accuracy, self._thresholds(1.0), snapshots.identity_of(basis, str(self.xc))
+            options = self.accuracy, self._thresholds(1.0), snapshots.identity_of(basis, self._label())
             team.require_same("the molecule or the options", (atoms, options))
         accuracy, root = self._thresholds_and_root(basis)
         hamiltonian = Hamiltonian(basis, accuracy, root, self._terms)
         if team:
-            team.require_same("the terms of the Hamiltonian", outline_of(basis, self.xc, hamiltonian.terms))
+            team.require_same(
+                "the terms of the Hamiltonian", outline_of(basis, self._label(), hamiltonian.terms)
+            )
         if self.restart is not None:
-            snapshots.check_terms(self.restart, hamiltonian, self.xc)
+            snapshots.check_terms(self.restart, hamiltonian, self._label())
         return hamiltonian
 
     def _thresholds_and_root(self, basis: Basis) -> tuple[Accuracy, InverseRoot]:
         log.info("%d atoms, %d basis functions", self.mol.natm, basis.size, extra={"phase": "setup"})
-        if self.restart is not None and snapshots.check(self.restart, basis, str(self.xc)):
+        if self.restart is not None and snapshots.check(self.restart, basis, self._label()):
             root, stored = snapshots.stored_root(self.restart), snapshots.stored_accuracy(self.restart)
             wanted = self._thresholds(root.smallest)
             same_grid = stored.grid_level == wanted.grid_level or not self._functional()
@@ -268,7 +274,7 @@ class RHF(CheckedAttributes):
             now = self._start(hamiltonian)
         elif self.restart["inverse_root"] is not hamiltonian.root.matrix:
             now = refined(hamiltonian, snapshots.stored_progress(self.restart))
-            if not snapshots.check(self.restart, hamiltonian.basis, self.xc):
+            if not snapshots.check(self.restart, hamiltonian.basis, self._label()):
                 now.diis = Diis()  # its Fock matrices may be another Hamiltonian's
         elif self.restart["converged"]:
             return snapshots.stored_solution(self.restart)
@@ -284,15 +290,16 @@ class RHF(CheckedAttributes):
         extra = {"phase": "scf", "iteration": now.iteration, "residual": now.residual}
         log.info("SCF cycle %d, residual %.1e", now.iteration, now.residual, extra=extra)
         if self.callback:
-            snapshot = partial(snapshots.pack, hamiltonian, self.xc, now)
+            snapshot = partial(snapshots.pack, hamiltonian, self._label(), now)
             with ranks.sharing(None):  # the ranks' callbacks need not do the same
                 self.callback(Step("scf", now.iteration, now.residual, snapshot))
 
 
 class RKS(RHF):
-    """The closed-shell Kohn-Sham ground state for the functional `xc`, under PySCF's name.
+    """The closed-shell Kohn-Sham ground state for the functional named `xc`.
 
     The grid follows `accuracy` unless `grid_level`, PySCF's level from 0 to 9, is given.
+    `omega`, in 1/bohr, takes the place of a range-separated functional's own range parameter.
     """
 
     def __init__(
@@ -302,6 +309,7 @@ class RKS(RHF):
         accuracy: Accuracy | str = "normal",
         *,
         grid_level: int | None = None,
+        omega: float | None = None,
         point_charges: tuple[ArrayLike, ArrayLike] | None = None,
         solvent: str | tuple[float, float] | None = None,
         max_cycle: int = 100,
@@ -319,10 +327,32 @@ class RKS(RHF):
             comm=comm,
             threads=threads,
         )
-        self.xc, self.grid_level = xc, grid_level
+        self.xc, self.grid_level, self.omega = xc, grid_level, omega
         self._declare_attributes()
         self._functional()
         self._thresholds(1.0)
+
+    def _functional(self) -> "Functional | None":
+        if self.omega is None:
+            return super()._functional()
+        from spamm_tdscf.fock.xc import Functional
+
+        return Functional(self.xc, self.omega)
+
+    def _label(self) -> str:
+        tuned = (functional := self._functional()) and functional.tuned_omega
+        return f"{self.xc} omega={tuned}" if tuned else str(self.xc)
+
+    def _is_harmless(self, name: str, value: Any) -> bool:
+        return name == "omega" or super()._is_harmless(name, value)
+
+    def _set_up(self) -> Hamiltonian:
+        functional, preset = self._functional(), self.grid_level is None and isinstance(self.accuracy, str)
+        tight = str(self.accuracy).lower() == "tight"
+        if functional and functional.meta and preset and (tight or not functional.smoothness):
+            message = f"{self.xc} converges slowly with the grid, so its roots may miss the preset's promise"
+            warnings.warn(f"{message}; another grid_level shows by how much", InputWarning, stacklevel=3)
+        return super()._set_up()
 
     def _thresholds(self, smallest_overlap: float) -> Accuracy:
         accuracy = super()._thresholds(smallest_overlap)

@@ -56,9 +56,7 @@ def _check_functional(mf: Any) -> None:
 
     from spamm_tdscf.fock.xc import Functional
 
-    name, functional = type(mf).__name__, Functional(mf.xc)
-    if mf.omega is not None and mf.omega != functional.exchange.omega:
-        raise InputError(f"PySCF's {name} uses a range parameter of its own (omega), which is not supported")
+    name, functional = type(mf).__name__, Functional(mf.xc, mf.omega)
     grids, usual = mf.grids, Grids(mf.mol)
     own = [key for key in GRID_SETTINGS if not np.array_equal(getattr(grids, key), getattr(usual, key))]
     if grids.coords is not None and np.shape(grids.atm_idx) != np.shape(grids.weights):
@@ -90,7 +88,7 @@ def _check_fock(mf: Any, tolerance: float) -> None:
         return
     plain = plain_class(mf.mol)
     if kohn_sham:
-        plain.xc, plain.grids = mf.xc, mf.grids
+        plain.xc, plain.grids, plain.omega = mf.xc, mf.grids, mf.omega
     core, overlap, density = mf.get_hcore(), mf.get_ovlp(), np.asarray(mf.make_rdm1())
     theirs = mf.get_fock(core, overlap, mf.get_veff(mf.mol, density), density)
     difference = abs(theirs - core - plain.get_veff(mf.mol, density)).max()

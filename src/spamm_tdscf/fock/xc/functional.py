@@ -60,7 +60,7 @@ class Functional:
         if omega is not None:
             self._tune(omega, parts)
         if dispersion or any(FITTED_WITH_DISPERSION.search(part.name) for part in parts):
-            message = f"the total energy lacks the dispersion term of {self.name}, which changes no excitation energy"
+            message = f"the total energy lacks the dispersion term of {self.name}; excitations do not need it"
             warnings.warn(message, InputWarning, stacklevel=1)
 
     def __repr__(self) -> str:
