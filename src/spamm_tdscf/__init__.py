@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from spamm_tdscf.molecule.environment.files import read_point_charges
     from spamm_tdscf.molecule.reader import read_molecule
     from spamm_tdscf.response import TDA, TDDFT, TDHF
+    from spamm_tdscf.response.polarizability import Polarizability
     from spamm_tdscf.scf import RHF, RKS
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "InputWarning",
     "InstabilityError",
     "JKBuilder",
+    "Polarizability",
     "SpammMatrix",
     "SpectrumWarning",
     "__version__",
@@ -47,6 +49,7 @@ __all__ = [
 # Imported on first use, so that `--help` is instant and `--threads` acts before NumPy loads.
 _HOMES = {
     "JKBuilder": "fock.builder",
+    "Polarizability": "response.polarizability",
     "RHF": "scf",
     "RKS": "scf",
     "SpammMatrix": "matrix",

@@ -12,7 +12,6 @@ from spamm_tdscf.errors import ConvergenceError, InputError
 from spamm_tdscf.matrix import (
     SpammMatrix,
     Spectrum,
-    density_response,
     exponential,
     inverse_root,
     purify,
@@ -92,7 +91,7 @@ def test_purification_is_right_whatever_it_is_told_of_the_gap(seed, size, fillin
     values = levels(rng, size, occupied, gap, core)
     fock, vectors = with_eigenvalues(rng, values)
     near = None if offset is None else Spectrum(-core, offset - 0.3, offset - 0.3 + gap, 5.0)
-    density, spectrum, _ = purify(fock, occupied, 1e-9, near)
+    density, spectrum = purify(fock, occupied, 1e-9, near)
     exact = vectors[:, :occupied] @ vectors[:, :occupied].T
     np.testing.assert_allclose(density.to_dense(), exact, atol=1e-8)
     assert spectrum.lowest <= spectrum.homo < spectrum.lumo <= spectrum.highest
@@ -130,18 +129,6 @@ def test_no_gap_is_reported(values):
     fock, _ = with_eigenvalues(np.random.default_rng(0), np.array(values))
     with pytest.raises(ConvergenceError, match="no gap"):
         purify(fock, len(values) // 2, 1e-7)
-
-
-@quick
-@given(seeds, sizes, st.floats(0, 1))
-def test_density_response_matches_perturbation_theory(seed, size, filling):
-    rng, n = np.random.default_rng(seed), round(filling * size)
-    values = levels(rng, size, n, 0.3, 20)
-    fock, c = with_eigenvalues(rng, values)
-    field, _ = with_eigenvalues(rng, rng.normal(size=size))
-    coupling = c[:, :n].T @ field.to_dense() @ c[:, n:] / (values[:n, None] - values[n:])
-    block = c[:, :n] @ coupling @ c[:, n:].T
-    np.testing.assert_allclose(density_response(fock, field, n, 1e-9).to_dense(), block + block.T, atol=1e-7)
 
 
 @quick

@@ -8,10 +8,10 @@ from pyscf import gto, scf
 
 import spamm_tdscf as st
 from spamm_tdscf.errors import SpectrumWarning
+from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
-from spamm_tdscf.response.solvers.polarization import field_along, polarization_density
-from spamm_tdscf.response.solvers.square import SquareLiouvillian
+from spamm_tdscf.response.solvers.polarization import polarization_guess
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cuts a degenerate set")
 STRETCHED = "H 0 0 0; H 0 0 2.5"
@@ -89,19 +89,21 @@ def test_the_polarization_guess_does_not_hide_dark_roots_silently(polyyne):
         st.TDHF(st.RHF(mole("H2O")), solver="quirqi", guess="polarization").run()
 
 
-def test_the_polarization_guess_is_the_coupled_response(formaldehyde):
+@pytest.mark.parametrize("tamm_dancoff", [False, True])
+def test_the_polarization_guess_is_the_coupled_response(formaldehyde, tamm_dancoff):
     mf, peer = formaldehyde
     axis, step = np.array([0.0, 0.6, 0.8]), 1e-3
-    position, moments = np.tensordot(axis, mf.mol.intor("int1e_r"), 1), []
+    position, densities = np.tensordot(axis, mf.mol.intor("int1e_r"), 1), []
     for strength in (step, -step):
         shifted = scf.RHF(mf.mol)
         shifted.get_hcore = lambda *_, strength=strength: peer.get_hcore() + strength * position
-        moments.append(np.vdot(shifted.run(conv_tol=1e-13).make_rdm1(), position))
-    field = field_along(mf.state, axis)
-    response = polarization_density(
-        SquareLiouvillian(Liouvillian(Orbitals(mf.state), True, False)), field, 1e-5
-    )
-    assert -2 * response.dot(field) == pytest.approx((moments[1] - moments[0]) / (2 * step), rel=1e-4)
+        densities.append(shifted.run(conv_tol=1e-13).make_rdm1())
+    operator = Liouvillian(Orbitals(mf.state), True, tamm_dancoff)
+    (guess,) = polarization_guess(operator, Model(operator), axis)
+    v, z = operator.orbitals.over_functions(guess[0]), operator.inverse_root
+    ours, theirs = mf.state.basis.to_pyscf(z @ (v + v.T) @ z).toarray(), densities[1] - densities[0]
+    assert len(guess) == operator.channels
+    assert np.vdot(ours, theirs) > 0.995 * np.linalg.norm(ours) * np.linalg.norm(theirs)
 
 
 def test_degenerate_partners_both_appear_and_a_cut_is_reported():

@@ -2,7 +2,7 @@
 
 from spamm_tdscf.matrix.functions.exponential import exponential
 from spamm_tdscf.matrix.functions.inverse_root import inverse_root
-from spamm_tdscf.matrix.functions.purify import NoGapError, density_response, purify
+from spamm_tdscf.matrix.functions.purify import NoGapError, purify
 from spamm_tdscf.matrix.functions.spectrum import Spectrum, extreme_eigenvalues, spectral_bounds
 from spamm_tdscf.matrix.spamm import SpammMatrix, combine, gram, products
 
@@ -11,7 +11,6 @@ __all__ = [
     "SpammMatrix",
     "Spectrum",
     "combine",
-    "density_response",
     "exponential",
     "extreme_eigenvalues",
     "gram",

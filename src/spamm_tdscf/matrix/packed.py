@@ -1,5 +1,7 @@
 """A matrix that is only kept for later sums, in as few bits as its threshold needs."""
 
+from typing import Any, Self
+
 import numpy as np
 
 from spamm_tdscf.kernels.matrix.leafwise import AREA
@@ -36,3 +38,21 @@ class PackedMatrix:
     @property
     def nbytes(self) -> int:
         return self._bytes.nbytes
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """What a file holds. The leaves are not copied."""
+        form, offsets = np.array([*self.shape, self.dtype.itemsize]), self.addresses - self._bytes.ctypes.data
+        return {
+            "form": form,
+            "index": np.array([self.keys, offsets]),
+            "sizes": np.array([self.norms, self.scales]),
+            "bytes": self._bytes,
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> Self:
+        matrix, (rows, columns, width) = cls.__new__(cls), arrays["form"].tolist()
+        matrix.shape, matrix.dtype, matrix._bytes = (rows, columns), np.dtype(f"f{width}"), arrays["bytes"]
+        (matrix.keys, offsets), (matrix.norms, matrix.scales) = arrays["index"], arrays["sizes"]
+        matrix.n_leaves, matrix.addresses = len(offsets), offsets + matrix._bytes.ctypes.data
+        return matrix

@@ -52,10 +52,10 @@ class Liouvillian:
         cull = self.culling(peak(dual))
         return tuple(self.orbitals.virtual_part(x, cull, self.tau) for x in dual)
 
-    def build(self, densities: Sequence[SpammMatrix], symmetric: bool = False) -> list[SpammMatrix]:
+    def build(self, densities: Sequence[SpammMatrix]) -> list[SpammMatrix]:
         """G of each density over the AOs, from one pass over the integrals."""
         self.n_builds += len(densities)
-        return self._response(densities, self.ground.accuracy.response_slack, symmetric)
+        return self._response(densities, self.ground.accuracy.response_slack, False)
 
     def culling(self, size: float) -> float:
         """Culled products do not average out: they lower omega, in proportion to the vector's size."""

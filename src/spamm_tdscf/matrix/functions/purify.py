@@ -1,4 +1,4 @@
-"""The projector on the lowest eigenvectors by trace-correcting purification (SP2), and its response."""
+"""The projector on the lowest eigenvectors by trace-correcting purification (SP2)."""
 
 import math
 from typing import NamedTuple
@@ -34,7 +34,6 @@ class NoGapError(ConvergenceError):
 class Projection(NamedTuple):
     density: SpammMatrix
     spectrum: Spectrum
-    response: SpammMatrix | None = None
 
 
 class _Step(NamedTuple):
@@ -55,13 +54,7 @@ class _Step(NamedTuple):
 
 
 @ledger.activity("algebra")
-def purify(
-    fock: SpammMatrix,
-    occupied: int,
-    tau: float,
-    near: Spectrum | None = None,
-    perturbation: SpammMatrix | None = None,
-) -> Projection:
+def purify(fock: SpammMatrix, occupied: int, tau: float, near: Spectrum | None = None) -> Projection:
     """The projector on the `occupied` lowest eigenvectors, in the precision of `fock`.
 
     `near`, the spectrum of a similar matrix, saves many steps; a wrong one costs time and blurs the
@@ -73,11 +66,12 @@ def purify(
         raise InputError(f"cannot occupy {occupied} of {size} states")
     lowest, highest = spectral_bounds(fock)
     if occupied in (0, size):
-        zero = SpammMatrix.zeros(fock.shape, fock.dtype)
         if occupied:
             full = Spectrum(lowest, highest, highest + 1, highest + 1)
-            return Projection(SpammMatrix.identity(size, fock.dtype), full, zero)
-        return Projection(zero, Spectrum(lowest - 1, lowest - 1, lowest, highest), zero)
+            return Projection(SpammMatrix.identity(size, fock.dtype), full)
+        return Projection(
+            SpammMatrix.zeros(fock.shape, fock.dtype), Spectrum(lowest - 1, lowest - 1, lowest, highest)
+        )
     attempts = [Spectrum(lowest, lowest, highest, highest)]
     if near is not None:
         room = EDGE_SHARE * near.gap + EDGE_ROOM
@@ -85,7 +79,7 @@ def purify(
         if near.gap > 0 and homo < lumo:
             attempts.insert(0, Spectrum(lowest, homo, lumo, highest))
     for outer in attempts:
-        found = _expand(fock, occupied, tau, outer, perturbation)
+        found = _expand(fock, occupied, tau, outer)
         if found and found.spectrum.gap > SMALLEST_GAP:
             return found
     raise NoGapError(
@@ -94,18 +88,7 @@ def purify(
     )
 
 
-def density_response(
-    fock: SpammMatrix, perturbation: SpammMatrix, occupied: int, tau: float, near: Spectrum | None = None
-) -> SpammMatrix:
-    """The first-order change of the projector when the symmetric `perturbation` is added to `fock`."""
-    response = purify(fock, occupied, tau, near, perturbation).response
-    assert response is not None
-    return response
-
-
-def _expand(
-    fock: SpammMatrix, occupied: int, tau: float, outer: Spectrum, perturbation: SpammMatrix | None
-) -> Projection | None:
+def _expand(fock: SpammMatrix, occupied: int, tau: float, outer: Spectrum) -> Projection | None:
     """None if the gap does not open, or not between the edges that `outer` assumes.
 
     Folding scrambles the order of the eigenvalues below `empty` and of those above `full`, and keeps it in
@@ -115,7 +98,6 @@ def _expand(
     empty, full = (outer.highest - outer.lumo) / width, (outer.highest - outer.homo) / width
     gap = min((outer.gap / 2 if outer.gap < width else USUAL_GAP) / width, 1.0)
     x = combine([outer.highest / width, -1 / width], [one, fock], tau * gap)
-    change = perturbation and perturbation * (-1 / width)
     start = probe(fock.shape[0])
     frontier: list[np.ndarray] = []
     settled: list[float] = []
@@ -134,8 +116,7 @@ def _expand(
                 if not empty < 0.5 < full:
                     return None
                 density, edges = x.filter(tau), _edges(fock, x, start, frontier)
-                change = change and _occupied_virtual(change, density, tau)
-                return Projection(density, Spectrum(outer.lowest, *edges, outer.highest), change)
+                return Projection(density, Spectrum(outer.lowest, *edges, outer.highest))
         lowering = not step.lowering if len(settled) > 1 else trace > occupied
         step = _Step(lowering, 0.0 if settled else (empty if lowering else 1 - full) / 2)
         square, linear, constant = step.coefficients()
@@ -143,9 +124,6 @@ def _expand(
         # An error turns the occupied space by its size over the present gap.
         gap = min(max(GAP_GROWTH * gap, (full - empty) / 2 if outer.gap < width else 0), 1.0)
         drop = tau * gap
-        if change:
-            terms = [(square, x, change), (square, change, x), (linear, one, change)]
-            change = products(terms, drop * CULLING, drop, symmetric=True)
         x = products([(square, x, x), (linear, one, x), (constant, one, one)], drop * CULLING, drop, True)
     return None
 
@@ -163,10 +141,3 @@ def _edges(
             if vector is start or inner(part, part) > FAINTEST_PART * inner(vector, vector):
                 found.append(inner(part, fock.apply(part)) / inner(part, part))
     return max(levels[0]), min(levels[1])
-
-
-def _occupied_virtual(change: SpammMatrix, density: SpammMatrix, tau: float) -> SpammMatrix:
-    """P X Q + Q X P: the other blocks of a projector's derivative converge late, and to zero."""
-    left = products([(1.0, density, change)], tau * CULLING, tau * CULLING)
-    block = left - products([(1.0, left, density)], tau * CULLING, tau * CULLING)
-    return combine([1.0, 1.0], [block, block.T], tau)

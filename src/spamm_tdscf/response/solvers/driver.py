@@ -13,7 +13,7 @@ from spamm_tdscf.basis.order import principal_axes
 from spamm_tdscf.errors import SpectrumWarning
 from spamm_tdscf.matrix import combine
 from spamm_tdscf.matrix.noise import noise_like
-from spamm_tdscf.response.duals import Dual, at_unit_peak
+from spamm_tdscf.response.duals import Dual
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.model.guess import Guesses, Starts
 from spamm_tdscf.response.model.noise import GUARD_NOISE, near_part
@@ -21,7 +21,7 @@ from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import Iterate
 from spamm_tdscf.response.solvers.davidson import Davidson
-from spamm_tdscf.response.solvers.polarization import field_along, polarization_density
+from spamm_tdscf.response.solvers.polarization import polarization_guess
 from spamm_tdscf.response.solvers.quirqi import RayleighDescent
 from spamm_tdscf.response.solvers.square import SquareLiouvillian
 
@@ -56,7 +56,8 @@ class Solver:
         """`earlier` vectors come from another calculation, or from this one if it is `resumed`."""
         given = earlier
         if self.method.guess == "polarization" and not earlier:
-            given = self._polarization()
+            axis = principal_axes(self.operator.ground.basis.coordinates)[0]
+            given = polarization_guess(self.operator, self.guesses.model, axis)
         if self.method.solver != "preconditioned":
             if earlier and not resumed:  # it may have the wrong symmetry for this spin or geometry
                 given = [tuple(self.guesses.noise.added(x, GUARD_NOISE) for x in dual) for dual in given]
@@ -75,13 +76,6 @@ class Solver:
         return islice(
             Davidson(self.operator, self.guesses, self.method.wanted, starts).run(), self.method.max_cycle
         )
-
-    def _polarization(self) -> list[Dual]:
-        operator = self.operator
-        field = field_along(operator.ground, principal_axes(operator.ground.basis.coordinates)[0])
-        density = polarization_density(self.square, field)
-        response = operator.annihilate(at_unit_peak((operator.orbitals.amplitude(density),)))
-        return [response * operator.channels] if response[0].n_leaves else []
 
     def _confirmed(self, descent: Iterator[Iterate]) -> Iterator[Iterate]:
         """One vector cannot sort out close roots. Where the model sees any, the block solver does."""

@@ -28,11 +28,11 @@ class SquareLiouvillian:
         cull, dtype = self.operator.culling(peak(dual) if size is None else size), self.operator.dtype
         return tuple(sandwich(self.occupied, x.astype(dtype), self.virtual, self.tau, cull) for x in dual)
 
-    def build(self, v: SpammMatrix, symmetric: bool = False) -> SpammMatrix:
+    def build(self, v: SpammMatrix) -> SpammMatrix:
         """G[v] in the Loewdin basis."""
         operator = self.operator
         z, cull = operator.inverse_root, operator.culling(v.peak)
-        (field,) = operator.build([sandwich(z, v, z, AO_SHARE * self.tau, cull)], symmetric)
+        (field,) = operator.build([sandwich(z, v, z, AO_SHARE * self.tau, cull)])
         return sandwich(z, field.astype(operator.dtype), z, self.tau, cull, operator.finer)
 
     def split(self, v: SpammMatrix, field: SpammMatrix) -> Dual:

@@ -42,10 +42,10 @@ def first_guess(hamiltonian: Hamiltonian) -> Progress:
     fock, tau = hamiltonian.guess(atomic_densities(hamiltonian.basis), slack), hamiltonian.tau * slack
     fock = fock.astype(precision(*spectral_bounds(fock), tau))
     try:
-        density, spectrum, _ = purify(fock, hamiltonian.occupied, tau)
+        density, spectrum = purify(fock, hamiltonian.occupied, tau)
     except NoGapError:
         log.info("the atomic guess has no gap, so its symmetry is broken", extra={"phase": "scf"})
-        density, spectrum, _ = purify(disordered(fock), hamiltonian.occupied, tau)
+        density, spectrum = purify(disordered(fock), hamiltonian.occupied, tau)
     return Progress(density, spectrum, slack)
 
 

@@ -53,11 +53,11 @@ class Occupation:
             return
         self._rotation = None
         try:
-            density, spectrum, _ = self._shifted_projection(fock, now)
+            density, spectrum = self._shifted_projection(fock, now)
         except NoGapError:
             now.shift += LEVEL_SHIFT
             log.info("no gap, so the level shift is now %g hartree", now.shift, extra={"phase": "scf"})
-            density, spectrum, _ = self._shifted_projection(disordered(fock), now)
+            density, spectrum = self._shifted_projection(disordered(fock), now)
         now.density, now.spectrum = density, spectrum._replace(homo=spectrum.homo + now.shift)
 
     def confirm(self, fock: SpammMatrix, now: Progress) -> bool:
@@ -67,7 +67,7 @@ class Occupation:
             assert near
             tau = max(tau, min(LOOSEST_LEAF, NOISE_SHARE * SMALL_ANGLE * near.gap))
         dtype = precision(near.lowest, near.highest, tau) if near and rotating else np.float64
-        lowest, now.spectrum, _ = purify(fock.astype(dtype), self.occupied, tau, near)
+        lowest, now.spectrum = purify(fock.astype(dtype), self.occupied, tau, near)
         same = (lowest - now.density).norm() < 1  # exchanging two orbitals gives the root of 2
         if same and rotating:
             del lowest

@@ -1,0 +1,268 @@
+"""`Polarizability`: the response to a uniform field, static or oscillating, and so the absorption."""
+
+import hashlib
+import logging
+import math
+import warnings
+from collections.abc import Callable, Collection
+from functools import partial
+from itertools import islice
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pyscf.data.nist import HARTREE2EV
+
+from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
+from spamm_tdscf.basis.order import principal_axes
+from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
+from spamm_tdscf.response.model.coulomb_model import Model
+from spamm_tdscf.response.model.guess import Guesses
+from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.orbitals import Orbitals
+from spamm_tdscf.response.region import Region
+from spamm_tdscf.response.solvers.davidson import SOLVER_SHARE, Davidson
+from spamm_tdscf.response.solvers.driver import MAX_CYCLE as ROOT_CYCLES
+from spamm_tdscf.response.spectra import snapshot as snapshots
+from spamm_tdscf.response.spectra.curve import Curve
+from spamm_tdscf.response.spectra.fields import dipole_amplitudes
+from spamm_tdscf.response.spectra.grid import nearest, watched_frequencies
+from spamm_tdscf.response.spectra.peaks import Peak, record_excitons, strongest_peaks
+from spamm_tdscf.response.spectra.solver import FEWEST_VECTORS, MOST_VECTORS, DampedResponse, Tolerance
+from spamm_tdscf.runtime import heap, ledger, ranks
+from spamm_tdscf.runtime.threads import using_threads
+from spamm_tdscf.scf import RHF, ground_state
+from spamm_tdscf.scf.attributes import RESPONSE_CHANGES, CheckedAttributes, is_set
+from spamm_tdscf.scf.identity import digests_of, is_exact, outline
+from spamm_tdscf.scf.methods import Step
+from spamm_tdscf.scf.snapshot import Snapshot
+
+log = logging.getLogger("spamm_tdscf")
+
+MAX_CYCLE = 500
+STATIC_ERROR = 3  # times epsilon; the absorption's is the square root of epsilon
+SOFT = 2.5  # times the model's error; a lowest root below this may belong to an unstable ground state
+MOST_WATCHED = 20_000  # frequencies, each with a solution and a residual over the subspace
+
+
+class Polarizability(CheckedAttributes):
+    """`alpha`, complex, (frequency, 3, 3), at each of the `frequencies` + i `damping`, all in hartree.
+
+    Its imaginary part is positive where light is absorbed. `errors` estimates how far each mean of the
+    diagonal is off, and `converged` says whether that keeps the accuracy's promise. With `n_peaks`, `peaks`
+    holds that many of the strongest. The subspace never has more than `max_vectors`, which bounds the memory.
+    `mf` and the other arguments are as for `TDHF`.
+    """
+
+    def __init__(
+        self,
+        mf: Any,
+        frequencies: ArrayLike = (0.0,),
+        damping: float = 0.0,
+        *,
+        accuracy: Accuracy | str | None = None,
+        atoms: Collection[int] | None = None,
+        frozen_core: bool = False,
+        n_peaks: int = 0,
+        max_cycle: int = MAX_CYCLE,
+        max_vectors: int = MOST_VECTORS,
+        callback: Callable[[Step], object] | None = None,
+    ) -> None:
+        self.mf, self.frequencies, self.damping, self.accuracy = mf, frequencies, damping, accuracy
+        self.atoms, self.frozen_core, self.n_peaks = atoms, frozen_core, n_peaks
+        self.max_cycle, self.max_vectors, self.callback = max_cycle, max_vectors, callback
+        self.restart: Snapshot | None = None
+        self._room = math.inf  # bytes for the subspace, from the command's --max-memory
+        self._forget()
+        self._declare_attributes()
+        self._checked()
+
+    def _forget(self) -> None:
+        self.alpha, self.errors, self.converged = np.empty((0, 3, 3), complex), np.empty(0), np.empty(0, bool)
+        self.n_builds = self.n_iterations = self.n_holes = 0
+        self.peaks: list[Peak] = []
+        self.timings: dict[str, float] = {}
+        self.thresholds: Accuracy | None = None  # as they were used
+        self._snapshot: Snapshot | None = None
+
+    def run(self) -> Self:
+        self.kernel()
+        return self
+
+    def kernel(self) -> np.ndarray:
+        """Run, and return `alpha`."""
+        asked, curve, region = self._checked()
+        self._check_attributes(RESPONSE_CHANGES)
+        self._forget()
+        threads = using_threads(self.mf.threads if isinstance(self.mf, RHF) else None)
+        with threads, heap.recycling(), ranks.sharing(getattr(self.mf, "comm", None)) as team:
+            limits = self.n_peaks, self.max_cycle, self.max_vectors
+            team.require_same("the options", (curve.z.tolist(), region, self.accuracy, limits))
+            ground = ground_state(self.mf, self.accuracy)
+            axes, epsilon = principal_axes(ground.basis.coordinates), ground.accuracy.epsilon
+            tolerance = Tolerance(math.sqrt(epsilon), STATIC_ERROR * epsilon)
+            with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
+                orbitals = Orbitals(ground, region)
+                self._solve(orbitals, axes, curve, tolerance)
+        self.timings, self.thresholds = dict(record.seconds), ground.accuracy
+        self.n_holes = orbitals.holes.shape[0]
+        self.alpha = axes.T @ curve.at(asked + 1j * self.damping) @ axes
+        self.peaks = strongest_peaks(curve, ground.basis, self.n_peaks)
+        self._judge(curve, nearest(curve.z.real, asked), tolerance)
+        return self.alpha
+
+    def snapshot(self) -> Snapshot:
+        if self._snapshot is None:
+            raise InputError("the polarizability has not been computed; call run() first")
+        return self._snapshot
+
+    def _is_harmless(self, name: str, value: Any) -> bool:
+        return value is self.mf or not is_set(value)
+
+    def _checked(self) -> tuple[np.ndarray, Curve, Region]:
+        """The frequencies, an empty curve that covers them, and the region."""
+        if (mol := getattr(self.mf, "mol", None)) is None:
+            raise InputError(f"mf must be a ground state such as RHF(mol), not {type(self.mf).__name__}")
+        if mol.nao <= mol.nelectron // 2:
+            raise InputError("the basis has no virtual orbital, so nothing can respond to a field")
+        asked = _real_numbers(self.frequencies)
+        if not (isinstance(self.damping, Real) and 0 <= float(self.damping) < math.inf):
+            raise InputError(f"damping must be zero or a positive number of hartree, not {self.damping!r}")
+        for name, least in (("n_peaks", 0), ("max_cycle", 1), ("max_vectors", FEWEST_VECTORS)):
+            if not isinstance(value := getattr(self, name), Integral) or value < least:
+                raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+        if self.n_peaks and not self.damping:
+            raise InputError("n_peaks needs a damping: without one there is no absorption")
+        if self.callback is not None and not callable(self.callback):
+            raise InputError(f"callback must be a function, not {self.callback!r}")
+        if self.accuracy is not None:
+            resolve_accuracy(self.accuracy)
+        if len(watched := watched_frequencies(asked, float(self.damping))) > MOST_WATCHED:
+            raise InputError(
+                f"that needs {len(watched):,} separate frequencies, and the limit is {MOST_WATCHED:,}; "
+                "take a larger damping or a narrower window"
+            )
+        return asked, Curve(watched + 1j * self.damping, 3), Region.checked(mol, self.atoms, self.frozen_core)
+
+    def _solve(self, orbitals: Orbitals, axes: np.ndarray, curve: Curve, tolerance: Tolerance) -> None:
+        identity = self._identity(orbitals, curve)
+        if stored := self._resumable(identity):
+            snapshots.restore_curve(curve, stored)
+            self.n_builds, self.n_iterations = int(stored["n_builds"]), int(stored["n_iterations"])
+            if "vectors" not in stored:
+                self._snapshot = self._packed(identity, curve)
+                return
+        operator = Liouvillian(orbitals, singlet=True, tamm_dancoff=False)
+        operator.n_builds, model = self.n_builds, Model(operator)
+        level = float(stored["level"]) if stored else _lowest_level(operator, model)
+        fields = dipole_amplitudes(orbitals, axes)
+        solver = DampedResponse(
+            operator, model, fields, curve, tolerance, level, int(self.max_vectors), self._room
+        )
+        solver.before_closing = partial(record_excitons, solver, count=self.n_peaks)
+        if stored:
+            snapshots.restore_space(solver, stored)
+        del stored
+
+        def unfinished() -> Snapshot:
+            return self._packed(identity, curve) | {"level": level} | snapshots.pack_space(solver)
+
+        for _ in islice(solver.run(), self.max_cycle):
+            self.n_iterations, self.n_builds = self.n_iterations + 1, operator.n_builds
+            self._report(curve, unfinished)
+        if len(solver.space):
+            solver.before_closing(curve.open)
+        del solver.before_closing  # a cycle, which would keep the subspace alive
+        self._snapshot = self._packed(identity, curve) if curve.excess.max() <= 1 else unfinished()
+
+    def _identity(self, orbitals: Orbitals, curve: Curve) -> str:
+        ground, grid = orbitals.ground, hashlib.sha256(np.round(curve.z, 10).tobytes()).hexdigest()[:32]
+        words = [ground.outline, "spectrum", grid, str(self.n_peaks), f"{ground.accuracy.epsilon:g}"]
+        words += orbitals.region.outline(ground.basis)
+        return " ".join(words) + digests_of(ground.basis, ground.grid_level or 0)
+
+    def _resumable(self, identity: str) -> dict[str, Any]:
+        if self.restart is None:
+            return {}
+        if not isinstance(self.restart, dict) or "pieces" not in self.restart:
+            raise InputError("restart must be the snapshot() of a Polarizability")
+        theirs = str(self.restart["identity"])
+        if outline(theirs) != outline(identity) or not is_exact(theirs, identity):
+            raise InputError("the restart data are of another molecule, model, region, window or damping")
+        return self.restart
+
+    def _packed(self, identity: str, curve: Curve) -> Snapshot:
+        counts: Snapshot = {"n_builds": self.n_builds, "n_iterations": self.n_iterations}
+        return {"identity": identity, **counts, **snapshots.pack_curve(curve)}
+
+    def _report(self, curve: Curve, snapshot: Callable[[], Snapshot]) -> None:
+        step = Step("spectrum", self.n_iterations, float(curve.excess.max()), snapshot)
+        log.info(
+            "spectrum iteration %d, %.0f%% converged, largest error %.2g of what is allowed, %d builds",
+            *(step.iteration, math.floor(100 * np.mean(curve.excess <= 1)), step.residual, self.n_builds),
+            extra={"phase": step.phase, "iteration": step.iteration, "residual": step.residual},
+        )
+        if self.callback:
+            with ranks.sharing(None):  # the ranks' callbacks need not do the same
+                self.callback(step)
+
+    def _judge(self, curve: Curve, points: np.ndarray, tolerance: Tolerance) -> None:
+        """Set `errors` and `converged`, and warn. Next to a pole, only the absorption's tolerance holds."""
+        dynamic = Tolerance(tolerance.absorption, tolerance.absorption).of(curve)
+        bearable = (1 - SOLVER_SHARE) * np.where(curve.z.real[:, None] > 0, dynamic, tolerance.of(curve))
+        # A pole that is there only because the subspace is poor has an error as large as its response.
+        genuine = curve.errors.sum(1) < abs(curve.diagonal()).sum(1)
+        noisy = (((curve.noise / bearable).max(1) > 1) & genuine)[points]
+        unsettled = ~(curve.excess <= 1)[points] & ~noisy
+        self.errors, self.converged = (curve.errors + curve.noise).mean(1)[points], ~(unsettled | noisy)
+        if unsettled.any():
+            message = (
+                f"{unsettled.sum()} of {len(points)} frequencies have not converged in {self.n_iterations} "
+                f"iterations, {_span(curve.z.real[points[unsettled]])}; their error may be "
+                f"{curve.excess.max():.2g} times what is allowed. More iterations or memory, a larger "
+                "damping, a narrower window or a tighter accuracy help"
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        if noisy.any():
+            where = curve.z.real[points[noisy]]
+            pole = min((w for piece in curve.pieces for w in piece.omega), key=lambda w: abs(w - where[0]))
+            message = (
+                f"the polarizability {_span(where)} is on or too close to a pole, the excitation at "
+                f"{pole:.6f} hartree ({pole * HARTREE2EV:.3f} eV), where it diverges without damping, "
+                f"so it is flagged as not converged. Take {'a larger' if self.damping else 'a'} damping, "
+                "another frequency or a tighter accuracy"
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def _lowest_level(operator: Liouvillian, model: Model) -> float:
+    """The model's lowest root. If that is soft, the true one is found too, which raises if it is imaginary.
+
+    The fields alone would miss an instability of any symmetry but their own.
+    """
+    guesses = Guesses(model, np.random.default_rng(0))
+    if (level := float(guesses.lowest(1).levels[0])) < SOFT * model.error:
+        log.info("the lowest root is small, so the ground state's stability is checked")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SpectrumWarning)  # which of several close roots is lowest is moot
+            roots = Davidson(operator, guesses, 1, guesses.from_model(1, [])).run()
+            for _ in islice(roots, ROOT_CYCLES["preconditioned"]):
+                pass
+    return level
+
+
+def _real_numbers(frequencies: ArrayLike) -> np.ndarray:
+    problem = InputError(f"frequencies must be one or more real numbers of hartree, not {frequencies!r}")
+    try:
+        values = np.atleast_1d(frequencies)
+    except ValueError:  # ragged
+        raise problem from None
+    if values.ndim != 1 or not values.size or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        raise problem
+    return values.astype(float)
+
+
+def _span(omega: np.ndarray) -> str:
+    low, high = (f"{value * HARTREE2EV:.3f}" for value in (omega.min(), omega.max()))
+    return f"at {low} eV" if low == high else f"between {low} and {high} eV"

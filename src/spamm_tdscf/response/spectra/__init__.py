@@ -1,0 +1,1 @@
+"""The response to an oscillating field, at any frequency, without the roots."""
