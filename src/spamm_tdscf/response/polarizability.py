@@ -22,14 +22,14 @@ from spamm_tdscf.response.model.guess import Guesses
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.region import Region
+from spamm_tdscf.response.solvers.damped import snapshot as snapshots
+from spamm_tdscf.response.solvers.damped.curve import Curve
+from spamm_tdscf.response.solvers.damped.fields import dipole_amplitudes
+from spamm_tdscf.response.solvers.damped.grid import nearest, watched_frequencies
+from spamm_tdscf.response.solvers.damped.peaks import Peak, record_excitons, strongest_peaks
+from spamm_tdscf.response.solvers.damped.solver import FEWEST_VECTORS, MOST_VECTORS, DampedResponse, Tolerance
 from spamm_tdscf.response.solvers.davidson import SOLVER_SHARE, Davidson
 from spamm_tdscf.response.solvers.driver import MAX_CYCLE as ROOT_CYCLES
-from spamm_tdscf.response.spectra import snapshot as snapshots
-from spamm_tdscf.response.spectra.curve import Curve
-from spamm_tdscf.response.spectra.fields import dipole_amplitudes
-from spamm_tdscf.response.spectra.grid import nearest, watched_frequencies
-from spamm_tdscf.response.spectra.peaks import Peak, record_excitons, strongest_peaks
-from spamm_tdscf.response.spectra.solver import FEWEST_VECTORS, MOST_VECTORS, DampedResponse, Tolerance
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.runtime.threads import using_threads
 from spamm_tdscf.scf import RHF, ground_state
@@ -43,6 +43,7 @@ log = logging.getLogger("spamm_tdscf")
 MAX_CYCLE = 500
 STATIC_ERROR = 3  # times epsilon; the absorption's is the square root of epsilon
 SOFT = 2.5  # times the model's error; a lowest root below this may belong to an unstable ground state
+LOCATED = 100  # times the allowed error; a pole that leaves more may be there only in a poor subspace
 MOST_WATCHED = 20_000  # frequencies, each with a solution and a residual over the subspace
 
 
@@ -211,8 +212,7 @@ class Polarizability(CheckedAttributes):
         """Set `errors` and `converged`, and warn. Next to a pole, only the absorption's tolerance holds."""
         dynamic = Tolerance(tolerance.absorption, tolerance.absorption).of(curve)
         bearable = (1 - SOLVER_SHARE) * np.where(curve.z.real[:, None] > 0, dynamic, tolerance.of(curve))
-        # A pole that is there only because the subspace is poor has an error as large as its response.
-        genuine = curve.errors.sum(1) < abs(curve.diagonal()).sum(1)
+        genuine = curve.excess < LOCATED
         noisy = (((curve.noise / bearable).max(1) > 1) & genuine)[points]
         unsettled = ~(curve.excess <= 1)[points] & ~noisy
         self.errors, self.converged = (curve.errors + curve.noise).mean(1)[points], ~(unsettled | noisy)

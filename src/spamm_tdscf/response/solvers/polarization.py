@@ -8,9 +8,9 @@ import numpy as np
 from spamm_tdscf.response.duals import Dual, at_unit_peak
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.operator import Liouvillian
-from spamm_tdscf.response.spectra.curve import Curve
-from spamm_tdscf.response.spectra.fields import dipole_amplitudes
-from spamm_tdscf.response.spectra.solver import DampedResponse, Tolerance
+from spamm_tdscf.response.solvers.damped.curve import Curve
+from spamm_tdscf.response.solvers.damped.fields import dipole_amplitudes
+from spamm_tdscf.response.solvers.damped.solver import DampedResponse, Tolerance
 
 log = logging.getLogger("spamm_tdscf")
 

@@ -9,11 +9,11 @@ from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.response.duals import Dual, at_unit_peak, norm
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.solvers.damped.curve import Curve
+from spamm_tdscf.response.solvers.damped.grid import nearest
+from spamm_tdscf.response.solvers.damped.space import SPINS_AND_SIDES, FieldSpace
 from spamm_tdscf.response.solvers.davidson import SHIFT_MARGIN, SOLVER_SHARE
 from spamm_tdscf.response.solvers.stability import check_stability
-from spamm_tdscf.response.spectra.curve import Curve
-from spamm_tdscf.response.spectra.grid import nearest
-from spamm_tdscf.response.spectra.space import SPINS_AND_SIDES, FieldSpace
 from spamm_tdscf.response.subspace import Ritz
 
 BLOCK = 8  # steps in one iteration at most, which share a pass over the integrals
@@ -23,7 +23,7 @@ APART = 3  # times the damping, between two steps for one field; closer ones wou
 MINOR = 0.03  # of the worst residual's square; smaller ones wait, since its step may mend them too
 SAFETY = 2.0  # times the change that the model expects of a step
 RESONANT_SHARE = 0.1  # of the residual's low-lying part, which is taken to sit right at the frequency
-UNDAMPED_REACH = 0.01  # hartree; without damping, an unseen root is taken to be no further than this
+UNDAMPED_REACH = 0.01  # hartree; without damping, an unseen root is taken to be this far off
 LEVEL_NOISE = 0.02  # hartree, times epsilon: how far the thresholds move a root
 FAINTEST = 0.01  # of the largest component; no smaller one is held to a relative error of its own
 PATIENCE = 30  # iterations without progress; the estimate rises whenever a new pole enters the window
@@ -142,8 +142,7 @@ class DampedResponse:
         """The error per square of a step, if a part of the step is a root at that very frequency."""
         above = z.real - self.shift
         above = np.where(above > -self.model.error, np.maximum(above, SHIFT_MARGIN), 0)
-        to_pole = abs(z[:, None] - self.curve.pieces[-1].omega).min(1, initial=UNDAMPED_REACH)
-        return RESONANT_SHARE * above**2 / (np.where(z.imag > 0, z.imag, to_pole) + TINY)
+        return RESONANT_SHARE * above**2 / np.where(z.imag > 0, z.imag, UNDAMPED_REACH)
 
     def _make_room(self, points: np.ndarray, found: Ritz) -> None:
         """Close the settled frequencies. Keep the lowest others' solutions, and the poles near them."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from spamm_tdscf.response.analysis.properties import Exciton
-from spamm_tdscf.response.spectra.grid import nearest
-from spamm_tdscf.response.spectra.space import Poles
+from spamm_tdscf.response.solvers.damped.grid import nearest
+from spamm_tdscf.response.solvers.damped.space import Poles
 
 
 class Curve:

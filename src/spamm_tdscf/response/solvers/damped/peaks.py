@@ -7,9 +7,9 @@ import numpy as np
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.basis.sites import function_sites
 from spamm_tdscf.response.analysis.properties import exciton
-from spamm_tdscf.response.spectra.curve import Curve
-from spamm_tdscf.response.spectra.grid import maxima
-from spamm_tdscf.response.spectra.solver import DampedResponse
+from spamm_tdscf.response.solvers.damped.curve import Curve
+from spamm_tdscf.response.solvers.damped.grid import maxima
+from spamm_tdscf.response.solvers.damped.solver import DampedResponse
 
 REFINEMENT = 101  # points between a maximum's two neighbours
 WEAKEST = 0.01  # of the highest point; a lower maximum may be nothing but the error that is allowed

@@ -8,9 +8,9 @@ import numpy as np
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.stack import unpack
 from spamm_tdscf.response.analysis.properties import Exciton
-from spamm_tdscf.response.spectra.curve import Curve
-from spamm_tdscf.response.spectra.solver import DampedResponse
-from spamm_tdscf.response.spectra.space import Poles
+from spamm_tdscf.response.solvers.damped.curve import Curve
+from spamm_tdscf.response.solvers.damped.solver import DampedResponse
+from spamm_tdscf.response.solvers.damped.space import Poles
 from spamm_tdscf.scf.snapshot import Snapshot
 
 ARRAYS = ("owner", "errors", "allowed", "noise")
