@@ -70,6 +70,19 @@ def test_a_point_past_the_limit_fails_and_is_not_stored(tmp_path):
     assert not contents(tmp_path / "results")
 
 
+def test_calibration_measures_and_varies():
+    output = python("benchmarks.calibration", "noise", "model", "constants", "--quick", "--factors", "0.01")
+    noise, model, constants = (
+        [line[2:-2].split(" | ") for line in section.splitlines() if line.startswith("|")][2:]
+        for section in output.split("## ")[1:]
+    )
+    assert 0 < float(noise[0][5]) < float(noise[1][5]) < float(noise[1][6])  # grows, below the estimate
+    offsets = [float(row[3]) for row in model if row[1] == "triplet"]
+    assert 0.1 > offsets[0] > offsets[-1] > -0.2  # harder functions bind the electron to its hole
+    name, _, value, change = constants[-1]  # a hundredth of the allowed error takes more builds
+    assert name.endswith("SOLVER_SHARE") and value == "0.005" and int(change.split()[1].strip(",")) > 0
+
+
 def test_kernel_benchmarks_run():
     output = python("pytest", "benchmarks/test_kernels.py", "--benchmark-disable", "-p", "no:cacheprovider")
     assert "5 passed" in output

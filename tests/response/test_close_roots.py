@@ -1,0 +1,56 @@
+"""The safeguards for roots that lie closer together than the model, or a single vector, can sort out."""
+
+import warnings
+
+import dense
+import numpy as np
+import pytest
+from g2 import mole
+from pyscf import gto
+
+import spamm_tdscf as st
+from spamm_tdscf.response.model.guess import Guesses
+from spamm_tdscf.response.solvers import davidson
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*cuts a degenerate set")
+
+
+@pytest.fixture(scope="module")
+def cube():
+    """An H2 on each corner. Their eight triplets lie within 0.003 hartree."""
+    corners = 5.0 * np.array(list(np.ndindex(2, 2, 2)))
+    bonds = [(0, 0, 0.74 + 4e-4 * k) for k in range(8)]
+    atoms = [("H", place) for corner, bond in zip(corners, bonds) for place in (corner, corner + bond)]
+    mol = gto.M(atom=atoms, basis="3-21g", verbose=0)
+    return st.RHF(mol).run(), dense.roots(dense.ground(mol), 1, False, True).e
+
+
+@pytest.mark.parametrize(("most_rivals", "warned"), [(36, False), (6, True)])
+def test_davidson_finds_a_cluster_that_the_model_missed(cube, monkeypatch, most_rivals, warned):
+    """It begins with three vectors, and adds guards until one is clear of the cluster or it must warn."""
+    monkeypatch.setattr(Guesses, "_count_candidates", lambda self, roots, wanted: (wanted, wanted))
+    monkeypatch.setattr(davidson, "MOST_RIVALS", most_rivals)
+    mf, exact = cube
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        td = st.TDA(mf, singlet=False).run()
+    crowding = [w.category for w in caught if f"states lie within {davidson.CLUSTER}" in str(w.message)]
+    assert crowding == [st.SpectrumWarning] * warned
+    assert td.converged[0] and td.e == pytest.approx(exact, rel=1e-4)
+    assert len(td._finished().roots.vectors()) > (most_rivals if warned else 8)
+
+
+def test_the_papers_solver_hands_close_roots_to_davidson(cube, caplog):
+    """On its own it stops on a mixture of the triplets, which is too high."""
+    mf, exact = cube
+    with caplog.at_level("INFO", "spamm_tdscf"):
+        td = st.TDA(mf, singlet=False, solver="quirqi").run()
+    assert "other roots lie close" in caplog.text
+    assert td.converged[0] and td.e == pytest.approx(exact, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_quirqi_ends_on_cyclobutanes_lowest_root():
+    """On its own it stops at 0.44905."""
+    td = st.TDHF(st.RHF(mole("cyclobutane")), solver="quirqi").run()
+    assert td.converged[0] and td.e[0] == pytest.approx(0.448799, rel=1e-4)  # by dense diagonalisation
