@@ -158,9 +158,9 @@ def test_conjugated_molecules_are_triplet_unstable():
 
 
 def test_a_small_root_near_an_instability_keeps_the_promise():
-    mol = gto.M(atom="H 0 0 0; H 0 0 1.185", basis="6-31g", verbose=0)
+    mol = gto.M(atom="H 0 0 0; H 0 0 1.19", basis="6-31g", verbose=0)
     exact = dense.roots(dense.ground(mol), 1, singlet=False).e[0]
-    assert exact < 0.03
+    assert exact < 0.015
     assert st.TDHF(st.RHF(mol), singlet=False).kernel()[0] == pytest.approx(exact, rel=1e-4)
 
 
