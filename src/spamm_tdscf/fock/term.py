@@ -45,11 +45,10 @@ class Potential(NamedTuple):
 
 
 class Change(NamedTuple):
-    """A step of the density adds `matrix` to a term's potential, and takes away what that `replaces`."""
+    """A step of the density adds `matrix` to a term's potential."""
 
     matrix: SpammMatrix
     memory: Any = None
-    replaces: SpammMatrix | None = None
 
 
 class Term(ABC):

@@ -91,7 +91,7 @@ class Hamiltonian:
         ao_change, memories = _Sum(step.shape), list(last.memories)
         for n, term in enumerate(self.terms):
             if part := term.change(ao_step, memories[n], slack, slack * finer):
-                ao_change.add(part.matrix, less=part.replaces)
+                ao_change.add(part.matrix)
                 memories[n] = part.memory
             del part
         change = self._to_loewdin(ao_change.total, slack)
@@ -139,9 +139,5 @@ class _Sum:
     def __init__(self, shape: tuple[int, int]) -> None:
         self.total, self._empty = SpammMatrix.zeros(shape), True
 
-    def add(self, matrix: SpammMatrix, less: SpammMatrix | None = None) -> None:
-        if less is not None:
-            self.total = combine([1.0, 1.0, -1.0], [self.total, matrix, less])
-        else:
-            self.total = matrix if self._empty else self.total + matrix
-        self._empty = False
+    def add(self, matrix: SpammMatrix) -> None:
+        self.total, self._empty = matrix if self._empty else self.total + matrix, False

@@ -113,6 +113,7 @@ def iterate(
                 now.slack, watch = _tighter(slack), _Watch()
             elif watch.stalled > PATIENCE:
                 _remedy(now, watch, tolerance)
+                occupation.may_rotate = False  # orbitals that creep far leave its preconditioner behind
                 fock, watch, has_stalled = fock if now.diis.focks else build.fock, _Watch(), True
             if has_stalled and now.residual > DAMPED:
                 fock = damping.retreat(build.density, build.fock) or fock

@@ -36,6 +36,7 @@ class Occupation:
 
     def __init__(self, hamiltonian: Hamiltonian) -> None:
         self.occupied, self.tau = hamiltonian.occupied, hamiltonian.tau
+        self.may_rotate = self.occupied < hamiltonian.basis.size
         self._rotation: Rotation | None = None  # while there is one, it has made the present density
 
     def commutator(self, fock: SpammMatrix, now: Progress) -> SpammMatrix:
@@ -77,8 +78,7 @@ class Occupation:
         return same
 
     def _is_near(self, now: Progress) -> bool:
-        has_virtuals = self.occupied < now.density.shape[0]
-        return has_virtuals and now.spectrum is not None and now.residual < SMALL_ANGLE * now.spectrum.gap
+        return self.may_rotate and now.spectrum is not None and now.residual < SMALL_ANGLE * now.spectrum.gap
 
     def _rotate(self, fock: SpammMatrix, now: Progress) -> None:
         assert now.spectrum
