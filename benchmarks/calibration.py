@@ -18,7 +18,7 @@ from scipy.linalg import sqrtm
 from benchmarks import molecules, variation
 from benchmarks.report import table
 from spamm_tdscf import response, scf
-from spamm_tdscf.errors import SpectrumWarning
+from spamm_tdscf.errors import ConvergenceWarning, SpectrumWarning
 from spamm_tdscf.matrix import SpammMatrix, purify
 from spamm_tdscf.response.model import coulomb_model
 from spamm_tdscf.response.operator import Liouvillian
@@ -73,7 +73,7 @@ CASES = {
     "QUIRQI": Case(_g2("H2O", "3-21g"), {"solver": "quirqi"}),
     "field": Case(_g2("H2O", "3-21g"), {"guess": "polarization"}),
 }
-# The first pattern that a module matches gives its cases. The others do not steer an iteration.
+# The first pattern that a module matches gives its cases. The other modules are not varied.
 CASES_BY_MODULE = {
     "matrix.functions.exponential": ("HBr", "chain"),
     "matrix.functions.gaps": ("HBr", "chain"),
@@ -286,6 +286,7 @@ def main() -> None:
     add("--factors", nargs="*", type=float, default=(0.5, 2), metavar="F", help="in place of 0.5 and 2")
     options = parser.parse_args()
     warnings.simplefilter("ignore", SpectrumWarning)  # the cases cut clusters on purpose
+    warnings.simplefilter("ignore", ConvergenceWarning)  # the table shows an infinite error
     for name in options.names:
         print(f"## {name}\n", flush=True)
         measures[name](options)

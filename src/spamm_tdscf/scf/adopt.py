@@ -14,6 +14,7 @@ from spamm_tdscf.scf.attributes import GROUND_STATE_CHANGES
 from spamm_tdscf.scf.environment import Environment
 from spamm_tdscf.scf.hamiltonian import Hamiltonian, congruence
 from spamm_tdscf.scf.iteration.loop import refined
+from spamm_tdscf.scf.iteration.occupation import OTHER_OCCUPATION
 from spamm_tdscf.scf.iteration.progress import Progress
 from spamm_tdscf.scf.methods import OVERLAP_CUTOFF, RHF, RKS
 from spamm_tdscf.scf.pyscf_checks import check_pyscf
@@ -23,7 +24,6 @@ from spamm_tdscf.scf.state import GroundState, suffices
 SAME_ENERGY = 1e-4  # hartree per atom, at the default accuracy or better
 ENERGY_PER_THRESHOLD = 10  # at looser ones our own error per atom stays below this many tau_mtx
 OTHER_GRID = 10  # PySCF's grid may be a custom one, which moves the energy this much more
-OTHER_OCCUPATION = 1.0  # exchanging two orbitals moves the density by the root of 2
 
 
 def ground_state(mf: Any, accuracy: Accuracy | str | None = None) -> GroundState:

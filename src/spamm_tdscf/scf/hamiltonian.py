@@ -19,8 +19,9 @@ WORKING_SHARE = 5  # the cycles drop leaves this much more finely than the resul
 TOLERANCE_MARGIN = 2.5  # a threshold leaves about half as much noise in [F, P], a fifth of the tolerance
 SMALL_STEP, FINEST_INCREMENT = 1000, 0.1  # below this many thresholds, steps are screened more finely
 PRESET_RATIO = 0.025  # tau_2e over the tolerance in the presets; at a higher ratio, increments make up for it
-# The noise in [F, P] for a unit threshold, as `python -m benchmarks.calibration noise` measures it. Skipped
-# integrals leave more as the overlap's smallest eigenvalue falls, until the weakest directions are empty.
+# About the most noise in [F, P] for a unit threshold; see `python -m benchmarks.calibration noise`. Dropped
+# leaves leave 0.3 in a hydrocarbon, but 5 beside a core as deep as bromine's. Skipped integrals leave more as
+# the overlap's smallest eigenvalue falls, until the weakest directions are empty.
 LEAF_NOISE, SCREENING_NOISE, MAGNIFIED_NOISE, FULLY_MAGNIFIED = 5, 10, 0.09, 1e-4
 ROUNDING = 1e-17  # float64's error in the energy, per unit of density over the overlap's smallest eigenvalue
 SINGLE_ROUNDING = 2e-8  # the same for float32 in a leaf of Z M Z, per unit of the largest leaf of M

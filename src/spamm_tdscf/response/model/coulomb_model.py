@@ -13,8 +13,12 @@ from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.runtime import ledger
 
 STEP_SLACK = 5  # times the rough thresholds for steps: the next iteration makes up for what they miss
-HARDNESS_SCALE = {True: 0.95, False: 1.05}  # by `singlet`
-MODEL_ERROR = 0.04  # hartree; how far the model misplaces one kind of state against another
+# `python -m benchmarks.calibration model` measures the next two. The scale, by `singlet`, is near that which
+# misplaces the lowest roots most evenly. They all lie some 0.05 hartree too low, which changes no rank.
+HARDNESS_SCALE = {True: 0.95, False: 1.05}
+MODEL_ERROR = 0.04  # hartree; one kind of state is seldom misplaced more against another, but 0.07 occurs
+LOCAL_TRANSFER_ERROR = 0.25  # of that, for charge transfer without exchange, whose energy is then the gap
+FINER_PROJECTION = 3  # times; what a projection misses stays in the vector, and no later step removes it
 COULOMB_REACH = 30.0  # bohr; transition charges are neutral over shorter distances
 SOLVE_TOLERANCE = 0.1  # the model itself is no better, so a finer solution saves no build
 MOST_SOLVE_STEPS = 12  # bounds the cost of a step whose shift lies close to a root of the model
@@ -33,7 +37,7 @@ class Model:
         # Exchange makes half of the model's error, and nearly all of it for charge transfer.
         self.error, self.transfer_error = (
             MODEL_ERROR * (1 + share.largest) / 2,
-            MODEL_ERROR * (0.25 + share.largest),
+            MODEL_ERROR * (LOCAL_TRANSFER_ERROR + share.largest),
         )
         self.sites = function_sites(ground.basis, HARDNESS_SCALE[operator.singlet])
         blur = np.pi / (4 * share.omega**2) if share.long_range else 0.0  # gives erf(omega r) / r at r = 0
@@ -92,7 +96,7 @@ class Model:
 
     def project(self, x: SpammMatrix, slack: float = 1.0) -> SpammMatrix:
         return without_occupied(
-            x.astype(np.float32), *self._occupied, slack * ROUGH_CULL / 3, slack * ROUGH_TAU
+            x.astype(np.float32), *self._occupied, slack * ROUGH_CULL / FINER_PROJECTION, slack * ROUGH_TAU
         )
 
     def correction(self, gradient: Dual, shift: float) -> tuple[Dual, float]:

@@ -22,6 +22,7 @@ MOST_RIVALS, MOST_SPARES = 36, 14  # each costs a build or more, and the memory 
 MANY_PLACES = 4  # with close states on this many groups of atoms, the next ones are more of the same
 # Rising noise keeps the states of a dense band in their order; a mixture of them would never settle.
 GUARDS = (0.8 * GUARD_NOISE, GUARD_NOISE, 1.25 * GUARD_NOISE)
+WANTED_PER_EXTRA = 3  # one more model root for each so many: a block converges last at its top
 FEWEST_MORE = 4  # roots that the model adds at a time, since each addition starts slowly
 BAND_SPREAD = 12.0  # bohr; the standard deviation of an exciton's position, as over 5 rings of PPV
 BAND_TOLERANCE = 1e-4  # hartree; the true operator would take many builds to mend a band state's envelope
@@ -54,7 +55,10 @@ class Guesses:
 
     def lowest(self, wanted: int) -> ModelRoots:
         """The model's lowest roots, a few more than wanted, long-range charge transfer included."""
-        roots, count = ModelRoots(self.model, self.noise), wanted + max(wanted // 3, len(GUARDS))
+        roots, count = (
+            ModelRoots(self.model, self.noise),
+            wanted + max(wanted // WANTED_PER_EXTRA, len(GUARDS)),
+        )
         roots.find(wanted, count)
         if transfers := self.noise.reach_far(roots.levels[wanted - 1], wanted):
             roots.extend(transfers)

@@ -20,6 +20,7 @@ SMALL_ANGLE = 0.025  # the residual over the gap, below which a step is linear i
 LEVEL_DRIFT = 5  # times the residual: how far HOMO and LUMO may move in a cycle
 LEVEL_SHIFT = 0.25  # hartree; about a gap that converges without help
 DISORDER = 2e-3  # hartree; splits a degenerate level by more than the first thresholds blur it
+OTHER_OCCUPATION = 1.0  # exchanging two orbitals moves the density by the root of 2
 SINGLE_NOISE = 2e-7  # of the spectrum's width: the threshold whose noise equals that of float32
 
 
@@ -69,7 +70,7 @@ class Occupation:
             tau = max(tau, min(LOOSEST_LEAF, NOISE_SHARE * SMALL_ANGLE * near.gap))
         dtype = precision(near.lowest, near.highest, tau) if near and rotating else np.float64
         lowest, now.spectrum = purify(fock.astype(dtype), self.occupied, tau, near)
-        same = (lowest - now.density).norm() < 1  # exchanging two orbitals gives the root of 2
+        same = (lowest - now.density).norm() < OTHER_OCCUPATION
         if same and rotating:
             del lowest
             self._rotate(fock, now)
