@@ -14,7 +14,7 @@ def above_baseline(mol, accuracy=NORMAL, **options):
 
 
 def test_the_estimate_is_linear_in_length():
-    short, long = (above_baseline(st.structures.ppv(rings)) for rings in (128, 256))
+    short, long = (above_baseline(st.structures.ppv(rings)) for rings in (256, 512))  # one density a block
     assert long / short == pytest.approx(2, rel=0.1)
 
 

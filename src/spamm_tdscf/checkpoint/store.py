@@ -15,7 +15,7 @@ from spamm_tdscf.calculation import Calculation
 from spamm_tdscf.checkpoint.archive import Archive, Snapshot, read_attributes, read_snapshot, write_archive
 from spamm_tdscf.errors import InputError, InputWarning
 from spamm_tdscf.molecule.formula import formula
-from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime import budget, ledger
 from spamm_tdscf.scf.identity import outlined, verified
 from spamm_tdscf.version import __version__
 
@@ -90,7 +90,8 @@ class Checkpoint:
         return snapshot and verified(snapshot)
 
     def _is_due(self) -> bool:
-        return time.monotonic() >= self._next_write
+        """A job that runs out of memory stops within an iteration, so it must have saved the one before."""
+        return time.monotonic() >= self._next_write or budget.is_tight()
 
     def _write(self, ground: Snapshot, response: Snapshot | None) -> None:
         start = time.monotonic()

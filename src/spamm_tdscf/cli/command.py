@@ -18,6 +18,7 @@ from spamm_tdscf.cli import launch
 from spamm_tdscf.cli.console import Console
 from spamm_tdscf.cli.request import Request
 from spamm_tdscf.errors import ConvergenceError, InputError, InstabilityError
+from spamm_tdscf.runtime import budget
 from spamm_tdscf.runtime.threads import limit_threads, thread_count
 from spamm_tdscf.version import __version__
 
@@ -46,10 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, ConvergenceError, InstabilityError) as error:
         console.error(str(error))
         return next(status for kind, status in EXIT_STATUS.items() if isinstance(error, kind))
-    except MemoryError:
-        console.error(
-            "the job ran out of memory; fewer states, a smaller basis or --accuracy loose need less"
-        )
+    except MemoryError as error:
+        console.error(_out_of_memory(error, options.get("checkpoint")))
         return EXIT_STATUS[InputError]
     except KeyboardInterrupt:
         console.error("interrupted" + ("; the same command resumes" if "checkpoint" in options else ""))
@@ -62,11 +61,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _out_of_memory(error: MemoryError, checkpoint: Path | None) -> str:
+    cause = f": {error}" if isinstance(error, budget.MemoryLimitError) else ""
+    progress = (
+        "With --checkpoint its progress would be kept" if checkpoint is None else "Nothing is saved yet"
+    )
+    if checkpoint and checkpoint.is_file() and checkpoint.stat().st_size:
+        progress = f"With more memory the same command resumes from {checkpoint}"
+    return (
+        f"the job ran out of memory{cause}. {progress}; fewer states or threads, a smaller basis or "
+        "--accuracy loose need less"
+    )
+
+
 def _alone(command: str, options: dict[str, Any], console: Console, started: float) -> None:
     if command == "run":
         request = Request(**options)
         request.check()
-        _load_job()(request, console, started)
+        with budget.limited(request.max_memory):
+            _load_job()(request, console, started)
     else:
         from spamm_tdscf.cli.models import write_model
 
@@ -85,7 +98,8 @@ def _on_ranks(team: "Team", command: str, options: dict[str, Any], console: Cons
         if command == "run":
             request = Request(**options)
             team.on_first(request.check)
-            _load_job()(request, console, started, team, node.ranks)
+            with budget.limited(request.max_memory, node.ranks):
+                _load_job()(request, console, started, team, node.ranks)
         else:
             team.on_first(lambda: _alone(command, options, console, started))
 
@@ -179,7 +193,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
 
     add = run.add_argument_group("resources").add_argument
     add("--threads", type=int, metavar="N", help="per rank; default: OMP_NUM_THREADS, else all cores")
-    add("--max-memory", type=float, metavar="GB", help="refuse a larger job; default: what is available")
+    add("--max-memory", type=float, metavar="GB", help="keep the job within this; default: what is available")
     add("--checkpoint", type=Path, metavar="PATH", help="save progress here, and resume from it")
 
     add = run.add_argument_group("output").add_argument

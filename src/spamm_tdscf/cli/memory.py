@@ -2,76 +2,145 @@
 
 import math
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 from pyscf import gto
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.cli.request import Request
+from spamm_tdscf.cli.selections import region_atoms
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.kernels.integrals.shapes import HEADER
 from spamm_tdscf.matrix.layout import band_bytes
-from spamm_tdscf.runtime.memory import available
+from spamm_tdscf.matrix.stack import AT_ONCE
+from spamm_tdscf.response.model.guess import BAND_SPREAD, MANY_PLACES
+from spamm_tdscf.response.orbitals import SINGLE_PRECISION, WELL_BEHAVED
+from spamm_tdscf.response.solvers.davidson import SPARE_ROOM
+from spamm_tdscf.response.workspace import BLOCK_BYTES, build_bytes
+from spamm_tdscf.runtime import memory
 
-# The model's constants, fitted to measured peaks.
-BASELINE = 300e6  # bytes of Python, libraries and compiled kernels
-MATRICES = 24  # the peak in units of one float64 density, whatever the number of states
-MATRICES_PER_STATE = 31  # Davidson's vectors, their images and the model's work
-PAIR_COPIES = 8  # the pair records, and what the Coulomb and exchange builds make of them
+# What is alive, as counted in the runs that docs/command-line.md lists, with the gaps that the heap leaves.
+BASELINE = 260e6  # bytes of Python, libraries and compiled kernels
+PAIR_COPIES = 3  # the pair records, and what the Coulomb and exchange builds keep of them
+GRID_BYTES = 0.8e6  # for each atom, at grid level 3
+GROUND_MATRICES = 16  # in float64 densities: the ground state's peak, in a cycle's build
+FIXED_MATRICES = 6.5  # the same for Z, F and P, and the factors of the operator and of its model
+PACKED = 0.5  # of an amplitude's bytes, in the subspace
+STEP_COPIES = 2  # of each followed root's step: as the model gives it, and orthogonal to the subspace
+SPARES = 2  # roots that are always followed beyond the wanted ones
+# The rivals and further spares that the guess adds. A liquid's spares would be endless.
+RIVALS_IN_A_MOLECULE, RIVALS_IN_A_CLUSTER, RIVALS_IN_A_LIQUID = 4, 11, 2
+LIQUID = 40  # molecules
+
+# How far matrices reach.
 BOHR_PER_DECADE = (7.0, 19.0)  # how fast a density decays without and with conjugation
 KOHN_SHAM_RANGE = 1.3  # smaller gaps make for slower decay
 LEAF_WIDTH = 8.0  # bohr
+TASK_RADIUS = 22.0  # bohr; an exchange task's atoms, and those that overlap them
+SCATTER = 450  # functions; more neighbours than this lie in space, and are spread over ever more leaves
+BOND, BOND_TO_HYDROGEN = 3.2, 2.4  # bohr; a carbon's bonds and no more, and no hydrogen bonds
+CHAIN_SPREAD = 1.5  # the atoms of a chain are spread this much more widely than its lowest exciton
 RECORD_TERMS = 4.9  # a record grows by about this factor with each unit of angular momentum
-GRID_BYTES = 1.5e6  # for each atom, at grid level 3
 SAMPLES = 400
 
 
+class _Sizes(NamedTuple):
+    """In bytes, but for the last."""
+
+    ground: float  # the ground state's density
+    transition: float  # a transition density over the AOs
+    panel: float  # one exchange task's rows of that
+    amplitude: float
+    rivals: int
+
+
 def check_fit(mol: gto.Mole, request: Request) -> float:
-    """The estimated peak in bytes, unless it is more than the job may take."""
-    needed = estimate(
-        mol, resolve_accuracy(request.thresholds()), request.nstates, request.functional != "hf"
-    )
-    limit = request.max_memory * 1e9 if request.max_memory else available()
-    if needed > limit:
+    """The estimated peak in bytes, unless even a run that saves memory would take more than the job may."""
+    job = mol, resolve_accuracy(request.thresholds()), request.nstates, request.functional != "hf"
+    atoms = region_atoms(mol, request.atoms)
+    channels, holes = 1 if request.tda else 2, len(atoms) / mol.natm if atoms else 1.0
+    needed = estimate(*job, channels=channels, holes=holes)
+    limit = request.max_memory * 1e9 if request.max_memory else memory.available()
+    if needed > limit and (least := estimate(*job, channels=channels, holes=holes, lean=True)) > limit:
         bound = (
             f"--max-memory is {limit / 1e9:g} GB"
             if request.max_memory
-            else f"{limit / 1e9:.1f} GB are available"
+            else f"{limit / 1e9:.2f} GB are available, since {memory.room().bound}"
         )
         raise InputError(
-            f"the job needs about {needed / 1e9:.2f} GB of memory, but {bound}; fewer states, a smaller "
+            f"the job needs about {least / 1e9:.2f} GB of memory, but {bound}; fewer states, a smaller "
             "basis or --accuracy loose need less, and a larger --max-memory lets it try"
         )
-    return needed
+    return min(needed, limit)
 
 
-def estimate(mol: gto.Mole, accuracy: Accuracy, states: int = 1, kohn_sham: bool = False) -> float:
-    """The peak in bytes, from counts of neighbours around a bounded sample of atoms."""
-    matrices = MATRICES + MATRICES_PER_STATE * states
+def estimate(
+    mol: gto.Mole,
+    accuracy: Accuracy,
+    states: int = 1,
+    kohn_sham: bool = False,
+    *,
+    channels: int = 2,
+    holes: float = 1.0,
+    lean: bool = False,
+) -> float:
+    """The peak in bytes, from counts of neighbours around a bounded sample of atoms.
+
+    `holes` is a region's share of the occupied orbitals. A `lean` run is one that is short of memory.
+    """
+    sizes = _sizes(mol, accuracy.tau_mtx, kohn_sham)
     grid = GRID_BYTES * 1.6 ** (accuracy.grid_level - 3) * mol.natm if kohn_sham else 0
-    pairs = PAIR_COPIES * _pair_bytes(mol, accuracy.tau_pair)
-    return BASELINE + matrices * _matrix_bytes(mol, accuracy.tau_mtx, kohn_sham) + pairs + grid
+    followed = states + max(states // 3, SPARES) + sizes.rivals
+    space = 3 * followed + (0 if lean else 2 * (states + SPARE_ROOM))  # vectors, each with its image
+    duals = 2 * PACKED * space + STEP_COPIES * followed + min(followed, AT_ONCE)
+    block = 1 if lean else np.clip(BLOCK_BYTES // sizes.transition, 1, followed)
+    response = (
+        FIXED_MATRICES * sizes.ground
+        + duals * channels * holes * sizes.amplitude
+        + block * build_bytes(sizes.transition, sizes.panel)
+    )
+    always = BASELINE + PAIR_COPIES * _pair_bytes(mol, accuracy.tau_pair) + grid
+    return float(always + max(GROUND_MATRICES * sizes.ground, response))
 
 
-def _matrix_bytes(mol: gto.Mole, tau: float, kohn_sham: bool) -> float:
-    """A density's leaves: each row holds the functions within the distance at which it decays to tau."""
+def _sizes(mol: gto.Mole, tau: float, kohn_sham: bool) -> _Sizes:
+    """Each row of a density holds the functions within the distance at which it decays to tau."""
     positions, functions = mol.atom_coords(), np.diff(mol.aoslice_by_atom()[:, 2:]).ravel().astype(float)
-    tree, sample = KDTree(positions), _sample(mol.natm)
-    per_decade = np.interp(_conjugated_share(mol, tree), (0, 1), BOHR_PER_DECADE)
-    reach = LEAF_WIDTH + per_decade * (KOHN_SHAM_RANGE if kohn_sham else 1) * max(-math.log10(tau) - 1, 1)
-    within = KDTree(positions[sample]).count_neighbors(tree, reach, weights=(None, functions)) / len(sample)
-    return band_bytes(functions.sum(), within)
+    numbers, tree = np.array([gto.charge(element) for element in mol.elements]), KDTree(positions)
+    bonds, sample = tree.query_pairs(BOND, output_type="ndarray"), KDTree(positions[_sample(mol.natm)])
+    conjugated, size = _conjugated_share(numbers, bonds), functions.sum()
+    per_decade = np.interp(conjugated, (0, 1), BOHR_PER_DECADE) * (KOHN_SHAM_RANGE if kohn_sham else 1)
+    reach = LEAF_WIDTH + per_decade * max(-math.log10(tau) - 1, 1)
+    width, task = sample.count_neighbors(tree, [reach, TASK_RADIUS], weights=(None, functions)) / sample.n
+    task = min(task**2 / SCATTER, size)
+    precision = 0.5 if tau * WELL_BEHAVED > SINGLE_PRECISION else 1.0
+    transition, panel, amplitude = (precision * band_bytes(n, width) for n in (size, task, mol.nelectron / 2))
+    rivals = _rivals(positions, numbers, bonds, conjugated)
+    return _Sizes(band_bytes(size, width), transition, panel, amplitude, rivals)
 
 
-def _conjugated_share(mol: gto.Mole, tree: KDTree) -> float:
+def _conjugated_share(numbers: np.ndarray, bonds: np.ndarray) -> float:
     """Of the atoms other than hydrogen: unsaturated carbons with such a neighbour, and all metals."""
-    numbers = np.array([gto.charge(element) for element in mol.elements])
-    bonds = tree.query_pairs(3.2, output_type="ndarray")  # bohr; a carbon's bonds and no more
-    unsaturated = (numbers == 6) & (np.bincount(bonds.ravel(), minlength=mol.natm) < 4)
+    unsaturated = (numbers == 6) & (np.bincount(bonds.ravel(), minlength=len(numbers)) < 4)
     conjugated = np.unique(bonds[unsaturated[bonds].all(axis=1)])
     metals = ~np.isin(numbers, (1, 2, 6, 7, 8, 9, 10, 15, 16, 17, 18, 35, 53))
     return float((len(conjugated) + metals.sum()) / max((numbers > 1).sum(), 1))
+
+
+def _rivals(positions: np.ndarray, numbers: np.ndarray, bonds: np.ndarray, conjugated: float) -> int:
+    """Only the guess can count them. A long conjugated molecule has none, since its states form a band."""
+    lengths = np.linalg.norm(positions[bonds[:, 0]] - positions[bonds[:, 1]], axis=1)
+    bonds = bonds[(numbers[bonds].min(axis=1) > 1) | (lengths < BOND_TO_HYDROGEN)]
+    graph = coo_array((np.ones(len(bonds)), tuple(bonds.T)), shape=(len(numbers),) * 2)
+    molecules = len(numbers) / np.bincount(connected_components(graph, directed=False)[1]).max()
+    if molecules >= MANY_PLACES:
+        return RIVALS_IN_A_LIQUID if molecules >= LIQUID else RIVALS_IN_A_CLUSTER
+    spread = math.sqrt(np.linalg.eigvalsh(np.cov(positions.T, bias=True))[-1])
+    return 0 if conjugated > 0.5 and spread > CHAIN_SPREAD * BAND_SPREAD else RIVALS_IN_A_MOLECULE
 
 
 def _pair_bytes(mol: gto.Mole, cutoff: float) -> float:

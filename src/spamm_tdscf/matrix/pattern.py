@@ -1,5 +1,6 @@
 """A fixed, symmetric pattern of blocks, on which kernels read and write the values of matrices."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.integrals.shell_blocks import LeafPattern, leaf_pattern
 from spamm_tdscf.matrix.pool import leaf_count
 from spamm_tdscf.matrix.spamm import SpammMatrix
+from spamm_tdscf.runtime import budget
 
 
 class Pattern:
@@ -29,7 +31,9 @@ class Pattern:
 
     def zeros(self, dtype: DTypeLike = np.float64, stack: Sequence[int] = ()) -> np.ndarray:
         """The values of a zero matrix, or of a stack of them along the leading axes."""
-        return np.zeros((*stack, len(self._keys), LEAF, LEAF), dtype)
+        shape = (*stack, len(self._keys), LEAF, LEAF)
+        budget.require(math.prod(shape) * np.dtype(dtype).itemsize)
+        return np.zeros(shape, dtype)
 
     def values(self, matrix: SpammMatrix, factor: float = 1.0, dtype: DTypeLike = np.float64) -> np.ndarray:
         """Those of factor * matrix. What lies outside the pattern is left out."""

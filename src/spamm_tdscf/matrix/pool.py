@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from spamm_tdscf.kernels.arrays import CACHE_LINE, LEAF
 from spamm_tdscf.kernels.matrix.leafwise import AREA, move_leaves
-from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime import budget, ledger
 from spamm_tdscf.runtime.ranks import Team
 from spamm_tdscf.runtime.threads import for_each
 
@@ -44,6 +44,7 @@ class Pool:
     """Room for `capacity` leaves. Each task fills its own stretch from the front; `close` packs them."""
 
     def __init__(self, capacity: int, dtype: DTypeLike) -> None:
+        budget.require(capacity * AREA * np.dtype(dtype).itemsize)
         self._memory = np.empty(capacity * AREA + CACHE_LINE, dtype)
         self._origin = self._memory.ctypes.data
         self._address = self._origin + -self._origin % CACHE_LINE | (self._memory.itemsize == 4)

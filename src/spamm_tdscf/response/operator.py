@@ -10,11 +10,11 @@ from spamm_tdscf.matrix.functions.inverse_root import TYPICAL_GROWTH
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.response.duals import Dual, excitation_parts, peak
 from spamm_tdscf.response.orbitals import Orbitals
+from spamm_tdscf.response.workspace import build_bytes, is_full
 
 LEAF_SLACK = 5  # leaves are dropped this much less loosely than integrals are screened
 AO_SHARE = 1 / 3  # of tau, for a density over the AOs, whose errors G magnifies
 FINEST_CULLING = 0.01  # of tau, for the sub-products of a vector at full size
-BLOCK_BYTES = 110e6  # of densities in one pass over the integrals, which needs some eight times as much
 
 
 class Liouvillian:
@@ -39,6 +39,7 @@ class Liouvillian:
         self._ao_holes = products([(1.0, orbitals.holes, self.inverse_root)], CULLING * fixed, fixed)
         self._ao_columns = self._ao_holes.T
         self._response = ground.response(singlet)
+        self.least_workspace = 0.0  # bytes for a pass with one density, if it is like the latest
 
     def __call__(self, duals: Sequence[Dual]) -> list[Dual]:
         return list(self.images(duals))
@@ -66,7 +67,8 @@ class Liouvillian:
         block: list[SpammMatrix] = []
         for count, dual in enumerate(duals, 1):
             block.append(self._ao_density(dual))
-            if count == len(duals) or sum(v.nbytes for v in block) + block[-1].nbytes > BLOCK_BYTES:
+            self.least_workspace = build_bytes(block[-1].nbytes)
+            if count == len(duals) or is_full([v.nbytes for v in block]):
                 fields, block = self.build(block), []
                 while fields:
                     yield fields.pop(0).astype(self.dtype)

@@ -16,6 +16,26 @@ USUAL = {TRIM_THRESHOLD: 64 << 20, MMAP_THRESHOLD: 32 << 20, MMAP_MAX: 65536}  #
 _calculations: list[None] = []
 
 
+class _Usage(ctypes.Structure):
+    """glibc's mallinfo2"""
+
+    _fields_ = (("other", ctypes.c_size_t * 8), ("freed", ctypes.c_size_t), ("top", ctypes.c_size_t))
+
+
+def freed() -> int:
+    """The bytes that wait to be used again, or 0 where the C library does not say."""
+    if not hasattr(libc := ctypes.CDLL(None), "mallinfo2"):
+        return 0
+    libc.mallinfo2.restype = _Usage
+    return libc.mallinfo2().freed
+
+
+def give_back() -> None:
+    """Afterwards the process holds only the pages that it uses."""
+    if hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
+
+
 def _is_tuned_by_user() -> bool:
     """glibc cannot be asked for its settings, so the environment is: mallopt(3) names the variables."""
     tunables = os.environ.get("GLIBC_TUNABLES", "")
@@ -41,4 +61,4 @@ def recycling() -> Iterator[None]:
         if not _calculations:
             for setting in USUAL.items():
                 libc.mallopt(*setting)
-            libc.malloc_trim(0)
+            give_back()

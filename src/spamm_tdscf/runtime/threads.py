@@ -5,11 +5,12 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from numbers import Integral
 from typing import TypeVar
 
 from spamm_tdscf.errors import InputError
+from spamm_tdscf.runtime import budget
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -76,12 +77,12 @@ def in_order(work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[
     """
     threads, tasks = thread_count(), list(tasks)
     if threads == 1 or len(tasks) < 2:
-        yield from map(work, tasks)
+        yield from map(partial(_within_budget, work), tasks)
         return
     pending: deque[Future[Result]] = deque()
     try:
         for task in tasks:
-            pending.append(_pool(threads, os.getpid()).submit(work, task))
+            pending.append(_pool(threads, os.getpid()).submit(_within_budget, work, task))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:
@@ -101,7 +102,7 @@ def for_each(work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Resu
     def drain() -> None:
         try:
             while item := _take(queue):
-                results[item[0]] = work(item[1])
+                results[item[0]] = _within_budget(work, item[1])
         finally:
             queue.clear()  # after an error or Ctrl-C the other threads stop early
 
@@ -112,6 +113,12 @@ def for_each(work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Resu
         if not other.cancel():
             other.result()
     return [results[index] for index in range(len(results))]
+
+
+def _within_budget(work: Callable[[Task], Result], task: Task) -> Result:
+    """Many tasks allocate a little each, without asking."""
+    budget.require()
+    return work(task)
 
 
 def _take(queue: deque[tuple[int, Task]]) -> tuple[int, Task] | None:

@@ -1,7 +1,8 @@
 """A ground state, finished or not, as a flat dictionary that a checkpoint can store."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import astuple, fields
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.term import Term
 from spamm_tdscf.matrix import SpammMatrix, Spectrum
 from spamm_tdscf.matrix.functions.inverse_root import InverseRoot
-from spamm_tdscf.matrix.stack import unpack
+from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.scf.hamiltonian import Hamiltonian
 from spamm_tdscf.scf.identity import TERMS_MARK, digests_of, is_exact, outline, outline_of
 from spamm_tdscf.scf.iteration.diis import packed
@@ -40,8 +41,9 @@ def pack(hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution) -> Sna
     }
     if isinstance(reached, Solution):
         return snapshot | {"iteration": reached.iterations, "fock": reached.fock, "energy": reached.energy}
-    for n, (fock, error) in enumerate(zip(reached.diis.focks, reached.diis.errors)):
-        snapshot |= {f"diis_fock_{n}": unpack(fock), f"diis_error_{n}": unpack(error)}
+    for kind, history in (("fock", reached.diis.focks), ("error", reached.diis.errors)):
+        for n, matrix in enumerate(history):  # still packed: all of it in floats would be the run's peak
+            snapshot |= {f"diis_{kind}_{n}/{part}": values for part, values in matrix.to_arrays().items()}
     return snapshot | {"iteration": reached.iteration, "slack": reached.slack, "shift": reached.shift}
 
 
@@ -82,7 +84,14 @@ def stored_progress(snapshot: Stored) -> Progress:
     now = Progress(snapshot["density"], spectrum, float(snapshot.get("slack", 1.0)))
     now.shift, now.iteration = float(snapshot.get("shift", 0.0)), int(snapshot["iteration"])
     now.residual = float(snapshot["residual"])
-    while (name := f"diis_fock_{len(now.diis.focks)}") in snapshot:
-        now.diis.errors.append(packed(snapshot[name.replace("fock", "error")]))
-        now.diis.focks.append(packed(snapshot[name]))
+    now.diis.focks, now.diis.errors = (list(_stored_history(snapshot, kind)) for kind in ("fock", "error"))
     return now
+
+
+def _stored_history(snapshot: Stored, kind: str) -> Iterator[PackedMatrix]:
+    """Each difference is stored as the arrays of its packed form or, as in format 1, as a matrix."""
+    for name in (f"diis_{kind}_{n}" for n in count()):
+        parts = {key.partition("/")[2]: snapshot[key] for key in snapshot if key.startswith(f"{name}/")}
+        if not parts and name not in snapshot:
+            return
+        yield PackedMatrix.from_arrays(parts) if parts else packed(snapshot[name])

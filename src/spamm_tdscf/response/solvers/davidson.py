@@ -26,6 +26,7 @@ from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import SOLVER_SHARE, Iterate
 from spamm_tdscf.response.solvers.stability import check_stability
 from spamm_tdscf.response.subspace import Ritz, Subspace
+from spamm_tdscf.runtime import budget
 
 log = logging.getLogger("spamm_tdscf")
 
@@ -45,6 +46,7 @@ NOISIEST = 15  # the length of a root's weights over its peak, past which it is 
 LONGEST_STEP = 2  # a weight above this shows that the steps are built too small
 REBUILD_BOOST = 4  # times longer steps after a rebuild, or the same noise would build up again
 SPARE_ROOM = 3  # the space has room for two steps of each followed root, each wanted one, and this many more
+STEP_COPIES = 2  # a step's orthogonal part, and that part and its image packed
 SAME_RESIDUAL = (0.7, 1.2)  # within these factors a locked root keeps its estimate
 FALLING = 0.7  # an error above this share of the lowest so far is no progress
 PATIENCE = 8  # iterations without progress, after which the thresholds' noise floor has been reached
@@ -125,13 +127,20 @@ class Davidson:
                 roots[k] = root
             steps = [self._sized(roots[k].step, peaks[k]) for k in active]
             roots = [_Root(0.0 if k in active else r.residual, r.fall, None) for k, r in enumerate(roots)]
-            if len(self.space) + len(steps) > self.block + 2 * len(guards) + 2 * (wanted + SPARE_ROOM):
-                self.space.collapse([*found.weights[: max(len(guards) + 2, self.block)], *last_weights])
+            kept = [*found.weights[: max(len(guards) + 2, self.block)], *last_weights]
+            room = self.block + 2 * len(guards) + 2 * (wanted + SPARE_ROOM)
+            if len(self.space) + len(steps) > room or (len(self.space) > len(kept) and self._is_short(steps)):
+                self.space.collapse(kept)
                 weights = self.space.ritz().weights
             last_weights = [weights[k] for k in active]
             if not self._extend(steps):
                 progress.idle = PATIENCE
             del steps
+
+    def _is_short(self, steps: list[Dual]) -> bool:
+        """Whether memory may not last for adding these steps to the space, one build at a time."""
+        growth = STEP_COPIES * sum(x.nbytes for step in steps for x in step)
+        return budget.is_short_of(growth + self.operator.least_workspace, "the subspace collapses sooner")
 
     def _vectors(self, weights: np.ndarray) -> list[Dual]:
         return list(self.space.combinations(weights))
