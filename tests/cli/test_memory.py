@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from ase import Atoms
+from pyscf import gto
 
 import spamm_tdscf as st
 from spamm_tdscf.accuracy import resolve_accuracy
@@ -35,3 +36,7 @@ def test_the_estimate_ignores_the_order_of_atoms():
     mol = st.structures.ppv(64)
     atoms = Atoms(mol.elements, mol.atom_coords("angstrom"))[np.random.default_rng(0).permutation(mol.natm)]
     assert above_baseline(st.read_molecule(atoms, "3-21g")) == pytest.approx(above_baseline(mol), rel=0.1)
+
+
+def test_an_atom_without_bonds_has_an_estimate():
+    assert 0 < above_baseline(gto.M(atom="He", basis="6-31g", verbose=0)) < 1e7
