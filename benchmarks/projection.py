@@ -16,12 +16,12 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 import spamm_tdscf as st
-from spamm_tdscf.cli.memory import peak
 from spamm_tdscf.fock.exchange.batches import PIECES
 from spamm_tdscf.fock.exchange.build import WORK_COSTS
 from spamm_tdscf.kernels.matrix.leafwise import AREA
 from spamm_tdscf.matrix.multiply import PRODUCTS_PER_TASK
 from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime.memory import peak
 from spamm_tdscf.runtime.ranks import Team, balanced
 from spamm_tdscf.runtime.threads import limit_threads
 
