@@ -16,11 +16,13 @@ from spamm_tdscf.checkpoint.archive import Archive, Snapshot, read_attributes, r
 from spamm_tdscf.errors import InputError, InputWarning
 from spamm_tdscf.molecule.formula import formula
 from spamm_tdscf.runtime import budget, ledger
+from spamm_tdscf.scf.environment import Environment
 from spamm_tdscf.scf.identity import outlined, verified
 from spamm_tdscf.version import __version__
 
 FORMAT = 2  # covers the snapshots' keys and the order of the basis; a change to either needs a migration
 WORK_PER_WRITE = 15  # the work between two writes lasts at least this many times as long as a write
+VACUUM = Environment()
 
 
 class Step(Protocol):
@@ -33,16 +35,18 @@ class Checkpoint:
     Making one refuses a file that is damaged or belongs to another calculation, and does not touch it.
     """
 
-    def __init__(self, path: Path, mol: gto.Mole, calculation: Calculation) -> None:
+    def __init__(
+        self, path: Path, mol: gto.Mole, calculation: Calculation, environment: Environment = VACUUM
+    ) -> None:
         self.path = path
-        self._identity = _identity(mol, calculation)
+        self._identity = _identity(mol, calculation) | {"environment": _surroundings(environment)}
         self._wish = _wish(calculation)
         self._stored: dict[str, Any] = {}
         self._ground: Snapshot | None = None  # the finished ground state, which every later write repeats
         self._next_write = 0.0
         if path.exists() and path.stat().st_size:  # an empty one, as mktemp makes, has nothing to lose
             try:
-                self._stored = read_attributes(path)
+                self._stored = {"environment": _surroundings(VACUUM)} | read_attributes(path)
                 self._check_identity()
             except InputError as error:
                 raise InputError(
@@ -137,6 +141,13 @@ def _identity(mol: gto.Mole, calculation: Calculation) -> dict[str, str]:
         "ECP": f"{calculation.ecp or 'none'} #{_digest(mol._ecp)}",
         "functional": calculation.functional + calculation.tuning,
     }
+
+
+def _surroundings(environment: Environment) -> str:
+    """A file that does not state them, as none of format 1 does, is in vacuum."""
+    charges, solvent = environment.record()["point_charges"], environment.solvent
+    numbers = charges and charges["sha256"], solvent and (solvent.eps, solvent.eps_optical)
+    return f"{environment} #{_digest(numbers)}"
 
 
 def _wish(asked: Calculation) -> str:

@@ -172,6 +172,10 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     add("--cart", action="store_true", help="Cartesian functions (6d, 10f) in place of spherical ones")
     add("--ecp", metavar="NAME", help="effective core potential, such as def2-svp")
 
+    add = run.add_argument_group("environment").add_argument
+    add("--point-charges", type=Path, metavar="FILE", help="rows of q x y z in angstrom, or PQR")
+    add("--solvent", metavar="NAME", help="C-PCM: a name, or static and optical eps, as in 78.36,1.78")
+
     add = run.add_argument_group("method").add_argument
     add("--xc", metavar="NAME", help="density functional, such as b3lyp; default: Hartree-Fock")
     add("--omega", type=float, metavar="X", help="range parameter in 1/bohr; default: the functional's own")

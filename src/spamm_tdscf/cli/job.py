@@ -9,11 +9,11 @@ from pyscf import gto
 
 from spamm_tdscf.calculation import SOLVERS
 from spamm_tdscf.cli.console import Console
+from spamm_tdscf.cli.inputs import read_inputs
 from spamm_tdscf.cli.memory import check_fit
 from spamm_tdscf.cli.request import CUBE_KINDS, STANDARD_OUTPUT, Request
 from spamm_tdscf.cli.selections import named_fragments, region_atoms
 from spamm_tdscf.errors import ConvergenceError, InputError
-from spamm_tdscf.molecule.reader import read_molecule
 from spamm_tdscf.output import report
 from spamm_tdscf.output.fragments import Fragment
 from spamm_tdscf.response import TDA, TDDFT, TDHF
@@ -35,8 +35,9 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
     Of the `team`, of which `on_node` ranks share this one's memory, only rank 0 touches files.
     """
     mol = gto.Mole()
-    vars(mol).update(team.on_first(partial(_molecule_fields, request)))
-    mf, td = _calculation(mol, request)
+    fields, surroundings = team.on_first(partial(read_inputs, request))
+    vars(mol).update(fields)
+    mf, td = _calculation(mol, surroundings, request)
     fragments = named_fragments(mol, request.fragments)
     mf.comm, estimate = team, check_fit(mol, request)
     if on_node > 1 and not request.max_memory and on_node * estimate > (available := memory.available()):
@@ -46,7 +47,7 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
             "with --max-memory"
         )
     team.on_first(partial(request.check_outputs, request.nstates))
-    checkpoint = None if team.rank else _open_checkpoint(mol, request)
+    checkpoint = None if team.rank else _open_checkpoint(mf, request)
     title = report.title(request, mol.elements)
     _log.info("%s, in about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
 
@@ -69,17 +70,9 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
     _require_convergence(request, states)
 
 
-def _molecule_fields(request: Request) -> dict[str, Any]:
-    """What the other ranks need to have the very same Mole; its own pickle loses the shapes of its arrays."""
-    mol = read_molecule(
-        request.file, request.basis, request.charge, unit=request.unit, cart=request.cart, ecp=request.ecp
-    )
-    return {name: value for name, value in vars(mol).items() if name != "stdout"}
-
-
-def _calculation(mol: gto.Mole, request: Request) -> tuple[RHF, TDHF]:
+def _calculation(mol: gto.Mole, surroundings: dict[str, Any], request: Request) -> tuple[RHF, TDHF]:
     """Both are made before either runs, so that they refuse their options before any long work."""
-    options: dict[str, Any] = {"accuracy": request.thresholds()}
+    options: dict[str, Any] = {"accuracy": request.thresholds(), **surroundings}
     if request.max_scf_cycle:
         options["max_cycle"] = request.max_scf_cycle
     plain = request.functional == "hf" and request.omega is None
@@ -92,12 +85,12 @@ def _calculation(mol: gto.Mole, request: Request) -> tuple[RHF, TDHF]:
     return mf, method(mf, nstates=request.nstates, singlet=not request.triplet, **options)
 
 
-def _open_checkpoint(mol: gto.Mole, request: Request) -> "Checkpoint | None":
+def _open_checkpoint(mf: RHF, request: Request) -> "Checkpoint | None":
     if request.checkpoint is None:
         return None
     from spamm_tdscf.checkpoint.store import Checkpoint
 
-    return Checkpoint(request.checkpoint, mol, request)
+    return Checkpoint(request.checkpoint, mf.mol, request, mf.environment)
 
 
 def _ground_state(mf: RHF, checkpoint: "Checkpoint | None", team: Team) -> None:

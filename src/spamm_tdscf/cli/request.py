@@ -23,6 +23,8 @@ class Request(Calculation):
     charge: int | None = None
     unit: str | None = None
     cart: bool = False
+    point_charges: Path | None = None
+    solvent: str | None = None
     max_cycle: int | None = None
     max_scf_cycle: int | None = None
     max_memory: float | None = None
@@ -71,3 +73,5 @@ class Request(Calculation):
                 new[os.path.realpath(folder)] = option, folder
         outputs += new.values()
         check_outputs(outputs, self.file)
+        if self.point_charges:
+            check_outputs(outputs, self.point_charges)

@@ -92,6 +92,7 @@ def table(
     lines = [
         title(calculation, mol.elements),
         f"{mol.natm} atoms, charge {mol.charge}, {mol.nao} basis functions",
+        *([f"in {mf.environment}"] if any(mf.environment) else []),
         f"ground state {mf.e_tot:.6f} hartree",
         *_region_lines(td),
         "",
@@ -137,6 +138,7 @@ def as_json(
         "n_ao": int(mf.mol.nao),
         "charge": mf.mol.charge,
         "basis": calculation.basis,
+        **mf.environment.record(),
         "xc": calculation.functional,
         "omega": mf.state.exchange.omega or None,
         "method": calculation.method,

@@ -1,0 +1,32 @@
+"""The molecule and its surroundings, from the files and options of a job."""
+
+from typing import Any
+
+from spamm_tdscf.cli.request import Request
+from spamm_tdscf.errors import InputError
+from spamm_tdscf.molecule.environment.files import from_table, read_point_charges
+from spamm_tdscf.molecule.formats import read_geometry
+from spamm_tdscf.molecule.reader import build_molecule
+from spamm_tdscf.molecule.text import number
+
+
+def read_inputs(request: Request) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The fields of the Mole, whose own pickle loses its arrays' shapes, and the environment's arguments."""
+    geometry = read_geometry(request.file)
+    mol = build_molecule(
+        geometry, request.basis, request.charge, unit=request.unit, cart=request.cart, ecp=request.ecp
+    )
+    charges = None if geometry.point_charges is None else from_table(geometry.point_charges)
+    if request.point_charges:
+        given = read_point_charges(request.point_charges)
+        if charges and any(a.shape != b.shape or (a != b).any() for a, b in zip(charges, given)):
+            raise InputError(f"{request.file} has point charges of its own, and --point-charges gives others")
+        charges = given
+    fields = {name: value for name, value in vars(mol).items() if name != "stdout"}
+    return fields, {"point_charges": charges, "solvent": _solvent(request.solvent)}
+
+
+def _solvent(option: str | None) -> object:
+    """Names may hold commas too, as 1,4-dioxane does."""
+    numbers = [number(part.strip()) for part in (option or "").split(",")]
+    return option if None in numbers else tuple(numbers)
