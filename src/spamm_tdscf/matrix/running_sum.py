@@ -5,7 +5,9 @@ from numpy.typing import DTypeLike
 from spamm_tdscf.matrix.spamm import Shape, SpammMatrix, combine
 from spamm_tdscf.runtime import ranks
 
-SMALLEST_MERGE = 2048  # leaves
+SMALLEST_MERGE = (
+    512  # leaves; fewer would not pay for a sum, and more hold memory for every density of a block
+)
 
 
 class RunningSum:
