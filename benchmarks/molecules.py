@@ -13,6 +13,7 @@ from spamm_tdscf.molecule.reader import build_molecule
 OXYGEN_DISTANCE, OH_BOND, HOH_ANGLE, DISORDER = 2.76, 0.9572, np.radians(104.52), 0.05  # angstrom
 FORMALDEHYDE = np.array([(0, 0, -0.6), (0, 0, 0.61), (0, 0.94, -1.18), (0, -0.94, -1.18)])
 CLOSEST_CONTACT = 1.9  # angstrom
+CC_BOND, CH_BOND = 1.40, 1.09  # angstrom, in an aromatic ring
 TETRAHEDRON = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)])
 
 
@@ -32,6 +33,24 @@ def nanotube(carbons: int) -> Geometry:
     """The shortest (4,3) tube, in whole angstrom, with at least this many carbons."""
     tubes = map(structures.nanotube_geometry, count(max(3, int(carbons / 5.8))))  # it has 5.7 an angstrom
     return next(tube for tube in tubes if tube.labels.count("C") >= carbons)
+
+
+def acene(rings: int) -> Geometry:
+    """Regular hexagons in a row: three are anthracene."""
+    carbons, hydrogens = [], []
+    for ring, corner in product(range(rings), range(6)):
+        angle = np.radians(30 + 60 * corner)
+        centre, outward = (
+            np.array([ring * np.sqrt(3) * CC_BOND, 0, 0]),
+            np.array([np.cos(angle), np.sin(angle), 0]),
+        )
+        if ring > 0 and corner in (2, 3):
+            continue  # the ring before has made these
+        carbons.append(centre + CC_BOND * outward)
+        if ring == rings - 1 or corner not in (0, 5):
+            hydrogens.append(centre + (CC_BOND + CH_BOND) * outward)
+    labels = ["C"] * len(carbons) + ["H"] * len(hydrogens)
+    return Geometry(f"acene of {rings} rings", labels, np.array(carbons + hydrogens))
 
 
 def water_cluster(waters: int, seed: int = 0) -> Geometry:
@@ -92,6 +111,7 @@ def _posed(geometry: Geometry, pose: str) -> Geometry:
 
 
 FAMILIES = {
+    "acene": acene,
     "formaldehyde": formaldehyde_in_water,
     "nanotube": nanotube,
     "polyyne": structures.polyyne_geometry,

@@ -7,7 +7,7 @@ SUITES = {
     for suite in (
         *(races.peers, races.parallel, races.solvers, races.startup),
         *(kernels.exchange, kernels.exchange_work, kernels.product, kernels.decay, kernels.peak),
-        *(robustness.poses, robustness.resume, robustness.tight),
+        *(robustness.poses, robustness.resume, robustness.tight, robustness.diffuse),
         *(scaling.scale, scaling.functionals, surroundings.environment, region.region),
         *(paper.figure1, paper.variational, paper.figure2, paper.figure3),
     )

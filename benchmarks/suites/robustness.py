@@ -49,6 +49,16 @@ def tight(bench: Bench) -> None:
         derived([("relative difference", abs(relative_error(found["normal"], found["tight"])))])
 
 
+def diffuse(bench: Bench) -> None:
+    """Nearly dependent bases: PPV-6 in 6-31+G at `loose`, PPV-16 in 6-31+G*, anthracene in aug-cc-pVDZ."""
+    cases = {
+        "ppv6": bench.system("ppv", "6-31+g") | {"size": bench.size(6), "accuracy": "loose"},
+        "ppv16": bench.system("ppv", "6-31+g*") | {"size": bench.size(16)},
+        "anthracene": bench.system("acene", "aug-cc-pvdz") | {"size": bench.size(3)},
+    }
+    _costs("molecule", {name: bench.point(name, "excitation", **case) for name, case in cases.items()})
+
+
 def _costs(heading: str, points: dict[str, dict | None]) -> None:
     rows = (
         (name, energy(p), p["n_builds"], p["wall"], p["peak_memory_mb"]) for name, p in points.items() if p

@@ -89,9 +89,10 @@ def table(
 ) -> str:
     mol, chiral = mf.mol, has_dichroism(mf.mol, states)
     rotatory = f" {'R/1e-40 cgs':>12}" if chiral else ""
+    dependent = f" ({mf.n_dependent} nearly dependent combinations left out)" if mf.n_dependent else ""
     lines = [
         title(calculation, mol.elements),
-        f"{mol.natm} atoms, charge {mol.charge}, {mol.nao} basis functions",
+        f"{mol.natm} atoms, charge {mol.charge}, {mol.nao} basis functions{dependent}",
         *([f"in {mf.environment}"] if any(mf.environment) else []),
         f"ground state {mf.e_tot:.6f} hartree",
         *_region_lines(td),
@@ -136,6 +137,7 @@ def as_json(
         "formula": formula(mf.mol.elements),
         "n_atoms": mf.mol.natm,
         "n_ao": int(mf.mol.nao),
+        "n_dependent": mf.n_dependent,
         "charge": mf.mol.charge,
         "basis": calculation.basis,
         **mf.environment.record(),

@@ -13,6 +13,7 @@ import numpy as np
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.calculation import GUESSES
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
+from spamm_tdscf.fock.dependence_penalty import PENALTY, dependence_of
 from spamm_tdscf.response import snapshot as snapshots
 from spamm_tdscf.response.analysis.properties import Properties
 from spamm_tdscf.response.duals import Dual, excitation_parts, norm
@@ -30,6 +31,7 @@ from spamm_tdscf.scf.attributes import RESPONSE_CHANGES, CheckedAttributes, is_s
 from spamm_tdscf.scf.identity import digests_of, is_exact, outline
 from spamm_tdscf.scf.methods import Step
 from spamm_tdscf.scf.snapshot import Snapshot
+from spamm_tdscf.scf.state import GroundState
 
 log = logging.getLogger("spamm_tdscf")
 
@@ -37,6 +39,7 @@ DEGENERATE = 5e-5  # hartree; a guard root is converged to about this
 SENSITIVE = 0.04  # hartree; the presets' thresholds keep their promise for roots down to this
 TIGHTENING_MARGIN = 4  # a second solution is dear, so it is made with room to spare
 MOST_TIGHTENING = 100  # a root at an instability would otherwise ask for thresholds of zero
+TRUSTED_SHARE = 0.9  # of the penalty; the rest is room for an anion's HOMO above zero
 PYSCF_LOWEST_ROOT = 1e-3  # hartree; the default of its positive_eig_threshold
 
 
@@ -49,6 +52,15 @@ def _resumed(
     if is_exact(theirs, identity):
         return stored, earlier
     return None, earlier if isinstance(stored, Starts) else stored[0].vectors()
+
+
+def _check_below_penalty(ground: GroundState, energies: np.ndarray) -> None:
+    """Excitations into the dependent combinations are no states. They begin near the penalty."""
+    if dependence_of(ground.terms) and energies[-1] > (limit := TRUSTED_SHARE * PENALTY):
+        raise InputError(
+            f"in a nearly dependent basis only roots below {limit:g} hartree can be found, and there are "
+            f"{np.count_nonzero(energies <= limit)} of those; ask for no more states"
+        )
 
 
 class TDHF(Results, CheckedAttributes):
@@ -129,13 +141,14 @@ class TDHF(Results, CheckedAttributes):
             ground, guess = ground_state(self.mf, self.accuracy), self.guess
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
                 orbitals = Orbitals(ground, region)
-                self._check_count(orbitals.holes.shape[0])
+                self._check_count(orbitals.holes.shape[0], ground.n_dependent)
                 earlier = guess._carried_to(orbitals, self.tamm_dancoff) if isinstance(guess, TDHF) else []
                 self._forget()
                 roots = self._solve(orbitals, method, earlier, self.restart)
                 if self.n_iterations < method.max_cycle or roots.converged.all():
                     orbitals, roots = self._refined(orbitals, method, roots)
         ground = orbitals.ground
+        _check_below_penalty(ground, roots.energies)
         self._result = Result(roots, Properties(orbitals, roots.vectors()[: method.wanted], self.singlet))
         self.e, self.residuals, self.errors, self.converged = roots[:4]
         self.timings, self.thresholds = dict(record.seconds), ground.accuracy
@@ -179,13 +192,14 @@ class TDHF(Results, CheckedAttributes):
     def _region(self) -> Region:
         return Region.checked(self.mf.mol, self.atoms, self.frozen_core)
 
-    def _check_count(self, holes: int) -> None:
+    def _check_count(self, holes: int, dependent: int = 0) -> None:
         occupied = self.mf.mol.nelectron // 2
-        virtual, where = self.mf.mol.nao - occupied, "" if holes == occupied else " in the region"
+        virtual, where = self.mf.mol.nao - dependent - occupied, "" if holes == occupied else " in the region"
         if self.nstates > holes * virtual:
             raise InputError(
                 f"nstates = {self.nstates} asks for more roots than exist: {holes} occupied{where} and "
                 f"{virtual} virtual orbitals make {holes * virtual} states"
+                + (f", without the {dependent} nearly dependent combinations" if dependent else "")
             )
 
     def _refined(self, orbitals: Orbitals, method: Method, roots: Iterate) -> tuple[Orbitals, Iterate]:

@@ -88,7 +88,10 @@ def _from_pyscf(mf: Any, accuracy: Accuracy | str) -> GroundState:
     allowed = mf.mol.natm * max(SAME_ENERGY, ENERGY_PER_THRESHOLD * state.accuracy.tau_mtx)
     if state.grid_level is not None:
         allowed *= OTHER_GRID
-    if abs(state.energy - theirs) > allowed or (state.density - ours._given).norm() > OTHER_OCCUPATION:
+    same = abs(state.energy - theirs) <= allowed
+    if not same and len(mf.mo_occ) < mf.mol.nao:  # PySCF has dropped combinations that may lower our energy
+        same = abs(ours._finished().hamiltonian.build(ours._given, 1.0).energy - theirs) <= allowed
+    if not same or (state.density - ours._given).norm() > OTHER_OCCUPATION:
         raise InputError(
             f"PySCF's solution ({theirs:.6f} hartree) is not the ground state of the molecule's plain "
             f"Hamiltonian ({state.energy:.6f} hartree): it is modified, or an excited determinant"

@@ -18,9 +18,11 @@ from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import ConvergenceWarning, InputError, InputWarning
 from spamm_tdscf.fock.core import Core
 from spamm_tdscf.fock.coulomb_exchange import CoulombExchange
+from spamm_tdscf.fock.dependence_penalty import DependencePenalty
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.term import Setup, Term
-from spamm_tdscf.matrix import NoGapError, inverse_root
+from spamm_tdscf.matrix import NoGapError
+from spamm_tdscf.matrix.functions.dependence import CUT, Dependence, regularised_root
 from spamm_tdscf.matrix.functions.inverse_root import InverseRoot
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.runtime.threads import check_threads, using_threads
@@ -162,6 +164,11 @@ class RHF(CheckedAttributes):
             energy=solution.energy,
         )
 
+    @property
+    def n_dependent(self) -> int:
+        """How many nearly dependent combinations of the basis functions were left out."""
+        return self.state.n_dependent
+
     def make_rdm1(self, *, sparse: bool = False) -> Any:
         """The density of both spins in PySCF's basis: a dense array as there, or else a scipy.sparse one."""
         hamiltonian, solution, _, _ = self._finished()
@@ -244,8 +251,9 @@ class RHF(CheckedAttributes):
             atoms = self.mol.atom_coords().tobytes(), self.mol.elements
             options = self.accuracy, self._thresholds(1.0), snapshots.identity_of(basis, self._label())
             team.require_same("the molecule or the options", (atoms, options))
-        accuracy, root = self._thresholds_and_root(basis)
-        hamiltonian = Hamiltonian(basis, accuracy, root, self._terms)
+        root, dependence = self._root(basis)
+        terms = self._terms if dependence is None else partial(self._terms_with_penalty, dependence)
+        hamiltonian = Hamiltonian(basis, self._thresholds(root.smallest), root, terms)
         if team:
             team.require_same(
                 "the terms of the Hamiltonian", outline_of(basis, self._label(), hamiltonian.terms)
@@ -254,17 +262,26 @@ class RHF(CheckedAttributes):
             snapshots.check_terms(self.restart, hamiltonian, self._label())
         return hamiltonian
 
-    def _thresholds_and_root(self, basis: Basis) -> tuple[Accuracy, InverseRoot]:
+    def _terms_with_penalty(self, dependence: Dependence, setup: Setup) -> list[Term]:
+        message = "%d nearly dependent combinations of them, with overlap eigenvalues below %g, are left out"
+        log.info(message, dependence.number, CUT, extra={"phase": "setup"})
+        if self.mol.nelectron > 2 * (kept := setup.basis.size - dependence.number):
+            raise InputError(
+                f"{self.mol.nelectron} electrons do not fit into the {kept} linearly independent "
+                f"combinations of {setup.basis.size} basis functions"
+            )
+        return [*self._terms(setup), DependencePenalty(setup, dependence)]
+
+    def _root(self, basis: Basis) -> tuple[InverseRoot, Dependence | None]:
         log.info("%d atoms, %d basis functions", self.mol.natm, basis.size, extra={"phase": "setup"})
         if self.restart is not None and snapshots.check(self.restart, basis, self._label()):
             root, stored = snapshots.stored_root(self.restart), snapshots.stored_accuracy(self.restart)
             wanted = self._thresholds(root.smallest)
             same_grid = stored.grid_level == wanted.grid_level or not self._functional()
             if suffices(stored, wanted) and same_grid:
-                return wanted, root
+                return root, snapshots.stored_dependence(self.restart)
         overlap = one_electron.overlap(basis, OVERLAP_CUTOFF)
-        root = inverse_root(overlap, working_threshold(resolve_accuracy(self.accuracy)))
-        return self._thresholds(root.smallest), root
+        return regularised_root(overlap, working_threshold(resolve_accuracy(self.accuracy)))
 
     def _start(self, hamiltonian: Hamiltonian) -> Progress:
         return first_guess(hamiltonian)

@@ -10,8 +10,10 @@ import numpy as np
 from spamm_tdscf.accuracy import LEVELS, Accuracy
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
+from spamm_tdscf.fock.dependence_penalty import dependence_of
 from spamm_tdscf.fock.term import Term
 from spamm_tdscf.matrix import SpammMatrix, Spectrum
+from spamm_tdscf.matrix.functions.dependence import Dependence
 from spamm_tdscf.matrix.functions.inverse_root import InverseRoot
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.scf.hamiltonian import Hamiltonian
@@ -39,6 +41,8 @@ def pack(hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution) -> Sna
         "residual": reached.residual,
         "converged": isinstance(reached, Solution) and reached.converged,
     }
+    if dependence := dependence_of(hamiltonian.terms):
+        snapshot |= {"n_dependent": dependence.number, "overlap_padding": dependence.padding}
     if isinstance(reached, Solution):
         return snapshot | {"iteration": reached.iterations, "fock": reached.fock, "energy": reached.energy}
     for kind, history in (("fock", reached.diis.focks), ("error", reached.diis.errors)):
@@ -70,6 +74,12 @@ def stored_accuracy(snapshot: Stored) -> Accuracy:
 
 def stored_root(snapshot: Stored) -> InverseRoot:
     return InverseRoot(snapshot["inverse_root"], float(snapshot["smallest_overlap"]))
+
+
+def stored_dependence(snapshot: Stored) -> Dependence | None:
+    if "overlap_padding" not in snapshot:
+        return None
+    return Dependence(int(snapshot["n_dependent"]), snapshot["overlap_padding"])
 
 
 def stored_solution(snapshot: Stored) -> Solution:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from spamm_tdscf.accuracy import THRESHOLDS, Accuracy
 from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.fock.dependence_penalty import dependence_of
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.term import Kernel, Term, total_response
 from spamm_tdscf.matrix import SpammMatrix, Spectrum
@@ -36,6 +37,11 @@ class GroundState:
         """G for blocks of transition densities over the AOs. Making it may take a pass over the grid."""
         z, tau = self.inverse_root, self.accuracy.tau_2e
         return total_response(self.terms, lambda: sandwich(z, self.density, z, tau), singlet, self.accuracy)
+
+    @property
+    def n_dependent(self) -> int:
+        """So many of the empty orbitals are nearly dependent combinations, which take no electron."""
+        return dependence.number if (dependence := dependence_of(self.terms)) else 0
 
     @property
     def exchange(self) -> ExactExchange:

@@ -21,29 +21,35 @@ COUPLED_SHARE = 10  # few of a leaf's errors couple a weak mode to a strong one
 POWER_STEPS = 20  # enough for the two digits of an error message
 
 
+class DependentBasisError(InputError):
+    """The overlap has an eigenvalue below `DEPENDENT`."""
+
+
 class InverseRoot(NamedTuple):
     matrix: SpammMatrix
     smallest: float  # the smallest eigenvalue of S
 
 
 @ledger.activity("algebra")
-def inverse_root(overlap: SpammMatrix, tau: float) -> InverseRoot:
+def inverse_root(overlap: SpammMatrix, tau: float, lowest: float | None = None) -> InverseRoot:
     """The symmetric Z for which the leaves of Z S Z - 1 are of the order of tau.
 
     The thresholds depend on the smallest eigenvalue, which Lanczos finds well only from Z. So the iteration
-    starts from an estimate, and is repeated if that was far too large.
+    starts from an estimate, `lowest` if there is one, and is repeated if that was far too large.
     """
     highest = spectral_bounds(overlap)[1]
-    assumed = max(extreme_eigenvalues(overlap, steps=WEAK_END_STEPS)[0] / UNDERESTIMATE, DEPENDENT)
+    lowest = lowest or extreme_eigenvalues(overlap, steps=WEAK_END_STEPS)[0] / UNDERESTIMATE
+    assumed = max(lowest, DEPENDENT)
     while True:
         root, converged = _newton_schulz(overlap, assumed, highest, tau)
         smallest = extreme_eigenvalues(root)[1] ** -2
         if converged and smallest > max(assumed / TOLERATED, DEPENDENT):
             return InverseRoot(root, smallest)
-        if assumed <= DEPENDENT:
-            raise InputError(
+        weakest = _weakest(overlap, root)
+        if min(assumed, weakest) <= DEPENDENT:
+            raise DependentBasisError(
                 "the basis is linearly dependent: the overlap matrix has an eigenvalue of "
-                f"{_weakest(overlap, root):.1e}, and sparse algebra needs more than {DEPENDENT:.0e}; "
+                f"{weakest:.1e} or less, and sparse algebra needs more than {DEPENDENT:.0e}; "
                 "remove repeated functions or the most diffuse ones, or take a smaller basis"
             )
         assumed = max(min(smallest, assumed) / (UNDERESTIMATE if converged else RETREAT), DEPENDENT)
@@ -76,7 +82,7 @@ def _newton_schulz(
 
 
 def _weakest(overlap: SpammMatrix, root: SpammMatrix) -> float:
-    """The smallest eigenvalue of S, from the direction that an unfinished Z magnifies most."""
+    """No less than the smallest eigenvalue of S: the direction that an unfinished Z magnifies most."""
     vector = probe(overlap.shape[0])
     for _ in range(POWER_STEPS):
         vector = root.apply(vector)

@@ -59,7 +59,7 @@ class Properties:
 
     def natural_orbitals(self, state: int, count: int) -> NaturalOrbitals:
         x, z = excitation_parts(self.duals[state])[0], self.ground.inverse_root
-        count = min(count, x.shape[0], self.basis.size - self.ground.occupied)
+        count = min(count, x.shape[0], self.basis.size - self.ground.n_dependent - self.ground.occupied)
         weights, holes, electrons = singular_pairs(x, count, self.orbitals.tau)
         ours = np.argsort(self.basis.order)
         holes = np.column_stack([z.apply(self.orbitals.columns.apply(hole)) for hole in holes.T])
