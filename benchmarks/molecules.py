@@ -53,6 +53,12 @@ def acene(rings: int) -> Geometry:
     return Geometry(f"acene of {rings} rings", labels, np.array(carbons + hydrogens))
 
 
+def fullerene(carbons: int) -> Geometry:
+    from ase.build import molecule
+
+    return Geometry(f"C{carbons}", ["C"] * carbons, molecule(f"C{carbons}").positions)
+
+
 def water_cluster(waters: int, seed: int = 0) -> Geometry:
     """A ball of cubic ice with disordered protons: a water inside gives two hydrogen bonds and takes two."""
     rng = np.random.default_rng(seed)
@@ -113,6 +119,7 @@ def _posed(geometry: Geometry, pose: str) -> Geometry:
 FAMILIES = {
     "acene": acene,
     "formaldehyde": formaldehyde_in_water,
+    "fullerene": fullerene,
     "nanotube": nanotube,
     "polyyne": structures.polyyne_geometry,
     "ppv": structures.ppv_geometry,

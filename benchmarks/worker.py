@@ -15,6 +15,7 @@ HOMES = {
     "kernels": ("decaying_product", "exchange", "exchange_work", "product"),
     "peers": ("ergo", "pyscf"),
     "region": ("confined",),
+    "spectra": ("absorption", "polarizability", "sticks"),
     "rates": ("coulomb_rate", "exchange_rate", "quadrature_rate"),
 }
 

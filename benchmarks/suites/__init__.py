@@ -1,6 +1,6 @@
 """One function for each command: it asks for its points, draws its figure and prints its tables."""
 
-from benchmarks.suites import kernels, paper, races, region, robustness, scaling, surroundings
+from benchmarks.suites import kernels, paper, races, region, robustness, scaling, spectra, surroundings
 
 SUITES = {
     suite.__name__.replace("_", "-"): suite
@@ -9,6 +9,7 @@ SUITES = {
         *(kernels.exchange, kernels.exchange_work, kernels.product, kernels.decay, kernels.peak),
         *(robustness.poses, robustness.resume, robustness.tight, robustness.diffuse),
         *(scaling.scale, scaling.functionals, surroundings.environment, region.region),
+        spectra.spectrum,
         *(paper.figure1, paper.variational, paper.figure2, paper.figure3),
     )
 }

@@ -27,6 +27,7 @@ TRAILER = len(SEAL) + hashlib.sha256().digest_size
 class Archive(NamedTuple):
     attributes: dict[str, Any]
     snapshots: dict[str, Snapshot]
+    kept: tuple[str, ...] = ()  # snapshots that are copied from the file that this one replaces
 
 
 def write_archive(path: Path, archive: Archive) -> None:
@@ -101,6 +102,9 @@ def _write(path: Path, archive: Archive) -> None:
                 group = hdf5.create_group(name, track_order=True)
                 for key, value in snapshot.items():
                     _store(group, key, value)
+            for name in archive.kept:
+                with h5py.File(path, "r", locking=False) as old:
+                    old.copy(name, hdf5)
         if patient.failure:
             raise patient.failure
         file.truncate(patient.size)

@@ -23,6 +23,7 @@ from spamm_tdscf.version import __version__
 FORMAT = 2  # covers the snapshots' keys and the order of the basis; a change to either needs a migration
 WORK_PER_WRITE = 15  # the work between two writes lasts at least this many times as long as a write
 VACUUM = Environment()
+PLACES = {"response": "the excited states", "spectrum": "the spectrum"}
 
 
 class Step(Protocol):
@@ -33,14 +34,21 @@ class Checkpoint:
     """The latest state of the ground state and of the response, in one file.
 
     Making one refuses a file that is damaged or belongs to another calculation, and does not touch it.
+    With a `window`, the response is a spectrum. That and the excited states have a place each.
     """
 
     def __init__(
-        self, path: Path, mol: gto.Mole, calculation: Calculation, environment: Environment = VACUUM
+        self,
+        path: Path,
+        mol: gto.Mole,
+        calculation: Calculation,
+        environment: Environment = VACUUM,
+        *,
+        window: str = "",
     ) -> None:
         self.path = path
         self._identity = _identity(mol, calculation) | {"environment": _surroundings(environment)}
-        self._wish = _wish(calculation)
+        self._place, self._wish = "spectrum" if window else "response", _wish(calculation, window)
         self._stored: dict[str, Any] = {}
         self._ground: Snapshot | None = None  # the finished ground state, which every later write repeats
         self._next_write = 0.0
@@ -62,13 +70,13 @@ class Checkpoint:
         return snapshot
 
     def response(self) -> Snapshot | None:
-        if not self._stored.get("response"):
+        if not (theirs := self._stored.get(self._place)):
             return None
-        if self._stored["response"] != self._wish:
-            self._say(f"replacing the excited states of another request ({self._stored['response']})")
+        if theirs != self._wish:
+            self._say(f"replacing {PLACES[self._place]} of another request ({theirs})")
             return None
-        self._say("resuming the excited states")
-        return self._read("response")
+        self._say(f"resuming {PLACES[self._place]}")
+        return self._read(self._place)
 
     def after_scf_step(self, step: Step) -> None:
         self._stored, self._ground = {}, None  # a tighter accuracy refines even a finished ground state
@@ -99,14 +107,22 @@ class Checkpoint:
 
     def _write(self, ground: Snapshot, response: Snapshot | None) -> None:
         start = time.monotonic()
-        progress = {"ground_finished": ground is self._ground, "response": self._wish if response else ""}
-        snapshots = {"ground": outlined(ground)} | ({"response": outlined(response)} if response else {})
+        kept = {
+            place: self._stored[place] for place in PLACES if place != self._place and self._stored.get(place)
+        }
+        progress = {
+            "ground_finished": ground is self._ground,
+            self._place: self._wish if response else "",
+        } | kept
+        snapshots = {"ground": outlined(ground)} | ({self._place: outlined(response)} if response else {})
         try:
             with ledger.phase("checkpoint"):
                 write_archive(
                     self.path,
                     Archive(
-                        self._identity | progress | {"format": str(FORMAT), "version": __version__}, snapshots
+                        self._identity | progress | {"format": str(FORMAT), "version": __version__},
+                        snapshots,
+                        tuple(kept),
                     ),
                 )
         except InputError as error:  # a full disk must not cost hours of work
@@ -150,12 +166,15 @@ def _surroundings(environment: Environment) -> str:
     return f"{environment} #{_digest(numbers)}"
 
 
-def _wish(asked: Calculation) -> str:
-    """What the excited states depend on, besides the ground state."""
+def _wish(asked: Calculation, window: str) -> str:
+    """What the response depends on, besides the ground state."""
     region = (f", atoms {asked.atoms}" if asked.atoms else "") + ", frozen core" * asked.frozen_core
-    return (
+    subject = window or (
         f"{asked.nstates} {asked.method} {asked.spin}s, solver {asked.solver}, "
-        f"guess {asked.guess}, seed {asked.seed}, accuracy {asked.accuracy or 'normal'}, "
+        f"guess {asked.guess}, seed {asked.seed}"
+    )
+    return (
+        f"{subject}, accuracy {asked.accuracy or 'normal'}, "
         f"tau_mtx {asked.tau_mtx}, tau_2e {asked.tau_2e}{region}"
     )
 

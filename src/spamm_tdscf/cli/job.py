@@ -1,27 +1,25 @@
 """The job behind `spamm-tdscf run`: check, ground state, response, results."""
 
 import logging
-import time
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pyscf import gto
 
 from spamm_tdscf.calculation import SOLVERS
+from spamm_tdscf.cli import stages
 from spamm_tdscf.cli.console import Console
-from spamm_tdscf.cli.inputs import read_inputs
 from spamm_tdscf.cli.memory import check_fit
 from spamm_tdscf.cli.request import CUBE_KINDS, STANDARD_OUTPUT, Request
 from spamm_tdscf.cli.selections import named_fragments, region_atoms
-from spamm_tdscf.errors import ConvergenceError, InputError
+from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.output import report
 from spamm_tdscf.output.fragments import Fragment
 from spamm_tdscf.response import TDA, TDDFT, TDHF
-from spamm_tdscf.runtime import ledger, memory
+from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.files import atomic_file, make_folder
 from spamm_tdscf.runtime.ranks import ALONE, Team
-from spamm_tdscf.runtime.threads import thread_count
-from spamm_tdscf.scf import RHF, RKS
+from spamm_tdscf.scf import RHF
 
 if TYPE_CHECKING:
     from spamm_tdscf.checkpoint.store import Checkpoint
@@ -34,33 +32,23 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
 
     Of the `team`, of which `on_node` ranks share this one's memory, only rank 0 touches files.
     """
-    mol = gto.Mole()
-    fields, surroundings = team.on_first(partial(read_inputs, request))
-    vars(mol).update(fields)
-    mf, td = _calculation(mol, surroundings, request)
+    mf = stages.ground_method(request, team)
+    mol, td = mf.mol, _excitations(mf, request)
     fragments = named_fragments(mol, request.fragments)
-    mf.comm, estimate = team, check_fit(mol, request)
-    if on_node > 1 and not request.max_memory and on_node * estimate > (available := memory.available()):
-        raise InputError(
-            f"{on_node} ranks on one node need about {estimate / 1e9:.2f} GB of memory each, but "
-            f"{available / 1e9:.1f} GB are available; use fewer ranks with more --threads, or let it try "
-            "with --max-memory"
-        )
+    estimate = check_fit(mol, request)
+    stages.check_node(request, estimate, on_node)
     team.on_first(partial(request.check_outputs, request.nstates))
-    checkpoint = None if team.rank else _open_checkpoint(mf, request)
+    checkpoint = None if team.rank else stages.open_checkpoint(mf, request)
     title = report.title(request, mol.elements)
     _log.info("%s, in about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
 
     with ledger.recording() as record:
-        _ground_state(mf, checkpoint, team)
+        stages.ground_state(mf, checkpoint, team)
         _response(td, checkpoint, team)
         if team.rank:
             return
         states = report.states_of(td, fragments)
-    timings = {**record.seconds, "total": time.perf_counter() - started}
-    costs = report.Costs(
-        timings, round(memory.peak() / 1e6, 1), round(estimate / 1e6, 1), thread_count(), team.size
-    )
+    costs = stages.costs(record, started, estimate, team)
 
     document = report.as_json(request, mf, td, states, costs, console.warnings, fragments)
     console.result(
@@ -70,44 +58,13 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
     _require_convergence(request, states)
 
 
-def _calculation(mol: gto.Mole, surroundings: dict[str, Any], request: Request) -> tuple[RHF, TDHF]:
-    """Both are made before either runs, so that they refuse their options before any long work."""
-    options: dict[str, Any] = {"accuracy": request.thresholds(), **surroundings}
-    if request.max_scf_cycle:
-        options["max_cycle"] = request.max_scf_cycle
-    plain = request.functional == "hf" and request.omega is None
-    mf = RHF(mol, **options) if plain else RKS(mol, request.xc, omega=request.omega, **options)
-    options = {"solver": request.solver, "guess": request.guess, "seed": request.seed}
-    options |= {"atoms": region_atoms(mol, request.atoms), "frozen_core": request.frozen_core}
+def _excitations(mf: RHF, request: Request) -> TDHF:
+    options: dict[str, Any] = {"solver": request.solver, "guess": request.guess, "seed": request.seed}
+    options |= {"atoms": region_atoms(mf.mol, request.atoms), "frozen_core": request.frozen_core}
     if request.max_cycle:
         options["max_cycle"] = request.max_cycle
     method = {"TDA": TDA, "TDDFT": TDDFT, "TDHF": TDHF}[request.method]
-    return mf, method(mf, nstates=request.nstates, singlet=not request.triplet, **options)
-
-
-def _open_checkpoint(mf: RHF, request: Request) -> "Checkpoint | None":
-    if request.checkpoint is None:
-        return None
-    from spamm_tdscf.checkpoint.store import Checkpoint
-
-    return Checkpoint(request.checkpoint, mf.mol, request, mf.environment)
-
-
-def _ground_state(mf: RHF, checkpoint: "Checkpoint | None", team: Team) -> None:
-    mf.restart = team.on_first(lambda: checkpoint.ground_state() if checkpoint else None)
-    if checkpoint:
-        mf.callback = checkpoint.after_scf_step
-    mf.run()
-    mf.restart = None  # frees its matrices
-    if checkpoint:
-        checkpoint.after_scf(mf, mf.converged)
-    if not mf.converged:
-        residuals = ", ".join(f"{residual:.1e}" for residual in mf.residuals[-4:])
-        raise ConvergenceError(
-            f"the ground state is not converged after {mf.n_iterations} cycles, with the last residuals "
-            f"{residuals}; try a larger --max-scf-cycle if they still fall, or else --accuracy tight, and "
-            "check the charge and the geometry"
-        )
+    return method(mf, nstates=request.nstates, singlet=not request.triplet, **options)
 
 
 def _response(td: TDHF, checkpoint: "Checkpoint | None", team: Team) -> None:

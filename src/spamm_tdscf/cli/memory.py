@@ -1,6 +1,8 @@
 """How much memory a job will take, and whether that fits."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -63,17 +65,37 @@ def check_fit(mol: gto.Mole, request: Request) -> float:
     job = mol, resolve_accuracy(request.thresholds()), request.nstates, request.functional != "hf"
     atoms = region_atoms(mol, request.atoms)
     channels, holes = 1 if request.tda else 2, len(atoms) / mol.natm if atoms else 1.0
-    needed = estimate(*job, channels=channels, holes=holes)
+    sized = partial(estimate, *job, channels=channels, holes=holes)
+    return _fitted(sized(), partial(sized, lean=True), request, "fewer states, a smaller basis")
+
+
+def check_spectrum_fit(mol: gto.Mole, request: Request) -> float:
+    """The same with a full subspace, which a spectrum may not need."""
+    from spamm_tdscf.response.solvers.damped.solver import BLOCK, COLLAPSE_PEAK, FEWEST_VECTORS, MOST_VECTORS
+
+    accuracy, kohn_sham = resolve_accuracy(request.thresholds()), request.functional != "hf"
+    holes = len(atoms) / mol.natm if (atoms := region_atoms(mol, request.atoms)) else 1.0
+    rest = partial(estimate, mol, accuracy, BLOCK // 2, kohn_sham, holes=holes)  # follows a block of roots
+    vector = COLLAPSE_PEAK * 4 * PACKED * holes * _sizes(mol, accuracy.tau_mtx, kohn_sham).amplitude
+    return _fitted(
+        rest() + MOST_VECTORS * vector,
+        lambda: rest(lean=True) + FEWEST_VECTORS * vector,
+        request,
+        "a region, a smaller basis",
+    )
+
+
+def _fitted(needed: float, lean: Callable[[], float], request: Request, savings: str) -> float:
     limit = request.max_memory * 1e9 if request.max_memory else memory.available()
-    if needed > limit and (least := estimate(*job, channels=channels, holes=holes, lean=True)) > limit:
+    if needed > limit and (least := lean()) > limit:
         bound = (
             f"--max-memory is {limit / 1e9:g} GB"
             if request.max_memory
             else f"{limit / 1e9:.2f} GB are available, since {memory.room().bound}"
         )
         raise InputError(
-            f"the job needs about {least / 1e9:.2f} GB of memory, but {bound}; fewer states, a smaller "
-            "basis or --accuracy loose need less, and a larger --max-memory lets it try"
+            f"the job needs about {least / 1e9:.2f} GB of memory, but {bound}; {savings} or "
+            "--accuracy loose need less, and a larger --max-memory lets it try"
         )
     return min(needed, limit)
 

@@ -58,9 +58,12 @@ class Request(Calculation):
             raise InputError(f"--checkpoint needs a regular file, not {path}")
         self.check_outputs(states=0)
 
+    def named_outputs(self) -> dict[str, Path | None]:
+        return {"--checkpoint": self.checkpoint, "--json": self.json, "--plot": self.plot}
+
     def check_outputs(self, states: int) -> None:
         """With the files of this many states, which are checked once that many are known to exist."""
-        named = {"--checkpoint": self.checkpoint, "--json": self.json, "--plot": self.plot}
+        named = self.named_outputs()
         outputs = [(option, path) for option, path in named.items() if path and path != STANDARD_OUTPUT]
         folders = [("--cube", self.cube, self.cube_files), ("--molden", self.molden, self.molden_files)]
         new: dict[str, tuple[str, Path]] = {}  # the two may share a folder

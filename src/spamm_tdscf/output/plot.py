@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from spamm_tdscf.basis.order import principal_axes
 from spamm_tdscf.molecule.labels import LONGEST_BOND, RADII
+from spamm_tdscf.output.absorption import Band, Curves
 from spamm_tdscf.output.report import EV_TIMES_NM, ROTATORY_CGS, State, has_dichroism
 from spamm_tdscf.runtime.files import atomic_file
 
@@ -34,11 +35,7 @@ def write_plot(
     populations: Populations,
     fragments: Sequence[str] = (),
 ) -> None:
-    shown, positions = _shown(states), mol.atom_coords("angstrom")
-    positions = (positions - positions.mean(0)) @ principal_axes(positions).T
-    length, width, _ = np.ptp(positions, axis=0) + 3
-    slender = length > LONGEST_DRAWN and length > 4 * width
-    height = 1.9 if slender else float(np.clip(4.2 * width / length, 0.9, 2.6)) + 0.6
+    shown, (positions, slender, height) = _shown(states), _view(mol)
     chiral = has_dichroism(mol, states)
     heights = [5.4 if chiral else 3.4] + [max(height, 2.9) if fragments else height] * len(shown)
     figure = Figure(figsize=(12 if fragments else 9, sum(heights)), dpi=150, layout="constrained")
@@ -67,6 +64,56 @@ def write_plot(
             _draw_on_atoms(row, mol, positions, shares)
     with atomic_file(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower())
+
+
+def write_spectrum_plot(path: Path, mol: gto.Mole, title: str, curves: Curves, peaks: list[Band]) -> None:
+    positions, slender, height = _view(mol)
+    heights = [3.6] + [height] * len(peaks)
+    figure = Figure(figsize=(9, sum(heights)), dpi=150, layout="constrained")
+    cells = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+    top, *rows = (figure.add_subfigure(cells[n]) for n in range(len(heights)))
+    top.suptitle(title, parse_math=False)
+    _draw_curve(top.subplots(), curves, peaks)
+    for number, (row, peak) in enumerate(zip(rows, peaks), start=1):
+        row.suptitle(f"peak {number}: {peak.energy_ev:.2f} eV, {peak.wavelength_nm:.0f} nm", size=10)
+        shares = dict(zip(COLOURS, (peak.hole, peak.electron)))
+        if slender:
+            _draw_profile(row.subplots(), positions[:, 0], shares)
+        else:
+            _draw_on_atoms(row, mol, positions, shares)
+    with atomic_file(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower())
+
+
+def _view(mol: gto.Mole) -> tuple[np.ndarray, bool, float]:
+    """The positions along the principal axes, whether they get a profile, and the inches that a row needs."""
+    positions = mol.atom_coords("angstrom")
+    positions = (positions - positions.mean(0)) @ principal_axes(positions).T
+    length, width, _ = np.ptp(positions, axis=0) + 3
+    slender = length > LONGEST_DRAWN and length > 4 * width
+    height = 1.9 if slender else float(np.clip(4.2 * width / length, 0.9, 2.6)) + 0.6
+    return positions, slender, height
+
+
+def _draw_curve(axes: Axes, curves: Curves, peaks: list[Band]) -> None:
+    energies, heights = curves.energy_ev, curves.molar_absorptivity
+    axes.fill_between(energies, heights, color="0.88")
+    axes.plot(energies, heights, color="black", linewidth=1.2)
+    if not curves.converged.all():
+        axes.plot(energies[~curves.converged], heights[~curves.converged], "rx", ms=4, label="not converged")
+        axes.legend(frameon=False, fontsize=9)
+    for number, peak in enumerate(peaks, start=1):
+        place = peak.energy_ev, peak.molar_absorptivity
+        axes.annotate(str(number), place, xytext=(0, 3), textcoords="offset points", ha="center", size=9)
+    axes.set(xlim=energies[[0, -1]], ylim=(0, max(1.12 * heights.max(), 1.0)), xlabel="photon energy (eV)")
+    axes.set_ylabel("molar absorptivity (L mol$^{-1}$ cm$^{-1}$)")
+    # Round wavelengths, about evenly spaced in energy.
+    wanted = _reciprocal(np.linspace(energies[0], energies[-1], 9)[1:-1])
+    steps = 10 ** np.floor(np.log10(abs(np.gradient(wanted))))
+    ticks = np.unique(np.round(wanted / steps) * steps)
+    wavelengths = axes.secondary_xaxis("top")
+    wavelengths.set_xticks(_reciprocal(ticks), [f"{tick:g}" for tick in ticks])
+    wavelengths.set_xlabel("wavelength (nm)")
 
 
 def _shown(states: list[State]) -> list[int]:

@@ -18,6 +18,7 @@ from spamm_tdscf.version import __version__
 
 if TYPE_CHECKING:
     from spamm_tdscf.response import TDHF
+    from spamm_tdscf.response.polarizability import Polarizability
     from spamm_tdscf.scf import RHF
 
 FORMAT = 1
@@ -89,13 +90,9 @@ def table(
 ) -> str:
     mol, chiral = mf.mol, has_dichroism(mf.mol, states)
     rotatory = f" {'R/1e-40 cgs':>12}" if chiral else ""
-    dependent = f" ({mf.n_dependent} nearly dependent combinations left out)" if mf.n_dependent else ""
     lines = [
         title(calculation, mol.elements),
-        f"{mol.natm} atoms, charge {mol.charge}, {mol.nao} basis functions{dependent}",
-        *([f"in {mf.environment}"] if any(mf.environment) else []),
-        f"ground state {mf.e_tot:.6f} hartree",
-        *_region_lines(td),
+        *heading(mf, td),
         "",
         f"{'state':>5} {'hartree':>11} {'eV':>9} {'nm':>8} {'strength':>9} {'size/angstrom':>14}"
         f"{rotatory}  NTO weights",
@@ -114,7 +111,18 @@ def table(
     return "\n".join(lines)
 
 
-def _region_lines(td: "TDHF") -> list[str]:
+def heading(mf: "RHF", td: "TDHF | Polarizability") -> list[str]:
+    mol = mf.mol
+    dependent = f" ({mf.n_dependent} nearly dependent combinations left out)" if mf.n_dependent else ""
+    return [
+        f"{mol.natm} atoms, charge {mol.charge}, {mol.nao} basis functions{dependent}",
+        *([f"in {mf.environment}"] if any(mf.environment) else []),
+        f"ground state {mf.e_tot:.6f} hartree",
+        *_region_lines(td),
+    ]
+
+
+def _region_lines(td: "TDHF | Polarizability") -> list[str]:
     limits = [] if td.atoms is None else [f"on {len(td.atoms)} atoms"]
     limits += ["outside the core"] * td.frozen_core
     count = f"{td.n_holes} of {td.mf.mol.nelectron // 2} occupied orbitals"
@@ -130,8 +138,24 @@ def as_json(
     warnings: list[str],
     fragments: Sequence[Fragment],
 ) -> str:
+    results = {
+        "fragments": [{"name": name, "atoms": [atom + 1 for atom in atoms]} for name, atoms in fragments],
+        "states": list(map(_state_as_json, states)),
+    }
+    return document(calculation, mf, td, results, costs, warnings)
+
+
+def document(
+    calculation: Calculation,
+    mf: "RHF",
+    td: "TDHF | Polarizability",
+    results: dict[str, Any],
+    costs: Costs,
+    warnings: list[str],
+) -> str:
+    """A command's own `results`, among the keys that all commands share."""
     timings = dict.fromkeys(TIMINGS, 0.0) | costs.timings
-    document = {
+    keys = {
         "format": FORMAT,
         "version": __version__,
         "formula": formula(mf.mol.elements),
@@ -150,14 +174,13 @@ def as_json(
         "atoms": None if td.atoms is None else [atom + 1 for atom in td.atoms],
         "frozen_core": td.frozen_core,
         "n_holes": td.n_holes,
-        "fragments": [{"name": name, "atoms": [atom + 1 for atom in atoms]} for name, atoms in fragments],
         "n_builds": int(td.n_builds),
         "n_iterations": int(td.n_iterations),
-        "states": list(map(_state_as_json, states)),
+        **results,
         "warnings": warnings,
         **costs._replace(timings={name: round(value, 4) for name, value in timings.items()})._asdict(),
     }
-    return json.dumps(document, indent=1)
+    return json.dumps(keys, indent=1)
 
 
 def _state_as_json(state: State) -> dict[str, Any]:

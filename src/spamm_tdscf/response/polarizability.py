@@ -74,7 +74,6 @@ class Polarizability(CheckedAttributes):
         self.atoms, self.frozen_core, self.n_peaks = atoms, frozen_core, n_peaks
         self.max_cycle, self.max_vectors, self.callback = max_cycle, max_vectors, callback
         self.restart: Snapshot | None = None
-        self._room = math.inf  # bytes for the subspace, from the command's --max-memory
         self._forget()
         self._declare_attributes()
         self._checked()
@@ -158,9 +157,7 @@ class Polarizability(CheckedAttributes):
         operator.n_builds, model = self.n_builds, Model(operator)
         level = float(stored["level"]) if stored else _lowest_level(operator, model)
         fields = dipole_amplitudes(orbitals, axes)
-        solver = DampedResponse(
-            operator, model, fields, curve, tolerance, level, int(self.max_vectors), self._room
-        )
+        solver = DampedResponse(operator, model, fields, curve, tolerance, level, int(self.max_vectors))
         solver.before_closing = partial(record_excitons, solver, count=self.n_peaks)
         if stored:
             snapshots.restore_space(solver, stored)

@@ -12,9 +12,10 @@ from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.solvers.damped.curve import Curve
 from spamm_tdscf.response.solvers.damped.grid import nearest
 from spamm_tdscf.response.solvers.damped.space import SPINS_AND_SIDES, FieldSpace
-from spamm_tdscf.response.solvers.davidson import SHIFT_MARGIN, SOLVER_SHARE
+from spamm_tdscf.response.solvers.davidson import SHIFT_MARGIN, SOLVER_SHARE, STEP_COPIES
 from spamm_tdscf.response.solvers.stability import check_stability
 from spamm_tdscf.response.subspace import Ritz
+from spamm_tdscf.runtime import budget
 
 BLOCK = 8  # steps in one iteration at most, which share a pass over the integrals
 FEWEST_VECTORS, MOST_VECTORS = 5 * BLOCK, 200
@@ -45,8 +46,9 @@ class Tolerance(NamedTuple):
 
 
 class DampedResponse:
-    """`level` is the model's lowest root. The subspace never holds more than `capacity` duals, nor more
-    than fit into `room` bytes.
+    """`level` is the model's lowest root. The subspace never holds more than `capacity` duals.
+
+    That falls if memory runs short.
     """
 
     def __init__(
@@ -58,11 +60,9 @@ class DampedResponse:
         tolerance: Tolerance,
         level: float = np.inf,
         capacity: int = MOST_VECTORS,
-        room: float = np.inf,
     ) -> None:
         self.operator, self.model, self.shift, self.curve = operator, model, level - SHIFT_MARGIN, curve
-        self.tolerance, self.capacity, self.room = tolerance, capacity, room
-        self._most = capacity
+        self.tolerance, self.capacity = tolerance, capacity
         self.space = FieldSpace(fields, operator.tau)
         self.width = len(curve.z)  # how many of the lowest unsettled frequencies get steps
         self.before_closing: Callable[[np.ndarray], None] = lambda points: None
@@ -95,8 +95,8 @@ class DampedResponse:
             lowest, idle = (remaining, 0) if remaining < FALLING * lowest else (lowest, idle + 1)
             if not remaining or idle >= PATIENCE:
                 return
-            fitting = len(space) * self.room / (COLLAPSE_PEAK * space.nbytes)
-            self.capacity = int(np.clip(fitting, FEWEST_VECTORS, self._most))
+            if len(space) >= FEWEST_VECTORS and self._is_short(steps):
+                self.capacity = min(self.capacity, len(space))
             if full := len(space) + len(steps) > self.capacity:
                 self._make_room(points, found)
                 lowest = lowest if len(curve.open) == len(points) else np.inf
@@ -143,6 +143,12 @@ class DampedResponse:
         above = z.real - self.shift
         above = np.where(above > -self.model.error, np.maximum(above, SHIFT_MARGIN), 0)
         return RESONANT_SHARE * above**2 / np.where(z.imag > 0, z.imag, UNDAMPED_REACH)
+
+    def _is_short(self, steps: list[Dual]) -> bool:
+        """Whether memory may not last for adding these steps, and for a collapse after that."""
+        growth = STEP_COPIES * sum(x.nbytes for step in steps for x in step)
+        passing = max(self.operator.least_workspace, (COLLAPSE_PEAK - 1) * self.space.nbytes)
+        return budget.is_short_of(growth + passing, "the subspace holds fewer vectors")
 
     def _make_room(self, points: np.ndarray, found: Ritz) -> None:
         """Close the settled frequencies. Keep the lowest others' solutions, and the poles near them."""

@@ -1,0 +1,92 @@
+"""The job behind `spamm-tdscf spectrum`: check, ground state, damped response, results."""
+
+import logging
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pyscf.data.nist import HARTREE2EV
+
+from spamm_tdscf.cli import stages
+from spamm_tdscf.cli.console import Console
+from spamm_tdscf.cli.memory import check_spectrum_fit
+from spamm_tdscf.cli.request import STANDARD_OUTPUT
+from spamm_tdscf.cli.selections import region_atoms
+from spamm_tdscf.cli.spectrum_request import SpectrumRequest
+from spamm_tdscf.errors import ConvergenceError
+from spamm_tdscf.output import absorption, report
+from spamm_tdscf.response.polarizability import MAX_CYCLE, Polarizability
+from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime.files import atomic_file
+from spamm_tdscf.runtime.ranks import ALONE, Team
+
+if TYPE_CHECKING:
+    from spamm_tdscf.checkpoint.store import Checkpoint
+    from spamm_tdscf.scf.methods import Step
+
+_log = logging.getLogger("spamm_tdscf")
+
+PEAKS = 4
+
+
+def run(
+    request: SpectrumRequest, console: Console, started: float, team: Team = ALONE, on_node: int = 1
+) -> None:
+    """An unconverged curve is reported and written like any other, and then raises ConvergenceError."""
+    mf = stages.ground_method(request, team)
+    mol, count = mf.mol, request.points or request.smooth_points
+    # The smooth grid keeps the whole window under watch, however few points are printed.
+    grids = [np.linspace(request.from_ev, request.to_ev, n) for n in (count, request.smooth_points)]
+    response = Polarizability(
+        mf,
+        np.concatenate(grids) / HARTREE2EV,
+        request.damping_ev / HARTREE2EV,
+        atoms=region_atoms(mol, request.atoms),
+        frozen_core=request.frozen_core,
+        n_peaks=PEAKS,
+        max_cycle=request.max_cycle or MAX_CYCLE,
+    )
+    estimate = check_spectrum_fit(mol, request)
+    stages.check_node(request, estimate, on_node)
+    checkpoint = None if team.rank else stages.open_checkpoint(mf, request, request.window)
+    title = absorption.title(request, mol.elements)
+    _log.info("%s, in at most about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
+
+    with ledger.recording() as record:
+        stages.ground_state(mf, checkpoint, team)
+        _respond(response, checkpoint, team)
+    if team.rank:
+        return
+    printed, smooth = map(partial(absorption.curves_of, response), grids, (slice(count), slice(count, None)))
+    peaks, costs = absorption.peaks_of(response), stages.costs(record, started, estimate, team)
+    results: dict[str, Any] = absorption.as_json(printed, peaks, request.damping_ev)
+    document = report.document(request, mf, response, results, costs, console.warnings)
+    texts = {request.json: document, request.csv: absorption.as_csv(printed)}
+    console.result(texts.pop(STANDARD_OUTPUT, "") or absorption.table(request, mf, response, smooth, peaks))
+    for path, text in texts.items():
+        if path:
+            with atomic_file(path) as file:
+                file.write(text.encode() + b"\n")
+    if request.plot:
+        from spamm_tdscf.output.plot import write_spectrum_plot
+
+        _log.info("drawing %s", request.plot, extra={"phase": "output"})
+        write_spectrum_plot(request.plot, mol, f"{title}, damping {request.damping_ev:g} eV", smooth, peaks)
+    if not response.converged.all():
+        raise ConvergenceError(
+            f"the spectrum is not converged {absorption.unconverged(smooth, printed)}; try a larger "
+            "--damping-ev, --max-cycle or --max-memory, a narrower window, or --accuracy tight"
+        )
+
+
+def _respond(response: Polarizability, checkpoint: "Checkpoint | None", team: Team) -> None:
+    def after_step(step: "Step") -> None:
+        response.restart = None  # frees its vectors once the subspace has let go of them
+        if checkpoint:
+            checkpoint.after_response_step(step)
+
+    response.restart = team.on_first(lambda: checkpoint.response() if checkpoint else None)
+    response.callback = after_step
+    response.run()
+    if checkpoint:
+        checkpoint.after_response(response)

@@ -1,0 +1,74 @@
+"""What `run` and `spectrum` share: the input, the checkpoint, the ground state and the costs."""
+
+import time
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from pyscf import gto
+
+from spamm_tdscf.cli.inputs import read_inputs
+from spamm_tdscf.cli.request import Request
+from spamm_tdscf.errors import ConvergenceError, InputError
+from spamm_tdscf.output import report
+from spamm_tdscf.runtime import ledger, memory
+from spamm_tdscf.runtime.ranks import Team
+from spamm_tdscf.runtime.threads import thread_count
+from spamm_tdscf.scf import RHF, RKS
+
+if TYPE_CHECKING:
+    from spamm_tdscf.checkpoint.store import Checkpoint
+
+
+def ground_method(request: Request, team: Team) -> RHF:
+    """Not yet run, so that the response can refuse its options before any long work."""
+    mol = gto.Mole()
+    fields, surroundings = team.on_first(partial(read_inputs, request))
+    vars(mol).update(fields)
+    options: dict[str, Any] = {"accuracy": request.thresholds(), **surroundings}
+    if request.max_scf_cycle:
+        options["max_cycle"] = request.max_scf_cycle
+    plain = request.functional == "hf" and request.omega is None
+    mf = RHF(mol, **options) if plain else RKS(mol, request.xc, omega=request.omega, **options)
+    mf.comm = team
+    return mf
+
+
+def check_node(request: Request, estimate: float, on_node: int) -> None:
+    if on_node > 1 and not request.max_memory and on_node * estimate > (available := memory.available()):
+        raise InputError(
+            f"{on_node} ranks on one node need about {estimate / 1e9:.2f} GB of memory each, but "
+            f"{available / 1e9:.1f} GB are available; use fewer ranks with more --threads, or let it try "
+            "with --max-memory"
+        )
+
+
+def open_checkpoint(mf: RHF, request: Request, window: str = "") -> "Checkpoint | None":
+    if request.checkpoint is None:
+        return None
+    from spamm_tdscf.checkpoint.store import Checkpoint
+
+    return Checkpoint(request.checkpoint, mf.mol, request, mf.environment, window=window)
+
+
+def ground_state(mf: RHF, checkpoint: "Checkpoint | None", team: Team) -> None:
+    mf.restart = team.on_first(lambda: checkpoint.ground_state() if checkpoint else None)
+    if checkpoint:
+        mf.callback = checkpoint.after_scf_step
+    mf.run()
+    mf.restart = None  # frees its matrices
+    if checkpoint:
+        checkpoint.after_scf(mf, mf.converged)
+    if not mf.converged:
+        residuals = ", ".join(f"{residual:.1e}" for residual in mf.residuals[-4:])
+        raise ConvergenceError(
+            f"the ground state is not converged after {mf.n_iterations} cycles, with the last residuals "
+            f"{residuals}; try a larger --max-scf-cycle if they still fall, or else --accuracy tight, and "
+            "check the charge and the geometry"
+        )
+
+
+def costs(record: ledger.Ledger, started: float, estimate: float, team: Team) -> report.Costs:
+    timings = {**record.seconds, "total": time.perf_counter() - started}
+    return report.Costs(
+        timings, round(memory.peak() / 1e6, 1), round(estimate / 1e6, 1), thread_count(), team.size
+    )
