@@ -1,6 +1,7 @@
 """`spamm-tdscf spectrum`, from its options to its files."""
 
 import csv
+import gzip
 import json
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from spamm_tdscf.response.solvers.damped.space import FieldSpace
 from spamm_tdscf.runtime import budget
 
 EV = 27.211386245988
+DATA = Path(__file__).resolve().parent.parent / "data"
 WATER = ("water.xyz", "--basis", "6-31g")
 SPECTRUM = ("spectrum", *WATER, "--from-ev", "8", "--to-ev", "17", "--damping-ev", "0.3")
 
@@ -58,6 +60,16 @@ def test_a_checkpoint_serves_both_commands_and_loses_nothing(command):
     for again in (run, (*spectrum, "--points", "3")):
         status, _, progress = command(*again)
         assert status == 0 and "resuming" in progress and "iteration" not in progress
+
+
+def test_the_stored_sample_of_an_unfinished_spectrum_resumes(command):
+    Path("c.h5").write_bytes(gzip.decompress((DATA / "format2_spectrum.h5.gz").read_bytes()))
+    status, text, progress = command(*SPECTRUM, "--checkpoint", "c.h5", "--json", "-")
+    assert status == 0 and "resuming the spectrum" in progress and "iteration 2," not in progress
+    resumed, whole = (
+        json.loads(t)["spectrum"]["im_alpha"] for t in (text, command(*SPECTRUM, "--json", "-")[1])
+    )
+    np.testing.assert_allclose(resumed, whole, atol=0.01 * max(whole))
 
 
 @pytest.mark.slow

@@ -85,6 +85,17 @@ def test_a_region_responds_alone():
     )
 
 
+def test_nearly_dependent_functions_do_not_respond():
+    mol = mole("H2O", "6-31g")
+    atoms = list(zip(mol.elements, mol.atom_coords("angstrom")))
+    doubled = gto.M(atom=[*atoms, ("ghost-H", atoms[1][1] + 1e-5)], basis="6-31g", verbose=0)
+    mf = st.RHF(doubled).run()
+    assert mf.n_dependent == 2
+    assert_promise_kept(mf, dense.ground(mol))
+    with pytest.raises(st.InputError, match="nearly dependent"):
+        st.Polarizability(mf, [46.0]).run()
+
+
 def test_builds_do_not_depend_on_the_points(formaldehyde, spectrum):
     finer = st.Polarizability(formaldehyde[0], np.linspace(6, 16, 801) / EV, DAMPING).run()
     assert finer.n_builds == spectrum.n_builds < 60
@@ -112,7 +123,7 @@ def test_a_small_subspace_moves_along_the_window(formaldehyde):
 
 
 def test_an_unfinished_run_is_flagged_and_resumes_without_repeating_a_build(formaldehyde, spectrum):
-    with pytest.warns(st.ConvergenceWarning, match="have not converged in 2 iterations"):
+    with pytest.warns(st.ConvergenceWarning, match="has not converged in 2 iterations"):
         first = st.Polarizability(formaldehyde[0], WINDOW, DAMPING, n_peaks=2, max_cycle=2).run()
     wrong = abs(mean(first.alpha - spectrum.alpha).imag) > 0.01 * mean(spectrum.alpha).imag.max()
     assert wrong.any() and not first.converged[wrong].any()

@@ -17,6 +17,8 @@ from pyscf.data.nist import HARTREE2EV
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.basis.order import principal_axes
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
+from spamm_tdscf.fock.dependence_penalty import PENALTY, dependence_of
+from spamm_tdscf.response.excitations import TRUSTED_SHARE
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.model.guess import Guesses
 from spamm_tdscf.response.operator import Liouvillian
@@ -100,6 +102,8 @@ class Polarizability(CheckedAttributes):
             limits = self.n_peaks, self.max_cycle, self.max_vectors
             team.require_same("the options", (curve.z.tolist(), region, self.accuracy, limits))
             ground = ground_state(self.mf, self.accuracy)
+            if dependence_of(ground.terms) and abs(asked).max() > (limit := TRUSTED_SHARE * PENALTY):
+                raise InputError(f"in a nearly dependent basis, frequencies must lie below {limit:g} hartree")
             axes, epsilon = principal_axes(ground.basis.coordinates), ground.accuracy.epsilon
             tolerance = Tolerance(math.sqrt(epsilon), STATIC_ERROR * epsilon)
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
@@ -215,8 +219,8 @@ class Polarizability(CheckedAttributes):
         self.errors, self.converged = (curve.errors + curve.noise).mean(1)[points], ~(unsettled | noisy)
         if unsettled.any():
             message = (
-                f"{unsettled.sum()} of {len(points)} frequencies have not converged in {self.n_iterations} "
-                f"iterations, {_span(curve.z.real[points[unsettled]])}; their error may be "
+                f"the polarizability has not converged in {self.n_iterations} iterations "
+                f"{_span(curve.z.real[points[unsettled]])}; its error may be "
                 f"{curve.excess.max():.2g} times what is allowed. More iterations or memory, a larger "
                 "damping, a narrower window or a tighter accuracy help"
             )
