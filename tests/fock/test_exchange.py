@@ -107,7 +107,7 @@ def test_both_implementations_of_the_interaction_agree(share):
     densities = [basis.from_pyscf(dm) for dm in random_density(mol, count=2)]
     terms = [kind(Setup(basis, TIGHT, 0.0, 1.0), share) for kind in (CoulombExchange, PyscfCoulombExchange)]
     for singlet in (True, False):
-        ours, theirs = (term.response(None, singlet, TIGHT)(densities, 1.0, False) for term in terms)
+        ours, theirs = (term.response(None, singlet, TIGHT)(densities, 1.0) for term in terms)
         for found, expected in zip(ours, theirs, strict=True):
             assert (found - expected).max_abs() < 1e-10
     ours, theirs = (term.potential(0.5 * (densities[0] + densities[0].T), 1.0) for term in terms)

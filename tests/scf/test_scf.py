@@ -209,7 +209,7 @@ def test_the_state_follows_the_accuracy_that_is_asked_for(polyyne):
     quartets = []
     for ground in (looser, mf.state):
         with ledger.recording() as record:
-            ground.response(singlet=True)([ground.density], 1.0, True)
+            ground.response(singlet=True)([ground.density], 1.0)
         quartets.append(record.work["quartets"])
     assert quartets[0] < quartets[1]
 

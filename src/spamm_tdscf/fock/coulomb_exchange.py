@@ -41,7 +41,7 @@ class CoulombExchange(Term):
         return Change(self._build([step], step_slack, True, self.accuracy)[0])
 
     def response(self, density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy) -> Kernel:
-        return partial(self._build, accuracy=accuracy, coulomb=singlet)
+        return partial(self._build, symmetric=False, accuracy=accuracy, coulomb=singlet)
 
     def identity(self) -> list[np.ndarray]:
         return []

@@ -28,7 +28,7 @@ class PyscfCoulombExchange(Term):
         return Change(self._build([step])[0])
 
     def response(self, density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy) -> Kernel:
-        return lambda densities, slack, symmetric: self._build(densities, coulomb=singlet)
+        return lambda densities, slack: self._build(densities, coulomb=singlet)
 
     def identity(self) -> list[np.ndarray]:
         return []

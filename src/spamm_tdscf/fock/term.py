@@ -16,8 +16,8 @@ from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.matrix import SpammMatrix
 
-# (densities, slack, whether all are symmetric) -> a new list, with the change of the potential for each
-Kernel = Callable[[Sequence[SpammMatrix], float, bool], list[SpammMatrix]]
+# (densities, slack) -> a new list, with the change of the potential for each
+Kernel = Callable[[Sequence[SpammMatrix], float], list[SpammMatrix]]
 
 ONE_ELECTRON_SHARE = 0.1  # of a leaf's threshold; these integrals are cheap, and made only once
 
@@ -118,12 +118,12 @@ def total_response(
     once = cache(density)
     kernels = [kernel for term in terms if (kernel := term.response(once, singlet, accuracy))]
 
-    def respond(densities: Sequence[SpammMatrix], slack: float, symmetric: bool) -> list[SpammMatrix]:
+    def respond(densities: Sequence[SpammMatrix], slack: float) -> list[SpammMatrix]:
         if not kernels:
             return [SpammMatrix.zeros(v.shape) for v in densities]
-        sums = kernels[0](densities, slack, symmetric)
+        sums = kernels[0](densities, slack)
         for kernel in kernels[1:]:
-            parts = kernel(densities, slack, symmetric)
+            parts = kernel(densities, slack)
             for n in range(len(sums)):
                 sums[n] += parts.pop(0)
         return sums

@@ -56,7 +56,7 @@ class Liouvillian:
     def build(self, densities: Sequence[SpammMatrix]) -> list[SpammMatrix]:
         """G of each density over the AOs, from one pass over the integrals."""
         self.n_builds += len(densities)
-        return self._response(densities, self.ground.accuracy.response_slack, False)
+        return self._response(densities, self.ground.accuracy.response_slack)
 
     def culling(self, size: float) -> float:
         """Culled products do not average out: they lower omega, in proportion to the vector's size."""

@@ -80,7 +80,7 @@ class Continuum(Term):
 
     @ledger.activity("solvent")
     def _respond(
-        self, densities: Sequence[SpammMatrix], slack: float, symmetric: bool, accuracy: Accuracy
+        self, densities: Sequence[SpammMatrix], slack: float, accuracy: Accuracy
     ) -> list[SpammMatrix]:
         (outside, conductor), tolerance, fields = self._surface, _tolerance(accuracy, slack), []
         for first in range(0, len(densities), MAX_DENSITIES):

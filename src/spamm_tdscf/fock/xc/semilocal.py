@@ -65,7 +65,7 @@ class Semilocal(Term):
         f_xc = self._grid(coarsened(self._basis, self._full, fewer)).kernel(density(), singlet)
         looser: float = COARSE_KERNEL_SLACK if accuracy.response_coarsening else 1
         looser *= min(accuracy.xc_slack / self._xc_slack, 1.0)
-        return lambda densities, slack, symmetric: f_xc(densities, looser * slack)
+        return lambda densities, slack: f_xc(densities, looser * slack)
 
     def identity(self) -> list[np.ndarray]:
         return []
