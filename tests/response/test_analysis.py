@@ -17,8 +17,8 @@ def both(request):
     """Our states of a chiral molecule beside a water, PySCF's ground state, and the dense roots."""
     mol = gto.M(atom=f"{WATER}; {PEROXIDE}", basis="6-31g", verbose=0)
     reference = dense.ground(mol)
-    td = request.param(RHF(mol, accuracy="tight"), nstates=3).run()
-    return td, reference, dense.roots(reference, 3, tamm_dancoff=request.param is TDA)
+    td = request.param(RHF(mol, accuracy="tight"), nstates=4).run()  # the third and the fourth lie close
+    return td, reference, dense.roots(reference, 4, tamm_dancoff=request.param is TDA)
 
 
 def orbitals(reference):
@@ -86,7 +86,7 @@ def test_charge_transfer_sums_the_loewdin_amplitudes(both):
     ("call", "cause"),
     [
         (lambda td: td.rotatory_strength("mixed"), "velocity, length"),
-        (lambda td: td.nto(3, 1), "state must be"),
+        (lambda td: td.nto(4, 1), "state must be"),
         (lambda td: td.nto(0, 0), "count must be"),
         (lambda td: td.charge_transfer(0, [0, 1]), "each fragment must be a list"),
         (lambda td: td.charge_transfer(0, []), "fragments must be lists"),
