@@ -1,5 +1,6 @@
 """Panels: some rows of several matrices, as far as they reach, and room for a kernel's result on each."""
 
+import math
 import threading
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,8 +9,9 @@ import numpy as np
 
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.exchange import onx
+from spamm_tdscf.kernels.matrix.leafwise import AREA, leaf_norms
 from spamm_tdscf.matrix.layout import runs
-from spamm_tdscf.matrix.pool import Stored, leaf_count
+from spamm_tdscf.matrix.pool import Stored, address, leaf_count
 from spamm_tdscf.matrix.spamm import Shape, SpammMatrix
 
 
@@ -35,7 +37,6 @@ class Coupling:
 class Panel(NamedTuple):
     view: onx.Panel  # what the kernel takes
     columns: np.ndarray  # the leaf columns
-    sums: np.ndarray  # (matrix, leaf column, leaf row, LEAF, LEAF), to which the kernel adds
     shape: Shape
 
     @property
@@ -49,12 +50,15 @@ class Panel(NamedTuple):
 
     def results(self, tau: float) -> list[SpammMatrix]:
         """A copy of what the kernel has added for each matrix, filtered at tau."""
-        results = []
-        for sums in self.sums:
-            norms = np.sqrt(np.einsum("crij,crij->cr", sums, sums), dtype=float)
-            column, row = np.nonzero(norms > tau)
-            keys = self.view.row_leaves[row] << 32 | self.columns[column]
-            results.append(SpammMatrix(Stored(keys, sums[column, row], norms[column, row]), self.shape))
+        view, results = self.view, []
+        sums = view.room[: view.used[0]]
+        norms, (column, row) = np.empty(sums.shape[:2]), np.nonzero(view.results[0])
+        leaf_norms(address(view.room), norms.ravel())
+        keys, places = view.row_leaves[row] << 32 | self.columns[column], view.results[0, column, row]
+        keys = keys[places.argsort()]
+        for n, own in enumerate(norms.T):
+            leaves = sums[own > tau, n].reshape(-1, LEAF, LEAF)
+            results.append(SpammMatrix(Stored(keys[own > tau], leaves, own[own > tau]), self.shape))
         return results
 
 
@@ -71,21 +75,24 @@ class Panels:
         self._by_rows = [(*m.by_rows(), m.norms[m.by_rows()[2]]) for m in matrices]
         self._zero_leaf = np.zeros((LEAF, LEAF))
         self._places = _Places(leaf_count(matrices[0].shape[1]))
+        peaks = np.zeros(leaf_count(matrices[0].shape[0]))
+        for matrix in matrices:
+            np.maximum.at(peaks, matrix.rows, matrix.norms)
+        self.row_bounds = peaks[coupling.ends].max(1)  # no element in a block's rows is larger
 
-    def cut(self, blocks: np.ndarray, floor: float) -> Panel | None:
-        """The rows of these sorted blocks, or None if they have no elements above `floor`.
+    def cut(self, blocks: np.ndarray, floors: np.ndarray) -> Panel | None:
+        """The rows of these sorted blocks, or None if none has an element above its entry in `floors`.
 
         The columns are those with such elements, and all that are coupled to them. The work depends on
         their number alone, not on the size of the matrices.
         """
-        rows = np.unique(self._coupling.ends[blocks])
-        columns = self._reach(rows, floor)
+        rows, place = np.unique(self._coupling.ends[blocks].ravel(), return_inverse=True)
+        row_floors = np.full(len(rows), np.inf)
+        np.minimum.at(row_floors, place, floors.repeat(2))
+        columns = self._reach(rows, row_floors)
         if not len(columns):
             return None
         shape = (len(self._matrices), len(columns), len(rows))
-        places = np.arange(np.prod(shape)).reshape(shape)
-        sums = self._room(places.size * LEAF * LEAF).reshape(*shape, LEAF, LEAF)
-        sums[:] = 0
         column_leaf, begun = self._places.of(columns), self._coupling.blocks_beginning_in(columns)
         view = onx.Panel(
             blocks,
@@ -94,17 +101,19 @@ class Panels:
             column_leaf,
             np.zeros((len(blocks), len(columns) * LEAF), np.float32),
             np.full(shape, self._zero_leaf.ctypes.data, np.int64),
-            sums.ctypes.data + places * sums.strides[2],
+            np.zeros(shape, np.int64),
+            self._room(math.prod(shape) * AREA).reshape(-1, len(self._matrices), AREA),
+            np.zeros(1, np.int64),
         )
         for n, (matrix, by_rows) in enumerate(zip(self._matrices, self._by_rows)):
-            onx.load_density(*by_rows[:3], matrix.leaves, self._coupling.starts, n, view)
-        return Panel(view, columns, sums, self._matrices[0].shape)
+            onx.load_density(*by_rows, matrix.leaves, self._coupling.starts, row_floors, n, view)
+        return Panel(view, columns, self._matrices[0].shape)
 
-    def _reach(self, rows: np.ndarray, floor: float) -> np.ndarray:
+    def _reach(self, rows: np.ndarray, floors: np.ndarray) -> np.ndarray:
         connected = []
         for start, cols, _, norms in self._by_rows:
             entries = _entries(start, rows)
-            connected.append(cols[entries[norms[entries] > floor]])
+            connected.append(cols[entries[norms[entries] > floors.repeat(start[rows + 1] - start[rows])]])
         return self._coupling.joined_to(np.unique(np.concatenate(connected)))
 
 

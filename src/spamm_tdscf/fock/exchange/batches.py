@@ -1,7 +1,5 @@
 """Shell pairs arranged for ONX: batches of similar kets, spatial tasks, and each shell's partners."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from spamm_tdscf.basis.pairs import PairClass
@@ -15,21 +13,18 @@ PIECES = 8  # of a task, which may go to different ranks
 MAGNITUDE = 1.5  # decades of Schwarz factor that count as alike
 FEWEST_BATCHES = 3  # in a task, which must pay for cutting its panel of the density
 
+Task = list[np.ndarray]  # batches from one region, by class
 
-class Task(NamedTuple):
-    """Batches from one region."""
 
-    batches: list[np.ndarray]  # by class
-    shells: np.ndarray
-    bound: float
+def _part(task: Task, pieces: range) -> Task:
+    """Batches are dealt out in turn, so all pieces cost about the same."""
+    if len(pieces) == PIECES:
+        return task
+    return _kept(task, np.isin(np.arange(sum(map(len, task))) % PIECES, pieces))
 
-    def part(self, pieces: range) -> "Task":
-        """Batches are dealt out in turn, so all pieces cost about the same."""
-        if len(pieces) == PIECES:
-            return self
-        sizes = list(map(len, self.batches))
-        kept = np.split(np.isin(np.arange(sum(sizes)) % PIECES, pieces), np.cumsum(sizes)[:-1])
-        return self._replace(batches=[batches[own] for batches, own in zip(self.batches, kept)])
+
+def _kept(task: Task, chosen: np.ndarray) -> Task:
+    return [batches[own] for batches, own in zip(task, np.split(chosen, np.cumsum(list(map(len, task)))))]
 
 
 class Batches:
@@ -45,7 +40,7 @@ class Batches:
         self.pairs = Pairs(shells, records, bound, batch_class, *partners, shell_bound, starts)
         self.coupling = Coupling(starts, shells)
         self.tasks = self._tasks(region_of_shell[shells[::BATCH, 0]], len(classes))
-        self.costs = np.repeat([sum(map(len, task.batches)) / PIECES for task in self.tasks], PIECES)
+        self.costs = np.repeat([sum(map(len, task)) / PIECES for task in self.tasks], PIECES)
 
     def share(self, pieces: slice) -> list[tuple[Task, slice]]:
         """The tasks that make up a run of all pieces, and the pieces of each."""
@@ -53,8 +48,22 @@ class Batches:
         for n, task in enumerate(self.tasks):
             first, end = max(pieces.start, n * PIECES), min(pieces.stop, (n + 1) * PIECES)
             if first < end:
-                parts.append((task.part(range(first - n * PIECES, end - n * PIECES)), slice(first, end)))
+                parts.append((_part(task, range(first - n * PIECES, end - n * PIECES)), slice(first, end)))
         return parts
+
+    def above(self, task: Task, weights: np.ndarray, least: float) -> tuple[Task, np.ndarray, np.ndarray]:
+        """The batches in which a bound times a shell's weight exceeds `least`.
+
+        With them come their shells, sorted, and the largest bound that each has among them.
+        """
+        batches = np.concatenate(task)
+        shells = self.pairs.shells.reshape(-1, 2 * BATCH)[batches]
+        bounds = self.pairs.bound.reshape(-1, BATCH)[batches].repeat(2, axis=1)
+        chosen = (bounds * weights[shells] > least).any(1)
+        distinct, place = np.unique(shells[chosen].ravel(), return_inverse=True)
+        largest = np.full(len(distinct), np.finfo(np.float32).tiny, float)
+        np.maximum.at(largest, place, bounds[chosen].ravel().astype(float))
+        return _kept(task, chosen), distinct, largest
 
     def _tasks(self, batch_region: np.ndarray, classes: int) -> list[Task]:
         order = np.argsort(batch_region, kind="stable")
@@ -63,12 +72,8 @@ class Batches:
         for region in regions:
             parts = max(1, min(FEWEST_TASKS // len(regions), len(region) // FEWEST_BATCHES))
             for batches in (region[part::parts] for part in range(parts)):
-                shells = np.unique(pairs.shells.reshape(-1, 2 * BATCH)[batches])
-                by_class = np.split(
-                    batches, np.searchsorted(pairs.batch_class[batches], np.arange(1, classes))
-                )
-                bound = float(pairs.bound.reshape(-1, BATCH)[batches].max())
-                tasks.append(Task([b.copy() for b in by_class], shells, bound))
+                ends = np.searchsorted(pairs.batch_class[batches], np.arange(1, classes))
+                tasks.append(np.split(batches, ends))
         return tasks
 
 

@@ -23,7 +23,6 @@ from spamm_tdscf.runtime.threads import in_order
 # Quartets up to this multiple of the threshold go in float32: their rounding errors stay below it.
 SINGLE_RANGE = 1e6
 LARGEST_SINGLE = 1e33  # float32 ends at 3e38, and the recursion's factors need the rest
-ROUNDED_BOUND = 0.99  # the kernel compares in float32, so a panel holds a little more than it must
 PART_SHARE = 0.25  # of tau, for a task's leaves: several tasks add to each
 BUFFER_GROWTH = 1.25  # spares a new buffer for each slightly larger task
 WORK = ("pairs_tested", "elements_gathered", "quartets")
@@ -113,7 +112,7 @@ class Exchange:
             np.hstack([rounded, self.basis.shells.centre - rounded]).astype(dtype),
             np.array([share.full, share.long_range, share.omega**2], dtype),
             np.empty(0, np.int64),
-            columns.scatter(bits),
+            np.empty(0, np.int64),
         )
 
 
@@ -125,7 +124,9 @@ class _Pass:
         self.batches, self.classes = exchange._batches(), exchange.classes
         self.records, self.width = exchange._records(self.dtype), 64 // np.dtype(self.dtype).itemsize
         gather = [columns.gather(512 // self.width, 8 * side.dtype.itemsize) for side in sides]
-        self.routines = exchange._routines(self.dtype)._replace(gather=np.array(gather, np.int64))
+        self.routines = exchange._routines(self.dtype)._replace(
+            gather=np.array(gather), scatter=np.full(len(sides), columns.scatter(512 // self.width))
+        )
         self.buffers = _Buffers(self.dtype)
         self.panels = Panels(sides, self.batches.coupling, partial(self.buffers.take, "results"))
         self.largest_bound = float(self.batches.pairs.shell_bound.max())
@@ -134,12 +135,12 @@ class _Pass:
 
     def run(self, task: Task) -> tuple[list[SpammMatrix], np.ndarray]:
         counts, pairs = np.zeros(len(WORK), np.int64), self.batches.pairs
-        floor = ROUNDED_BOUND * self.window.low / (task.bound * self.largest_bound)
-        panel = self.panels.cut(task.shells, floor)
-        if panel is None:
+        least = onx.ROUNDED_BOUND * self.window.low / self.largest_bound
+        task, shells, bounds = self.batches.above(task, self.panels.row_bounds, least)
+        if not len(shells) or (panel := self.panels.cut(shells, least / bounds)) is None:
             return [], counts
         scratch = self._scratch(panel)
-        for batches, records in zip(task.batches, self.records):
+        for batches, records in zip(task, self.records):
             counts += onx.run_batches(
                 pairs, batches, records, self.routines, panel.view, scratch, self.tau, *self.window[:2]
             )
@@ -155,17 +156,19 @@ class _Pass:
         return onx.Scratch(
             np.empty(slots, np.float32),
             np.empty(len(shells), np.int64),
-            np.empty(panel.n_strips, bool),
+            np.zeros(slots, np.uint8),
+            np.empty((2, panel.n_strips, 2), np.int64),
             np.empty(bras, np.int32),
             np.zeros(len(self.classes) + 1, np.int64),
             np.empty((bras, quartets.BRA_ENTRY), np.int64),
             np.empty((bras, 2), self.dtype),
             np.empty(2 * block * self.width, np.int64),
+            np.empty(block * self.width, np.int64),
             self.buffers.take("kets", (quartets.CENTRE + self.ket_vectors) * self.width).reshape(
                 -1, self.width
             ),
             self.buffers.take("columns", lanes),
-            self.buffers.take("sums", lanes),  # each scatter leaves them zero again
+            self.buffers.take("sums", lanes, zero=True),  # each scatter leaves them zero again
             self.buffers.take("work", work * self.width),
         )
 
@@ -176,9 +179,10 @@ class _Buffers(threading.local):
     def __init__(self, dtype: type) -> None:
         self.dtype, self.arrays = dtype, dict[str, np.ndarray]()
 
-    def take(self, name: str, size: int) -> np.ndarray:
-        """The aligned array of that name, zero when new."""
+    def take(self, name: str, size: int, zero: bool = False) -> np.ndarray:
+        """The aligned array of that name, and if asked `zero` when new."""
         if name not in self.arrays or len(self.arrays[name]) < size:
             self.arrays[name] = aligned_empty(int(size * BUFFER_GROWTH), self.dtype)
-            self.arrays[name][:] = 0
+            if zero:
+                self.arrays[name][:] = 0
         return self.arrays[name][:size]

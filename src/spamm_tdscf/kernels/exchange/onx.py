@@ -15,6 +15,7 @@ from spamm_tdscf.kernels.integrals.shapes import HEADER
 from spamm_tdscf.kernels.simd.native import call
 
 BATCH = 16  # kets screened together: one register of float32, two of float64
+ROUNDED_BOUND = 0.99  # bounds are compared in float32, so a little more is provided for than is needed
 
 
 class Pairs(NamedTuple):
@@ -39,7 +40,9 @@ class Panel(NamedTuple):
     column_leaf: np.ndarray  # for each leaf column of the matrix its place in the panel, or -1
     largest: np.ndarray  # (row shell, slot): the largest density element
     densities: np.ndarray  # (side, leaf column, leaf row): addresses
-    results: np.ndarray  # the same
+    results: np.ndarray  # the same, but 0 until a result is added there
+    room: np.ndarray  # (place, side, element), for those leaves in the order of their first use
+    used: np.ndarray  # one number: how many places are taken
 
 
 class Routines(NamedTuple):
@@ -50,18 +53,20 @@ class Routines(NamedTuple):
     centres: np.ndarray
     operator: np.ndarray
     gather: np.ndarray  # for each side
-    scatter: int
+    scatter: np.ndarray
 
 
 class Scratch(NamedTuple):
     near: np.ndarray  # for each slot, the largest Schwarz factor times density in the batch
     active: np.ndarray
-    needed: np.ndarray  # for each leaf column
+    uses: np.ndarray  # for each slot, zero between batches
+    needed: np.ndarray  # (read or added to, leaf column, 2): the first and the last column within it
     chosen: np.ndarray
     ends: np.ndarray  # where each class's bras end; the batch's own pairs come after the last class
     entries: np.ndarray
     scales: np.ndarray
     places: np.ndarray
+    rows: np.ndarray
     kets: np.ndarray
     columns: np.ndarray
     sums: np.ndarray
@@ -73,12 +78,14 @@ def load_density(
     start: np.ndarray,
     cols: np.ndarray,
     index: np.ndarray,
+    norms: np.ndarray,
     leaves: np.ndarray,
     shell_start: np.ndarray,
+    floors: np.ndarray,
     side: int,
     panel: Any,
 ) -> None:
-    """Enter one density's leaves in the panel, and raise `largest` to its elements."""
+    """Enter one density's leaves in the panel, and raise `largest` to those above their row's floor."""
     first_shell = 0
     for place, row in enumerate(panel.row_leaves):
         while shell_start[panel.row_shells[first_shell] + 1] <= row * LEAF:
@@ -89,7 +96,7 @@ def load_density(
                 continue
             leaf = leaves[index[k]]
             panel.densities[side, column, place] = leaf.ctypes.data
-            for s in range(first_shell, len(panel.row_shells)):
+            for s in range(first_shell, len(panel.row_shells) if norms[k] > floors[place] else 0):
                 low, high = shell_start[panel.row_shells[s]], shell_start[panel.row_shells[s] + 1]
                 if low >= (row + 1) * LEAF:
                     break
@@ -182,8 +189,8 @@ def _choose_bras(
 
 
 @inner
-def _describe_bras(pairs: Any, column_leaf: np.ndarray, tau: float, scratch: Any) -> None:
-    """Fill the entries and scales that the routines read, and mark the leaf columns that they touch."""
+def _describe_bras(pairs: Any, panel: Any, tau: float, scratch: Any) -> None:
+    """Fill the entries and scales that the routines read, and mark the columns that they touch."""
     entries, scales, needed, near, chosen = (
         scratch.entries,
         scratch.scales,
@@ -192,17 +199,56 @@ def _describe_bras(pairs: Any, column_leaf: np.ndarray, tau: float, scratch: Any
         scratch.chosen,
     )
     shells, records, starts = pairs.shells, pairs.records, pairs.shell_start
-    for column in range(len(needed)):
-        needed[column] = False
+    column_leaf, column_shells, uses = panel.column_leaf, panel.column_shells, scratch.uses
+    for use in range(2):
+        for column in range(needed.shape[1]):
+            needed[use, column, 0], needed[use, column, 1] = LEAF, -1
     for at in range(scratch.ends[-1]):
         pair = np.uint64(chosen[at])
         entries[at, 0], entries[at, 1], entries[at, 2] = records[pair, 0], records[pair, 1], shells[pair, 0]
         for k in range(2):
-            shell = np.uint64(shells[pair, k])
-            slot = _slot(column_leaf, starts[shell])
+            slot = _slot(column_leaf, starts[np.uint64(shells[pair, k])])
             entries[at, 3 + k], scales[at, k] = slot, near[np.uint64(slot)] * (1 / tau)
-            last = slot + starts[shell + np.uint64(1)] - starts[shell] - 1
-            needed[np.uint64(slot) // np.uint64(LEAF)] = needed[np.uint64(last) // np.uint64(LEAF)] = True
+        for k in range(2):
+            digested = scales[at, k] * pairs.bound[pair] > ROUNDED_BOUND
+            uses[np.uint64(entries[at, 3 + k])] |= digested
+            uses[np.uint64(entries[at, 4 - k])] |= 2 * digested
+    for shell in column_shells:
+        first = _slot(column_leaf, starts[shell])
+        last, used, uses[first] = first + starts[shell + 1] - starts[shell] - 1, uses[first], 0
+        for use in range(2 if used else 0):
+            for column in range(first // LEAF, last // LEAF + 1 if used >> use & 1 else 0):
+                needed[use, column, 0] = min(needed[use, column, 0], max(first - column * LEAF, 0))
+                needed[use, column, 1] = min(last - column * LEAF, LEAF - 1)
+
+
+@inner
+def _move(
+    routines: np.ndarray,
+    leaves: np.ndarray,
+    needed: np.ndarray,
+    places: np.ndarray,
+    block: int,
+    lanes: np.ndarray,
+    width: int,
+) -> int:
+    """Gather or scatter the needed columns of each side; return how many elements those are."""
+    sides, moved = len(leaves), 0
+    for column in range(len(needed)):
+        first, last = needed[column, 0], needed[column, 1]
+        if last < first:
+            continue
+        following = min(column + 1, len(needed) - 1)
+        while following + 1 < len(needed) and needed[following, 1] < 0:
+            following += 1
+        for side in range(sides):
+            ahead = leaves[side + 1, column] if side + 1 < sides else leaves[0, following]
+            own = lanes[(column * LEAF * sides + side) * block * width :]
+            call(
+                routines[side], (leaves[side, column], ahead, places, block, own, sides * block, first, last)
+            )
+        moved += sides * (last - first + 1) * block * width
+    return moved
 
 
 @inner
@@ -238,6 +284,26 @@ def _locate_kets(pairs: Any, first: int, width: int, row_leaves: np.ndarray, pla
     return functions
 
 
+@inner
+def _make_room(panel: Any, needed: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
+    """Give zero leaves to the results that the kets at these `places` are the first to add to."""
+    count = 0
+    for at in range(0, len(places), 2):
+        rows[count], known = places[at], 0
+        while rows[known] != places[at]:
+            known += 1
+        count += known == count
+    for column in range(len(needed)):
+        for row in rows[: count if needed[column, 1] >= 0 else 0]:
+            if not panel.results[0, column, row]:
+                for side in range(len(panel.results)):
+                    leaf = panel.room[panel.used[0], side]
+                    for k in range(len(leaf)):
+                        leaf[k] = 0
+                    panel.results[side, column, row] = leaf.ctypes.data
+                panel.used[0] += 1
+
+
 @bare_kernel
 def run_batches(
     pairs: Any,
@@ -264,20 +330,21 @@ def run_batches(
         )
         if not ends[-1]:
             continue
-        _describe_bras(pairs, panel.column_leaf, tau, scratch)
+        _describe_bras(pairs, panel, tau, scratch)
         for first in range(batch * BATCH, (batch + 1) * BATCH, width):
             depth = _pack_kets(pairs, first, ket_records, routines.centres, scratch.kets)
             if not depth:
                 continue
             block = _locate_kets(pairs, first, width, panel.row_leaves, scratch.places)
-            for column in range(len(scratch.needed)):
-                for side in range(sides * scratch.needed[column]):
-                    lanes = scratch.columns[(column * LEAF * sides + side) * block * width :]
-                    call(
-                        routines.gather[side],
-                        (panel.densities[side, column], scratch.places, block, lanes, sides * block),
-                    )
-                    gathered += LEAF * block * width
+            gathered += _move(
+                routines.gather,
+                panel.densities,
+                scratch.needed[0],
+                scratch.places,
+                block,
+                scratch.columns,
+                width,
+            )
             start = 0
             for group in range(ket_class, len(ends)):
                 bra_class = group
@@ -295,11 +362,8 @@ def run_batches(
                 )
                 start = ends[group]
             quartets += ends[-1] * width
-            for column in range(len(scratch.needed)):
-                for side in range(sides * scratch.needed[column]):
-                    lanes = scratch.sums[(column * LEAF * sides + side) * block * width :]
-                    call(
-                        routines.scatter,
-                        (panel.results[side, column], scratch.places, block, lanes, sides * block),
-                    )
+            _make_room(panel, scratch.needed[1], scratch.places[: 2 * block * width], scratch.rows)
+            _move(
+                routines.scatter, panel.results, scratch.needed[1], scratch.places, block, scratch.sums, width
+            )
     return tested, gathered, quartets

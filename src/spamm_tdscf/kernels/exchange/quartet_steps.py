@@ -6,7 +6,7 @@ sums[a][c]  += eri[cd][ab] columns[b][d], and so on        once for each quartet
 """
 
 from collections.abc import Callable
-from itertools import chain, groupby, product
+from itertools import groupby
 from typing import NamedTuple
 
 from llvmlite import ir
@@ -46,7 +46,11 @@ def contract_ket(
     assign: bool = False,
 ) -> None:
     """For one bra Hermite index t: `r(s)` is R_(t+s), and `half` points at half[0][t]."""
-    signed = [-r(s) if sum(s) % 2 else r(s) for s in hermites(expansion(*shapes).order)]
+    indices = hermites(expansion(*shapes).order)
+
+    def signed(t: int) -> Vec:
+        return -r(indices[t]) if sum(indices[t]) % 2 else r(indices[t])
+
     _contract(v, shapes, signed, lambda k: v.load(ket, k), half, pitch, assign)
 
 
@@ -54,14 +58,13 @@ def contract_bra(
     v: Lanes, shapes: Shapes, bra: ir.Value, half: ir.Value, eri: ir.Value, assign: bool = False
 ) -> None:
     """For one pair of ket functions: `half` points at half[cd][0], and `eri` at eri[cd][0]."""
-    column = [v.load(half, t) for t in range(len(hermites(expansion(*shapes).order)))]
-    _contract(v, shapes, column, lambda k: v.broadcast(bra, k), eri, 1, assign)
+    _contract(v, shapes, lambda t: v.load(half, t), lambda k: v.broadcast(bra, k), eri, 1, assign)
 
 
 def _contract(
     v: Lanes,
     shapes: Shapes,
-    values: list[Vec],
+    value: Callable[[int], Vec],
     weight: Callable[[Index], Vec],
     out: ir.Value,
     pitch: int,
@@ -69,15 +72,24 @@ def _contract(
 ) -> None:
     groups = _by_function_pair(shapes)
     if len(expansion(*shapes).terms) <= LONGEST_UNROLLED:
-        for pair, terms in groups:
-            before = [] if assign else [v.load(out, pair * pitch)]
-            v.store(total(chain(before, (weight(k) * values[t] for k, t in terms))), out, pair * pitch)
+        # As many sums as fit stay in registers, and each value is loaded once for them all.
+        blocks = -(-len(groups) // (v.registers * 3 // 4))
+        for n in range(blocks):
+            block = groups[n * len(groups) // blocks : (n + 1) * len(groups) // blocks]
+            sums = {} if assign else {pair: v.load(out, pair * pitch) for pair, _ in block}
+            steps = sorted((t, k, pair) for pair, terms in block for k, t in terms)
+            for t, users in groupby(steps, lambda step: step[0]):
+                x = value(t)
+                for _, k, pair in users:
+                    sums[pair] = sums[pair] + weight(k) * x if pair in sums else weight(k) * x
+            for pair, x in sums.items():
+                v.store(x, out, pair * pitch)
         return
     for pair, _ in groups if assign else []:
         v.store(v.constant(0), out, pair * pitch)
-    stored = v.scratch(len(values))
-    for t, value in enumerate(values):
-        v.store(value, stored, t)
+    stored = v.scratch(count := len(hermites(expansion(*shapes).order)))
+    for t in range(count):
+        v.store(value(t), stored, t)
     # Sorted by Hermite index, so that successive steps do not wait for one another's sums.
     steps = sorted((t, k, pair * pitch) for pair, terms in groups for k, t in terms)
     table = v.table([entry for step in steps for entry in step])
@@ -96,39 +108,44 @@ class BraSide(NamedTuple):
 
 def digest(
     v: Lanes,
-    ket: Shapes,
+    ket: tuple[int, int],
     eri: ir.Value,
     pitch: int,
     source: BraSide,
     target: BraSide,
     sides: ir.Value,
-    unroll: bool,
 ) -> None:
     """Contract with the density columns of the bra's `source` shell, into the sums of its `target` shell.
 
     Columns and sums are laid out [function][side][c, then d][lane], so they need no gather or scatter.
+    `ket` is the sizes of c and d. The loop over the target's functions is unrolled if its size is a constant.
     """
-    nc, nd = ket[0].size, ket[1].size
-    block, sums = (nc + nd) * v.width, v.scratch(nc + nd)
+    nc, nd = ket
+    block = (nc + nd) * v.width
     row = v.builder.mul(sides, sides.type(block))
     for side in v.repeat(sides):
-        for mine in v.repeat(target.size, unroll):
+        columns = [
+            v.advance(v.advance(source.data, side, block), n, row) for n in v.repeat(source.size, True)
+        ]
+        for mine in v.repeat(target.size, unroll=True):
             out = v.advance(v.advance(target.data, side, block), mine, row)
-            for k in range(nc + nd):
-                v.store(v.load(out, k), sums, k)
             integrals = v.skip(eri, mine, target.stride)
-            for other in v.repeat(source.size, unroll=True):
-                columns = v.advance(v.advance(source.data, side, block), other, row)
-                density = [v.load(columns, k) for k in range(nc + nd)]
-                values, here = (
-                    [v.load(sums, k) for k in range(nc + nd)],
-                    v.skip(integrals, other, source.stride),
-                )
-                for c, d in product(range(nc), range(nd)):
-                    integral = v.load(here, (c * nd + d) * pitch)
-                    values[c] += integral * density[nc + d]
-                    values[nc + d] += integral * density[c]
-                for k, value in enumerate(values):
-                    v.store(value, sums, k)
-            for k in range(nc + nd):
-                v.store(v.load(sums, k), out, k)
+            for part in v.by_register() if nc + 2 * nd + 2 > v.registers else [v]:
+                sums = [part.load(out, k) for k in range(nc + nd)]
+                for other, column in enumerate(columns):
+                    _add_column(part, nc, sums, column, v.skip(integrals, other, source.stride), pitch)
+                for k, value in enumerate(sums):
+                    part.store(value, out, k)
+
+
+def _add_column(
+    v: Lanes, nc: int, sums: list[Vec], column: ir.Value, integrals: ir.Value, pitch: int
+) -> None:
+    of_d = [v.load(column, k) for k in range(nc, len(sums))]
+    for c in range(nc):
+        of_c, terms = v.load(column, c), [sums[c]] if nc > 1 else []  # a single sum would be one long chain
+        for d, density in enumerate(of_d):
+            integral = v.load(integrals, (c * len(of_d) + d) * pitch)
+            terms = [total([*terms, integral * density])]
+            sums[nc + d] += integral * of_c
+        sums[c] = terms[0] if nc > 1 else sums[c] + terms[0]

@@ -77,7 +77,7 @@ def plan(bra: Shapes, ket: Shapes, bits: int, attenuated: bool) -> np.ndarray:
         _hermite_step(outer.order + inner.order, layout, bits, attenuated),
         _ket_step(ket, layout, bits),
         _bra_step(bra, layout, bits),
-        _digest_step(ket, layout, bits),
+        *(_digest_step(shape.size, (ket[0].size, ket[1].size), layout, bits) for shape in bra),
         HEADER + len(outer.terms),
         HEADER + len(inner.terms),
         bra[0].size,
@@ -97,7 +97,8 @@ class _Plan(NamedTuple):
     hermite_step: Index
     ket_step: Index
     bra_step: Index
-    digest_step: Index
+    digest_from_a: Index
+    digest_from_b: Index
     bra_record: Index
     ket_record: Index
     na: Index
@@ -138,7 +139,9 @@ class _Quartet:
         with v.records(first, end, stride, b.fmul(self.scale, v.read(bra))) as ket:
             yield ket, p, v.load(ket, 1), [x - v.load(ket, 2 + k) for k, x in enumerate(centre)]
 
-    def digest(self, na: Index, nb: Index, block: ir.Value, step: Callable[[BraSide, BraSide], None]) -> None:
+    def digest(
+        self, na: Index, nb: Index, block: ir.Value, step: Callable[[int, BraSide, BraSide], None]
+    ) -> None:
         """Both ways round, unless that shell's density is negligible. `block` is nc + nd."""
         v, b = self.v, self.v.builder
         row, shells = b.mul(block, self.args.sides), [(na, nb), (nb, 1)]
@@ -146,7 +149,7 @@ class _Quartet:
             with b.if_then(b.fcmp_ordered(">", b.fmul(self.scales[source], v.read(self.first)), v.scalar(1))):
                 columns = v.skip(v.floats(self.args.columns), self.slots[source], row)
                 sums = v.skip(v.floats(self.args.sums), self.slots[target], row)
-                step(BraSide(*shells[source], columns), BraSide(*shells[target], sums))
+                step(source, BraSide(*shells[source], columns), BraSide(*shells[target], sums))
 
 
 def _attenuation(v: Lanes, operator: ir.Value, attenuated: bool) -> Attenuation | None:
@@ -177,8 +180,8 @@ def _unrolled(
                 for cd in range(nc * nd):
                     contract_bra(v, bra, bra_record, v.skip(half, cd, len(indices)), v.skip(eri, cd, na * nb))
 
-            def step(source: BraSide, target: BraSide, eri: ir.Value = eri) -> None:
-                digest(v, ket, eri, na * nb, source, target, args.sides, unroll=True)
+            def step(_: int, source: BraSide, target: BraSide, eri: ir.Value = eri) -> None:
+                digest(v, (nc, nd), eri, na * nb, source, target, args.sides)
 
             quartet.digest(na, nb, INDEX(nc + nd), step)
 
@@ -188,7 +191,7 @@ def _shared(builder: ir.IRBuilder, raw: Sequence, layout: Layout, bits: int) -> 
     v, args = Lanes(builder, bits), Arguments(*raw)
     given = _Plan(*(v.read(v.integers(args.plan), k) for k in range(len(_Plan._fields))))
     places = v.advance(v.integers(args.plan), len(given))
-    ncd = builder.mul(given.nc, given.nd)
+    ncd, digests = builder.mul(given.nc, given.nd), (given.digest_from_a, given.digest_from_b)
     geometry = v.floats(args.work)
     cube = v.skip(geometry, 5)
     half = v.skip(cube, layout.side**3)
@@ -222,7 +225,7 @@ def _shared(builder: ir.IRBuilder, raw: Sequence, layout: Layout, bits: int) -> 
                 given.na,
                 given.nb,
                 builder.add(given.nc, given.nd),
-                lambda source, target: run(given.digest_step, eri, *source, *target, args.sides),
+                lambda shell, source, target: run(digests[shell], eri, *source[1:], *target, args.sides),
             )
 
 
@@ -255,10 +258,11 @@ def _ket_step(builder: ir.IRBuilder, raw: Sequence, shapes: Shapes, layout: Layo
     for assign in _first_or_later(v, first):
         for i in v.repeat(length):
             shifted = v.skip(v.floats(cube), v.read(v.integers(places), i))
-            r = {s: v.load(shifted, layout.place(s)) for s in hermites(expansion(*shapes).order)}
-            contract_ket(
-                v, shapes, r.__getitem__, v.floats(ket), v.skip(v.floats(half), i), layout.half, assign
-            )
+
+            def r(s: tuple[int, ...], shifted: ir.Value = shifted) -> Vec:
+                return v.load(shifted, layout.place(s))
+
+            contract_ket(v, shapes, r, v.floats(ket), v.skip(v.floats(half), i), layout.half, assign)
 
 
 @routine("ppipi")
@@ -270,8 +274,11 @@ def _bra_step(builder: ir.IRBuilder, raw: Sequence, shapes: Shapes, layout: Layo
             contract_bra(v, shapes, v.floats(bra), *rows, assign)
 
 
-@routine("piipiipi")
-def _digest_step(builder: ir.IRBuilder, raw: Sequence, shapes: Shapes, layout: Layout, bits: int) -> None:
+@routine("pipiipi")
+def _digest_step(
+    builder: ir.IRBuilder, raw: Sequence, size: int, ket: tuple[int, int], layout: Layout, bits: int
+) -> None:
+    """From a shell of this `size`."""
     v = Lanes(builder, bits)
-    source, target = (BraSide(raw[k], raw[k + 1], v.floats(raw[k + 2])) for k in (1, 4))
-    digest(v, shapes, v.floats(raw[0]), layout.eri, source, target, raw[7], unroll=False)
+    source, target = BraSide(size, raw[1], v.floats(raw[2])), BraSide(raw[3], raw[4], v.floats(raw[5]))
+    digest(v, ket, v.floats(raw[0]), layout.eri, source, target, raw[6])

@@ -7,19 +7,12 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from spamm_tdscf.kernels.arrays import CACHE_LINE, LEAF
-from spamm_tdscf.kernels.simd.lanes import I32, Index, Lanes, Vec, index, total
-from spamm_tdscf.kernels.simd.native import POINTER, routine
+from spamm_tdscf.kernels.simd.lanes import Index, Lanes, Vec, index, total
+from spamm_tdscf.kernels.simd.native import prefetch, routine
 
 
 def _floats(v: Lanes, address: ir.Value) -> ir.Value:
     return v.builder.inttoptr(address, v.scalar.as_pointer())
-
-
-def prefetch(b: ir.IRBuilder, pointer: ir.Value) -> None:
-    """One line, into the second-level cache. Any address will do."""
-    signature = ir.FunctionType(ir.VoidType(), [POINTER, I32, I32, I32])
-    function = cgutils.get_or_insert_function(b.module, signature, "llvm.prefetch.p0")
-    b.call(function, [b.bitcast(pointer, POINTER), I32(0), I32(2), I32(1)])
 
 
 def _set_bits(b: ir.IRBuilder, mask: ir.Value) -> Iterator[ir.Value]:

@@ -12,8 +12,7 @@ from numba.extending import intrinsic
 
 from spamm_tdscf.kernels.arrays import CACHE_LINE, LEAF
 from spamm_tdscf.kernels.cache import fast_kernel, kernel
-from spamm_tdscf.kernels.matrix.leaf_simd import prefetch
-from spamm_tdscf.kernels.simd.native import POINTER, call
+from spamm_tdscf.kernels.simd.native import POINTER, call, prefetch
 
 AREA = LEAF * LEAF
 

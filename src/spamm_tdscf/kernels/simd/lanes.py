@@ -10,6 +10,7 @@ from functools import reduce
 from operator import add
 from typing import TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
@@ -17,6 +18,7 @@ from spamm_tdscf.kernels.cache import cpu
 
 INDEX, I32 = ir.IntType(64), ir.IntType(32)
 Index: TypeAlias = ir.Value | int
+VECTOR_BITS = 512
 LOOKUP = 16  # entries of a table that `Lanes.lookup` keeps in registers
 
 
@@ -56,17 +58,32 @@ def index(value: Index) -> ir.Value:
 
 
 class Lanes:
-    """One 512-bit register's worth of floats, and the loads, stores and loops around it.
+    """A vector of floats, and the loads, stores and loops around it.
 
-    `pitch` is the distance in floats between the vectors of an array, by default one register.
+    `pitch` is the distance in floats between the vectors of an array, by default one vector.
     """
 
-    def __init__(self, builder: ir.IRBuilder, bits: int, pitch: int | None = None) -> None:
-        self.builder, self.bits, self.width = builder, bits, 512 // bits
+    def __init__(
+        self, builder: ir.IRBuilder, bits: int, pitch: int | None = None, size: int = VECTOR_BITS
+    ) -> None:
+        self.builder, self.bits, self.width = builder, bits, size // bits
         self.pitch = pitch or self.width
         self.scalar = ir.DoubleType() if bits == 64 else ir.FloatType()
         self.type = ir.VectorType(self.scalar, self.width)
         self.avx512 = "+avx512f" in cpu()[1].split(",")
+        self.first_lane: Index = 0  # of the longer vectors that are loaded and stored in part
+
+    @property
+    def registers(self) -> int:
+        """How many of these vectors the CPU can hold."""
+        return 32 if self.avx512 else 16 * 256 // (self.width * self.bits)
+
+    def by_register(self) -> Iterator["Lanes"]:
+        """A `for` over the parts of the vectors that take one register each, for code that would spill."""
+        part = Lanes(self.builder, self.bits, self.pitch, VECTOR_BITS if self.avx512 else 256)
+        for n in self.repeat(self.width // part.width):
+            part.first_lane = self.builder.mul(n, index(part.width)) if isinstance(n, ir.Value) else 0
+            yield part
 
     def floats(self, pointer: ir.Value) -> ir.Value:
         """A routine's pointer argument, as a pointer to this precision's floats."""
@@ -104,7 +121,8 @@ class Lanes:
         return self.splat(self.read(pointer, at))
 
     def _slot(self, pointer: ir.Value, at: Index) -> ir.Value:
-        return self.builder.bitcast(self.advance(pointer, at, self.pitch), self.type.as_pointer())
+        first = self.advance(self.advance(pointer, self.first_lane), at, self.pitch)
+        return self.builder.bitcast(first, self.type.as_pointer())
 
     def load(self, pointer: ir.Value, at: Index = 0) -> Vec:
         return Vec(self, self.builder.load(self._slot(pointer, at), align=self.bits // 8))
@@ -183,12 +201,17 @@ class Lanes:
         start = self.table([x for row in zip(*padded) for x in row], self.scalar)
         places = [b.zext(b.extract_element(where, I32(lane)), INDEX) for lane in range(self.width)]
         rows = [self.advance(start, at, len(padded)) for at in places]
-        pieces = [x + square for square in range(0, self.width, side) for x in (0, self.width)]
-        halves = [[at + k for at in pieces for k in range(odd, side, 2)] for odd in (0, 1)]
         for first in range(0, len(tables), side):
             parts = [b.load(b.bitcast(self.advance(row, first), piece.as_pointer())) for row in rows]
-            found += self._unzipped([self._joined(parts[k::side]) for k in range(side)], halves)
+            found += self._from_pieces(parts)
         return found[: len(tables)]
+
+    def _from_pieces(self, pieces: list[ir.Value]) -> list[Vec]:
+        """The columns of 128-bit rows, one row for each lane."""
+        side = 128 // self.bits
+        starts = [x + square for square in range(0, self.width, side) for x in (0, self.width)]
+        halves = [[at + k for at in starts for k in range(odd, side, 2)] for odd in (0, 1)]
+        return self._unzipped([self._joined(pieces[k::side]) for k in range(side)], halves)
 
     def _joined(self, parts: list[ir.Value]) -> ir.Value:
         while len(parts) > 1:
@@ -219,8 +242,12 @@ class Lanes:
 
     def transpose(self, rows: Sequence[Vec]) -> list[Vec]:
         """The columns of a square of `width` vectors."""
-        halves = [list(range(odd, 2 * self.width, 2)) for odd in (0, 1)]
-        return self._unzipped([row.value for row in rows], halves)
+        if self.avx512:
+            halves = [list(range(odd, 2 * self.width, 2)) for odd in (0, 1)]
+            return self._unzipped([row.value for row in rows], halves)
+        pieces = np.arange(self.width).reshape(-1, 128 // self.bits).tolist()
+        parted = ([self._shuffle(row.value, row.value, piece) for row in rows] for piece in pieces)
+        return [column for part in parted for column in self._from_pieces(part)]
 
     def _unzipped(self, parts: list[ir.Value], halves: list[list[int]]) -> list[Vec]:
         """Transposes by parting even from odd places, again and again."""

@@ -11,6 +11,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 from llvmlite import ir
+from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
@@ -83,6 +84,14 @@ call: Any = intrinsic(_call)
 def call_address(builder: ir.IRBuilder, address: ir.Value, arguments: list[ir.Value]) -> None:
     kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
     builder.call(builder.inttoptr(address, kind.as_pointer()), arguments)
+
+
+def prefetch(b: ir.IRBuilder, pointer: ir.Value) -> None:
+    """One line, into the second-level cache. Any address will do."""
+    word = ir.IntType(32)
+    signature = ir.FunctionType(ir.VoidType(), [POINTER, word, word, word])
+    function = cgutils.get_or_insert_function(b.module, signature, "llvm.prefetch.p0")
+    b.call(function, [b.bitcast(pointer, POINTER), word(0), word(2), word(1)])
 
 
 def _machine() -> llvm.TargetMachine:
