@@ -9,10 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as some
 
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.matrix import SpammMatrix, running_sum
+from spamm_tdscf.matrix import SpammMatrix
+from spamm_tdscf.matrix.access import running_sum
+from spamm_tdscf.matrix.access.panels import Coupling, Panels
+from spamm_tdscf.matrix.access.pattern import Pattern
 from spamm_tdscf.matrix.layout import from_arrays, to_arrays
-from spamm_tdscf.matrix.panels import Coupling, Panels
-from spamm_tdscf.matrix.pattern import Pattern
 
 seeded = settings(max_examples=15, deadline=None, derandomize=True)
 

@@ -132,7 +132,8 @@ def test_work_and_memory_are_linear():
     assert (np.divide(costs[1], costs[0]) < 3.6).all()
 
 
-def test_a_nearly_dependent_basis():
+def test_a_nearly_dependent_basis(caplog):
+    caplog.set_level("INFO", "spamm_tdscf")
     mol = molecule(WATER + "; ghost-H 0 0.7577 -0.4692")
     theirs, ours = scf.RHF(mol), RHF(mol).run()
     assert ours.converged
@@ -143,7 +144,7 @@ def test_a_nearly_dependent_basis():
     assert ours.e_tot == pytest.approx(apart.kernel(), abs=1e-4)
     with pytest.raises(InputError, match="too nearly linearly dependent for this accuracy"):
         RHF(mol, "tight").run()
-    assert ours.n_dependent == 0
+    assert ours.n_dependent == 0 and "is kept; PySCF drops" in caplog.text
 
 
 def test_the_papers_loose_thresholds_do_not_stall(caplog):

@@ -252,6 +252,9 @@ class RHF(CheckedAttributes):
             options = self.accuracy, self._thresholds(1.0), snapshots.identity_of(basis, self._label())
             team.require_same("the molecule or the options", (atoms, options))
         root, dependence = self._root(basis)
+        if dependence is None and root.smallest < CUT:
+            message = "the overlap's eigenvalue of %.1e is kept; PySCF drops those below %g, and may differ"
+            log.info(message, root.smallest, CUT, extra={"phase": "setup"})
         terms = self._terms if dependence is None else partial(self._terms_with_penalty, dependence)
         hamiltonian = Hamiltonian(basis, self._thresholds(root.smallest), root, terms)
         if team:

@@ -17,7 +17,7 @@ from spamm_tdscf.fock.coulomb.charge_tree import ChargeTree, Sites
 from spamm_tdscf.kernels.coulomb.sites import Products, add_charges, put_potentials, raise_strengths
 from spamm_tdscf.kernels.integrals.shapes import expansion
 from spamm_tdscf.matrix import SpammMatrix
-from spamm_tdscf.matrix.pattern import Pattern
+from spamm_tdscf.matrix.access.pattern import Pattern
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.threads import for_each
 

@@ -5,7 +5,7 @@ import numpy as np
 from spamm_tdscf.basis.pairs import PairClass
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.kernels.exchange.onx import BATCH, Pairs
-from spamm_tdscf.matrix.panels import Coupling
+from spamm_tdscf.matrix.access.panels import Coupling
 
 REGION_ATOMS = 16  # enough pairs to fill the batches, and near enough to need the same rows of a density
 FEWEST_TASKS = 16  # small molecules split their regions, so that all threads have work

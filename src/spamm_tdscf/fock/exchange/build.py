@@ -14,8 +14,8 @@ from spamm_tdscf.fock.exchange.batches import Batches, Task
 from spamm_tdscf.kernels.arrays import aligned_empty
 from spamm_tdscf.kernels.exchange import columns, onx, quartets
 from spamm_tdscf.matrix import SpammMatrix, combine
-from spamm_tdscf.matrix.panels import Panel, Panels
-from spamm_tdscf.matrix.running_sum import RunningSum
+from spamm_tdscf.matrix.access.panels import Panel, Panels
+from spamm_tdscf.matrix.access.running_sum import RunningSum
 from spamm_tdscf.matrix.spamm import summed
 from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.threads import in_order
@@ -157,7 +157,7 @@ class _Pass:
             np.empty(slots, np.float32),
             np.empty(len(shells), np.int64),
             np.zeros(slots, np.uint8),
-            np.empty((2, panel.n_strips, 2), np.int64),
+            np.empty((2, len(panel.columns), 2), np.int64),
             np.empty(bras, np.int32),
             np.zeros(len(self.classes) + 1, np.int64),
             np.empty((bras, quartets.BRA_ENTRY), np.int64),

@@ -10,9 +10,9 @@ from spamm_tdscf.fock.xc.grid import AtomicGrid, MolecularGrid
 from spamm_tdscf.kernels.quadrature.box_simd import box_density, box_matrix, shell_values
 from spamm_tdscf.kernels.quadrature.boxes import Boxes, Evaluator, Window, gather, shell_norms
 from spamm_tdscf.kernels.quadrature.meta_simd import meta_density, meta_matrix
+from spamm_tdscf.matrix.access.pattern import Pattern
+from spamm_tdscf.matrix.access.windows import pattern_of, window_over
 from spamm_tdscf.matrix.layout import runs
-from spamm_tdscf.matrix.pattern import Pattern
-from spamm_tdscf.matrix.windows import pattern_of, window_over
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.threads import for_each
 

@@ -43,11 +43,6 @@ class Panel(NamedTuple):
     def width(self) -> int:
         return len(self.columns) * LEAF
 
-    @property
-    def n_strips(self) -> int:
-        """The kernel moves the columns in this many strips."""
-        return len(self.columns)
-
     def results(self, tau: float) -> list[SpammMatrix]:
         """A copy of what the kernel has added for each matrix, filtered at tau."""
         view, results = self.view, []

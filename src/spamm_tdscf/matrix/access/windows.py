@@ -6,8 +6,8 @@ import numpy as np
 
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.quadrature.boxes import Window
+from spamm_tdscf.matrix.access.pattern import Pattern
 from spamm_tdscf.matrix.layout import runs
-from spamm_tdscf.matrix.pattern import Pattern
 
 
 def window_over(
