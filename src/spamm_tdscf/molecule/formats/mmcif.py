@@ -9,6 +9,7 @@ from spamm_tdscf.molecule.formats.named_atoms import (
     cell_vectors,
     first_conformers,
     named_geometry,
+    whole_charge,
 )
 from spamm_tdscf.molecule.geometry import Geometry, Residue, check_atom_count, warn
 from spamm_tdscf.molecule.text import Line, is_integer, number
@@ -28,12 +29,11 @@ def read_mmcif(lines: list[Line]) -> Geometry:
         """The first of these that has any value."""
         return next((table[tag] for tag in tags if any(table.get(tag, ()))), [""] * count)
 
-    # gemmi keeps no line for a row, but the rows of a structure start with a word of their own.
-    rows = [line for line in lines if line.text.lstrip().startswith(("ATOM", "HETATM"))]
-    if len(rows) != count:
-        rows = [Line(source, 0, "")] * count
-    xyz = [column(*(tag.format(axis) for tag in _POSITIONS)) for axis in "xyz"]
+    # A ligand's ideal coordinates may lack atoms that its observed ones have.
+    sets = [[column(tag.format(axis)) for axis in "xyz"] for tag in _POSITIONS]
+    xyz = max(sets, key=lambda axes: sum(map(all, zip(*axes))))
     names, elements = column("auth_atom_id", "label_atom_id", "atom_id"), column("type_symbol")
+    rows = _rows(lines, names)
     kinds, places = column("auth_comp_id", "label_comp_id", "comp_id"), column("auth_seq_id", "label_seq_id")
     chains, insertions = column("auth_asym_id", "label_asym_id"), column("pdbx_pdb_ins_code")
     charges, conformers = column("pdbx_formal_charge", "charge"), column("label_alt_id")
@@ -51,7 +51,25 @@ def read_mmcif(lines: list[Line]) -> Geometry:
         atoms.append(Atom(rows[i].number, names[i], element, position, residue, charge, conformers[i]))
     if (cell := cell_vectors(parameters)) is not None:
         warn(source, CELL_IGNORED)
-    return named_geometry(source, first_conformers(atoms, source), cell)
+    geometry = named_geometry(source, first_conformers(atoms, source), cell)
+    if geometry.charge is None:  # restraint files may give an ion's charge only in parts
+        partial = [number(value) or 0.0 for value in column("partial_charge")]
+        return geometry._replace(charge=whole_charge(partial, source))
+    return geometry
+
+
+def _rows(lines: list[Line], names: list[str]) -> list[Line]:
+    """Each atom's line, which gemmi does not keep. Their numbers are 0 unless every atom has one line."""
+    rows = [line for line in lines if line.text.lstrip().startswith(("ATOM", "HETATM"))]
+    if len(rows) == len(names):
+        return rows
+    start = next((line.number for line in lines if "_chem_comp_atom." in line.text.lower()), len(lines))
+    rows = [line for line in lines[start:] if line.text.lstrip()[:1] not in ("", "_", "#")][: len(names)]
+    if len(rows) == len(names) and all(
+        name in (word.strip('"') for word in line.text.split()) for name, line in zip(names, rows)
+    ):
+        return rows
+    return [Line(lines[0].source, 0, "")] * len(names)
 
 
 class _Row(Line):

@@ -93,7 +93,7 @@ def split_orca_charges(following: list[Line]) -> tuple[list[Line], list[list[flo
             others += [line._replace(text=star)] if star else []
         else:
             others.append(line)
-        if star:
+        if star or re.match(r"\s*end\b", text, re.IGNORECASE):
             return others + following[n + 1 :], rows
     return others, rows
 

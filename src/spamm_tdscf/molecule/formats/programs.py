@@ -22,6 +22,7 @@ ORCA_BLOCK = re.compile(r"\s*(?:\*\s*(xyz|int|gzmt|internal|\w+file)\s(.*)|%\s*c
 
 _PERIODIC = "this makes a periodic cell, and only finite molecules are supported"
 _ORCA_FILES = {"xyzfile": read_xyz, "pdbfile": read_pdb, "gzmtfile": read_z_matrix}
+_ORCA_PARAMETER = re.compile(r"\b([a-z]\w*)\s*[=\[][\s\[]*([^\s,;\]]+)(\s*,|\s+[-+.\d])?")
 _SEVERAL = "the file has several frames (jobs), and only the first is read"
 
 
@@ -103,11 +104,18 @@ def read_orca(lines: list[Line]) -> Geometry:
     blocks = [(line, match) for line in lines if (match := ORCA_BLOCK.match(line.text.partition("#")[0]))]
     if not blocks:
         raise InputError(f"{lines[0].source}: there is no block `* xyz charge multiplicity`")
+    plain = _without_comments(lines, "#", keep_blank=False)
+    # Beside a starred block, %coords may hold no more than the unit.
+    if not any(line.text.lower().split()[-1:] == ["coords"] for line in plain):
+        blocks = [block for block in blocks if block[1][1]] or blocks
     head, match = blocks[0]
     inline: list[list[float]] = []
     following = _without_comments(lines[head.number :], "#", keep_blank=False)
     keywords = [line.text.partition("#")[0].lower() for line in lines if line.text.lstrip().startswith("!")]
     bohr = any(re.search(r"\bbohrs\b", text) for text in keywords)
+    job = re.split(r"\$new_job", " ".join(line.text for line in plain).lower())[0]
+    if unit := re.search(r"%\s*coords\s[^%*]{0,200}?\bunits[\s=]+(\w+)", job):
+        bohr = unit[1].startswith("bohr")
     if match[1]:
         kind, state = match[1].lower(), match[2].split(maxsplit=2)
     else:
@@ -122,12 +130,10 @@ def read_orca(lines: list[Line]) -> Geometry:
     else:
         if kind == "xyz":
             following, inline = split_orca_charges(following)
-        geometry = _orca_atoms(head, kind, following)
-    plain = _without_comments(lines, "#", keep_blank=False)
+        geometry = _orca_atoms(head, kind, following, job)
     charges = orca_charge_file(plain)
     warn_of_orca_surroundings(plain, charges is not None)
     if inline:
-        bohr = any(re.match(r"\s*!.*\bbohrs\b", line.text, re.IGNORECASE) for line in plain)
         rows = np.array(inline) * [1, *[BOHR if bohr else 1] * 3]
         charges = rows if charges is None else np.vstack([rows, charges])
     geometry = geometry._replace(point_charges=charges)
@@ -165,7 +171,7 @@ def _orca_named_file(head: Line, kind: str, name: str) -> Geometry:
     return geometry._replace(source=f"{head.source} with {name}")
 
 
-def _orca_atoms(head: Line, kind: str, following: list[Line]) -> Geometry:
+def _orca_atoms(head: Line, kind: str, following: list[Line], job: str) -> Geometry:
     if kind not in ("xyz", "cart", "cartesian", "int", "internal", "gzmt"):
         raise head.error(f"coordinates of the type {kind[:20]} are not supported")
     atoms = list(
@@ -175,6 +181,7 @@ def _orca_atoms(head: Line, kind: str, following: list[Line]) -> Geometry:
         atoms[-1] = atoms[-1]._replace(text=atoms[-1].text.rstrip().rstrip("*"))
     elif len(atoms) == len(following):
         raise head.error("neither * nor end closes the atoms, so the file may be cut short")
+    atoms = _with_orca_parameters(atoms, job)
     # Fragment numbers follow a symbol in brackets, and $ marks a frozen coordinate.
     rows = [line._replace(text=re.sub(r"\(\d+\)|\$", " ", line.text)).fields() or [""] for line in atoms]
     for line, row in zip(atoms, rows):
@@ -191,6 +198,30 @@ def _orca_atoms(head: Line, kind: str, following: list[Line]) -> Geometry:
             line.position(row[1:])
         rows = [row[:4] for row in rows]
     return place_atoms(head, atoms, rows, [])
+
+
+def _with_orca_parameters(atoms: list[Line], job: str) -> list[Line]:
+    """With each {name} replaced by its value from pardef or %paras. A scan gives its first value."""
+    text = " ".join(re.findall(r"(?:\bpardef|%\s*paras)\s(.*?)(?:\bend\b|$)", job))
+    defined = {match[1]: match for match in _ORCA_PARAMETER.finditer(text)}
+    scanned = set()
+
+    def value(line: Line, name: str) -> str:
+        if name not in defined:
+            raise line.error(f"{{{name[:30]}}} is no parameter of pardef or %paras; expressions are not read")
+        if defined[name][3]:
+            scanned.add(name)
+        return defined[name][2]
+
+    def filled(line: Line) -> Line:
+        return line._replace(
+            text=re.sub(r"\{([^{}]*)\}", lambda match: value(line, match[1].strip().lower()), line.text)
+        )
+
+    atoms = list(map(filled, atoms))
+    if scanned:
+        warn(atoms[0].source, "the file has several frames (a scan), and only the first is read")
+    return atoms
 
 
 def _from_orca_internal(line: Line, row: list[str]) -> list[str]:
