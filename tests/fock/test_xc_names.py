@@ -19,7 +19,6 @@ PUBLISHED = {
     "SVWN3": (0, "Slater", "RPA"),
     "PWLDA": (0, "Slater", "Perdew & Wang"),
     "B-LYP": (0, "Becke 88", "Lee, Yang & Parr"),
-    "B-P86": (0, "Becke 88", "Perdew 86"),
     "B-P": (0, "Becke 88", "Perdew 86 based on VWN5"),
     "BPW91": (0, "Becke 88", PW91),
     "PBEPBE": (0, PBE, PBE),

@@ -10,8 +10,7 @@ SPELLINGS = {
     "LDA_X,LDA_C_VWN_RPA": "SVWN3 S-VWN_GAUSSIAN",
     "LDA_X,LDA_C_PW": "PWLDA",
     "GGA_X_B88,GGA_C_LYP": "B-LYP",
-    "GGA_X_B88,GGA_C_P86": "B-P86",
-    "GGA_X_B88,GGA_C_P86VWN": "B-P BVP86",
+    "GGA_X_B88,GGA_C_P86VWN": "B-P B-P86 BVP86",
     "GGA_X_B88,GGA_C_PW91": "BPW91",
     "GGA_X_PBE,GGA_C_PBE": "PBEPBE",
     "GGA_X_PW91,GGA_C_PW91": "PW91PW91",
@@ -47,9 +46,9 @@ WITH_DISPERSION = {
     "HYB_GGA_XC_APF": "APFD",
     "HYB_GGA_XC_WB97X_D": "WB97X-D WB97X-D2",
     "HYB_GGA_XC_WB97X_D3": "WB97X-D3 WB97X-D3(0) WB97X-D3ZERO",
-    "HYB_GGA_XC_WB97X_V": "WB97X-D3(BJ) WB97X-D4",
+    "HYB_GGA_XC_WB97X_V": "WB97X-D3(BJ) WB97X-D4 WB97X-D4REV",
     "MGGA_XC_B97M_V": "B97M-D3(BJ) B97M-D4",
-    "HYB_MGGA_XC_WB97M_V": "WB97M-D3(BJ) WB97M-D4",
+    "HYB_MGGA_XC_WB97M_V": "WB97M-D3(BJ) WB97M-D4 WB97M-D4REV",
     "HYB_MGGA_X_CF22D,MGGA_C_CF22D": "CF22D",
 }
 DISPERSION_SUFFIX = re.compile(r"(-D|[- ]?G?D[234](M?(BJ|ZERO|OP)?|M?\((BJ|0|ZERO|OP|CSO)\)))$")
@@ -77,7 +76,7 @@ _ROWS = {
     for name in names.split()
 }
 # Punctuation is free, except where it tells Turbomole's or ORCA's functional from PySCF's.
-_BY_LETTERS = {_bare(name): row for name, row in _ROWS.items() if name not in ("B3-LYP", "B-P")}
+_BY_LETTERS = {_bare(name): row for name, row in _ROWS.items() if name not in ("B3-LYP", "B-P", "B-P86")}
 
 
 def meaning(name: str) -> Meaning:
