@@ -89,6 +89,15 @@ def test_the_error_falls_with_the_threshold_far_from_the_origin():
     assert (np.diff(np.log10(errors), axis=0) < -1).all()
 
 
+@pytest.mark.parametrize("tau", [1e-6, 1e-7, 1e-8])
+def test_a_quartet_in_float64_also_meets_the_densitys_small_leaves(tau):
+    """The last four functions fill a leaf of their own, which alone would not lift a quartet to float64."""
+    mol = gto.M(atom="Na 0 0 0; Cl 0 0 2.4", basis="6-31g*", verbose=0)
+    dm = scf.RHF(mol).run().make_rdm1() / 2
+    found = st.JKBuilder(mol, st.Accuracy(tau_2e=tau)).get_jk(mol, dm, with_j=False)[1]
+    assert abs(found - scf.hf.get_jk(mol, dm)[1]).max() < 40 * tau
+
+
 def test_inside_a_plain_pyscf_calculation_that_moves_the_atoms():
     mol = gto.M(atom=WATER, basis="3-21g", verbose=0)
     mf = scf.RHF(mol)

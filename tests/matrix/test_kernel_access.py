@@ -49,7 +49,7 @@ def test_a_panel_spans_what_its_rows_reach_and_what_is_coupled_to_that(seed):
         rows = np.isin(np.arange(len(dense)) // LEAF, list(leaves[block]))
         strong = set(np.flatnonzero(abs(dense[rows]).max(0) > 1e-3) // LEAF)
         reached = set().union(*(both for a, b in pairs if (both := leaves[a] | leaves[b]) & strong))
-        panel = panels.cut(np.array([block]), np.array([1e-3]))
+        panel = panels.cut(np.array([block]), np.ones(1), 1e-3, 0.0)
         if not strong:
             assert panel is None
             continue
@@ -63,10 +63,10 @@ def bytes_to_cut_a_panel(leaves):
     matrix = SpammMatrix.from_leaves([0, 0], [0, 1], np.ones((2, LEAF, LEAF)), (starts[-1],) * 2)
     room = np.empty(10 * LEAF**2)
     panels = Panels([matrix], Coupling(starts, np.column_stack([chain, chain + 1])), lambda n: room[:n])
-    panels.cut(np.arange(4), np.full(4, 0.1))  # loads the kernel
+    panels.cut(np.arange(4), np.ones(4), 0.1, 0.1)  # loads the kernel
     tracemalloc.start()
     try:
-        assert panels.cut(np.arange(4), np.full(4, 0.1)).width == 3 * LEAF
+        assert panels.cut(np.arange(4), np.ones(4), 0.1, 0.1).width == 3 * LEAF
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -135,9 +135,9 @@ class _Pass:
 
     def run(self, task: Task) -> tuple[list[SpammMatrix], np.ndarray]:
         counts, pairs = np.zeros(len(WORK), np.int64), self.batches.pairs
-        least = onx.ROUNDED_BOUND * self.window.low / self.largest_bound
-        task, shells, bounds = self.batches.above(task, self.panels.row_bounds, least)
-        if not len(shells) or (panel := self.panels.cut(shells, least / bounds)) is None:
+        strong, faint = (onx.ROUNDED_BOUND * x / self.largest_bound for x in (self.window.low, self.tau))
+        task, shells, bounds = self.batches.above(task, self.panels.row_bounds, strong)
+        if not len(shells) or (panel := self.panels.cut(shells, bounds, strong, faint)) is None:
             return [], counts
         scratch = self._scratch(panel)
         for batches, records in zip(task, self.records):

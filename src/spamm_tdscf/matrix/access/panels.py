@@ -75,16 +75,16 @@ class Panels:
             np.maximum.at(peaks, matrix.rows, matrix.norms)
         self.row_bounds = peaks[coupling.ends].max(1)  # no element in a block's rows is larger
 
-    def cut(self, blocks: np.ndarray, floors: np.ndarray) -> Panel | None:
-        """The rows of these sorted blocks, or None if none has an element above its entry in `floors`.
+    def cut(self, blocks: np.ndarray, weights: np.ndarray, strong: float, faint: float) -> Panel | None:
+        """The rows of these sorted blocks, or None if no element times its block's weight is `strong`.
 
-        The columns are those with such elements, and all that are coupled to them. The work depends on
-        their number alone, not on the size of the matrices.
+        The columns are those with such elements, and all that are coupled to them. Within them, elements
+        count from `faint` up. The work depends on their number alone, not on the size of the matrices.
         """
         rows, place = np.unique(self._coupling.ends[blocks].ravel(), return_inverse=True)
-        row_floors = np.full(len(rows), np.inf)
-        np.minimum.at(row_floors, place, floors.repeat(2))
-        columns = self._reach(rows, row_floors)
+        row_weights = np.zeros(len(rows))
+        np.maximum.at(row_weights, place, weights.repeat(2))
+        columns = self._reach(rows, strong / row_weights)
         if not len(columns):
             return None
         shape = (len(self._matrices), len(columns), len(rows))
@@ -101,7 +101,7 @@ class Panels:
             np.zeros(1, np.int64),
         )
         for n, (matrix, by_rows) in enumerate(zip(self._matrices, self._by_rows)):
-            onx.load_density(*by_rows, matrix.leaves, self._coupling.starts, row_floors, n, view)
+            onx.load_density(*by_rows, matrix.leaves, self._coupling.starts, faint / row_weights, n, view)
         return Panel(view, columns, self._matrices[0].shape)
 
     def _reach(self, rows: np.ndarray, floors: np.ndarray) -> np.ndarray:
