@@ -54,3 +54,18 @@ def test_quirqi_ends_on_cyclobutanes_lowest_root():
     """On its own it stops at 0.44905."""
     td = st.TDHF(st.RHF(mole("cyclobutane")), solver="quirqi").run()
     assert td.converged[0] and td.e[0] == pytest.approx(0.448799, rel=1e-4)  # by dense diagonalisation
+
+
+def carbon_monoxides(count):
+    """Each has a ππ* triplet that the model puts 0.12 hartree too high, and that Y takes to the bottom."""
+    bonds = [(4.5 * k, 0.3 * k * k, 1.15 + 0.0023 * k) for k in range(count)]
+    atoms = [atom for x, y, z in bonds for atom in (("C", (x, y, 0)), ("O", (x, y, z)))]
+    return gto.M(atom=atoms, basis="sto-3g", verbose=0)
+
+
+@pytest.mark.parametrize(("molecules", "count"), [(3, 1), (3, 3), pytest.param(5, 3, marks=pytest.mark.slow)])
+def test_triplets_that_the_model_ranks_far_too_high_are_found(molecules, count):
+    mol = carbon_monoxides(molecules)
+    mf, exact = st.RHF(mol, "loose").run(), dense.roots(dense.ground(mol), count, singlet=False).e
+    for seed in range(6):
+        np.testing.assert_allclose(st.TDHF(mf, count, singlet=False, seed=seed).kernel(), exact, rtol=1e-3)

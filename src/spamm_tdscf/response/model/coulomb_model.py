@@ -16,7 +16,10 @@ STEP_SLACK = 5  # times the rough thresholds for steps: the next iteration makes
 # `python -m benchmarks.calibration model` measures the next two. The scale, by `singlet`, is near that which
 # misplaces the lowest roots most evenly. They all lie some 0.05 hartree too low, which changes no rank.
 HARDNESS_SCALE = {True: 0.95, False: 1.05}
-MODEL_ERROR = 0.04  # hartree; one kind of state is seldom misplaced more against another, but 0.07 occurs
+MODEL_ERROR = 0.04  # hartree; one kind of singlet is seldom misplaced more against another
+# Times that, for triplets. Exchange within an atom, which the model lacks, splits a triple bond's ππ* triplets by
+# 0.08 hartree; with exact exchange, Y lowers the lowest of them by as much again.
+TRIPLET_ERROR, TRIPLET_Y_ERROR = 2, 2
 LOCAL_TRANSFER_ERROR = 0.25  # of that, for charge transfer without exchange, whose energy is then the gap
 FINER_PROJECTION = 3  # times; what a projection misses stays in the vector, and no later step removes it
 COULOMB_REACH = 30.0  # bohr; transition charges are neutral over shorter distances
@@ -39,6 +42,8 @@ class Model:
             MODEL_ERROR * (1 + share.largest) / 2,
             MODEL_ERROR * (LOCAL_TRANSFER_ERROR + share.largest),
         )
+        if not self.singlet:
+            self.error *= TRIPLET_ERROR + TRIPLET_Y_ERROR * share.largest * (self.channels - 1)
         self.sites = function_sites(ground.basis, HARDNESS_SCALE[operator.singlet])
         blur = np.pi / (4 * share.omega**2) if share.long_range else 0.0  # gives erf(omega r) / r at r = 0
         self._exchange_law = -share.full, -share.long_range, blur

@@ -11,7 +11,7 @@ from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL
 from spamm_tdscf.matrix.sites import row_means
 from spamm_tdscf.response.duals import Dual
-from spamm_tdscf.response.model.coulomb_model import Model
+from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR, Model
 from spamm_tdscf.response.model.noise import FAINT_NOISE, GUARD_NOISE, SMOOTHINGS, Noise
 from spamm_tdscf.response.model.roots import ROUGH_NEW_PART, ModelRoots
 from spamm_tdscf.response.subspace import Subspace
@@ -128,8 +128,9 @@ class Guesses:
         if in_band and (close == wanted or not self._ripples_freely(roots, wanted)):
             return wanted, wanted
         places = np.count_nonzero(np.tril(overlaps, -1).max(1) < ELSEWHERE)
-        endless = (len(above) - wanted) * self.model.error > MOST_SPARES * above[-1]
-        return close, close if endless and places >= MANY_PLACES else min(candidates, wanted + MOST_SPARES)
+        most = int(np.clip(MOST_SPARES * self.model.error / MODEL_ERROR, MOST_SPARES, MOST_RIVALS))
+        endless = (len(above) - wanted) * self.model.error > most * above[-1]
+        return close, close if endless and places >= MANY_PLACES else min(candidates, wanted + most)
 
     def _ripples_freely(self, roots: ModelRoots, wanted: int) -> bool:
         """Whether a short wave in the highest root's amplitude costs less than the rivals' window.

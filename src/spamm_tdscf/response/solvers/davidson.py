@@ -5,7 +5,8 @@ The model ranks states only roughly, so more roots are followed than were asked 
 - Rivals lie close above the wanted roots. Each is refined until it is clear that it stays above.
 - A guard starts with much noise. If a lower root hides in that noise, the guard cannot settle: it falls
   until it has taken that root's place. Next to a wanted root it would look the same either way, so the
-  guard is the first root that is clear of their cluster.
+  guard is the first root that is clear of their cluster. A root that the model did not foresee may have
+  partners, so each such intruder is followed by new guards.
 - Spares are the model's other roots within its error. Each is refined only while it might fall below.
 """
 
@@ -17,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spamm_tdscf.matrix.functions.gaps import ROUGH_TAU
+from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.stack import Stack
 from spamm_tdscf.response.duals import Dual, at_unit_peak, norm, overlap, peak, times
 from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR
@@ -64,7 +66,10 @@ class Davidson:
         self.operator, self.noise, self.model, self.wanted = operator, guesses.noise, guesses.model, wanted
         self.shift, self.fewest = starts.level - SHIFT_MARGIN, starts.followed
         self.space = Subspace(operator.channels, operator.tau)
-        self.contenders, duals = [dual[0] for dual in starts.contenders], starts.contenders + starts.spares
+        duals, self.n_contenders = starts.contenders + starts.spares, len(starts.contenders)
+        foreseen = starts.contenders + starts.spares[:-NEW_GUARDS] if starts.contenders else []
+        self.foreseen = [PackedMatrix(dual[0].astype(operator.dtype), ROUGH_TAU) for dual in foreseen]
+        self.intruders = 0  # as many as new guards have been started for
         edge = (dual[0] for dual in duals[wanted - 1 : wanted + 1])
         self.in_band = starts.followed <= wanted + 1 and all(map(guesses.is_band_state, edge))
         self.age = 0  # iterations of the present guard
@@ -81,9 +86,10 @@ class Davidson:
             if not check_stability(self.operator, self.space, found):
                 self._rebuild(found)
                 found, roots, last_weights = self.space.ritz(), [], []
-            if self._lacks_a_guard(found):
+            if unguarded := self._lacks_a_guard(found):
                 self._add_guards(found)
                 found, roots, last_weights, progress = self.space.ritz(), [], [], _Progress()
+                unguarded = self._lacks_a_guard(found)
             guards, self.age = self._guards(found), self.age + 1
             count = len(guards) if self.in_band else max(len(guards), self.block)
             omega, weights = found.omega[:count], found.weights[:count]
@@ -96,7 +102,7 @@ class Davidson:
             log.debug("omega %s, errors %s, allowed %s, noise %s", omega, errors, allowed, noise)
             # A root's rank is certain only once all those above it have settled.
             settled = np.logical_and.accumulate(((errors <= allowed) & (noise <= NOISIEST))[::-1])[::-1]
-            if unguarded := self._lacks_a_guard(found):
+            if unguarded:
                 settled[:] = False
             final = self._stepped(omega, weights, roots) if settled.all() else None
             yield Iterate(
@@ -161,30 +167,41 @@ class Davidson:
         return self.wanted if self.in_band else min(end, self.wanted + MOST_RIVALS)
 
     def _lacks_a_guard(self, found: Ritz) -> bool:
-        """Whether the cluster has taken up every vector that the solver began with."""
-        return self.block <= self._cluster_end(found) and self.block < self.operator.size
+        """Whether the cluster has taken up every vector that the solver began with, or a new intruder."""
+        if self.block >= self.operator.size:
+            return False
+        return self.block <= self._cluster_end(found) or self._count_intruders(found) > self.intruders
+
+    def _count_intruders(self, found: Ritz) -> int:
+        """Roots up to the cluster's end that the model put beyond its own error, or did not have at all."""
+        weights = found.weights[: self._cluster_end(found)]
+        return int(self._are_new(weights, self.foreseen).sum()) if self.foreseen else 0
 
     def _add_guards(self, found: Ritz) -> None:
         """The space forgets the next roots, or Rayleigh-Ritz would take the new noise out of them."""
+        self.intruders = max(self.intruders, self._count_intruders(found))
         kept = min(self._cluster_end(found), len(found.omega))
         following = self._vectors(found.weights[kept : kept + NEW_GUARDS])
         guards = [self.noise.added(dual[0], GUARD_NOISE) for dual in following]
         guards += [self.noise() for _ in range(NEW_GUARDS - len(guards))]
-        self.space.collapse(list(found.weights[:kept]))
+        self.space.collapse([*found.weights[:kept], *found.weights[kept + NEW_GUARDS : self.block]])
         self._extend(map(self.model.as_dual, guards))
-        self.block, self.age = kept + NEW_GUARDS, 0
+        self.block, self.age = max(self.block, kept + NEW_GUARDS), 0
+
+    def _are_new(self, weights: np.ndarray, known: list[PackedMatrix]) -> np.ndarray:
+        """For each combination, whether much of its first channel lies outside the span of those `known`."""
+        if not known:
+            return np.ones(len(weights), bool)
+        stack, weights = Stack([*(dual[0] for dual in self.space.vectors), *known]), weights[:, 0]
+        others, own = np.split(stack.dots(slice(-len(known), None), slice(None)), [-len(known)], axis=1)
+        overlaps = weights @ others.T
+        inside = (overlaps @ np.linalg.pinv(own, ROUGH_TAU) * overlaps).sum(1)
+        return inside < NOISY * (weights @ self.space.metric[0] * weights).sum(1)
 
     def _guards(self, found: Ritz) -> np.ndarray:
         """For each root to follow, whether it is a guard. They go on up to one that began with much noise."""
         count, clear = min(max(self.block, self.fewest), len(found.omega)), self._cluster_end(found)
-        noisy = np.ones(count, bool)
-        if known := len(self.contenders):
-            stack = Stack([*(dual[0] for dual in self.space.vectors), *self.contenders])
-            others, own = np.split(stack.dots(slice(-known, None), slice(None)), [-known], axis=1)
-            weights = found.weights[:count, 0]
-            overlaps = weights @ others.T
-            inside = (overlaps @ np.linalg.pinv(own, ROUGH_TAU) * overlaps).sum(1)
-            noisy = inside < NOISY * (weights @ self.space.metric[0] * weights).sum(1)
+        noisy = self._are_new(found.weights[:count], self.foreseen[: self.n_contenders])
         noisy[:clear] = False
         first = next((k for k in range(clear, count) if noisy[k]), count)
         noisy[clear : clear + 1] = True
@@ -214,7 +231,7 @@ class Davidson:
         allowed = SOLVER_SHARE * self.operator.ground.accuracy.epsilon * np.maximum(abs(omega), SMALLEST_ROOT)
         above = omega[wanted:followed] - omega[wanted - 1]
         least = np.maximum(above, BAND_GAP if self.in_band else CLUSTER)
-        for_guards = (HIDDEN_AMPLITUDE * least) ** 2 / (least + MODEL_ERROR)
+        for_guards = (HIDDEN_AMPLITUDE * least) ** 2 / (least + max(MODEL_ERROR, self.model.error))
         # Each further iteration would have amplified a hidden root, so a guard that creeps through a
         # cluster of close states need not finish.
         creeping = np.minimum(for_guards * 2.0 ** (self.age - AMPLIFIED), CREEPING_SHARE * above)
