@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from pyscf import ao2mo, dft, scf
+from pyscf import ao2mo, dft, scf, tdscf
 from scipy.linalg import eigh
 
 
@@ -27,8 +27,7 @@ def ground(mol, xc="hf", grid_level=3):
 def matrices(mf, singlet=True):
     """A and B, each (occupied, virtual, occupied, virtual)."""
     if hasattr(mf, "xc"):
-        assert singlet
-        return mf.TDDFT().get_ab()
+        return mf.TDDFT().get_ab() if singlet else _triplet_matrices(mf)
     o, v = (mf.mo_coeff[:, chosen] for chosen in (mf.mo_occ > 0, mf.mo_occ == 0))
     no, nv, integrals = o.shape[1], v.shape[1], mf.mol if mf._eri is None else mf._eri
     ovov = ao2mo.general(integrals, (o, v, o, v), compact=False).reshape(no, nv, no, nv)
@@ -36,6 +35,14 @@ def matrices(mf, singlet=True):
     gaps = np.diag((mf.mo_energy[no:] - mf.mo_energy[:no, None]).ravel()).reshape(ovov.shape)
     coulomb = 2 * singlet * ovov
     return gaps + coulomb - oovv.transpose(0, 2, 1, 3), coulomb - ovov.transpose(0, 3, 2, 1)
+
+
+def _triplet_matrices(mf):
+    """From PySCF's response to every single excitation."""
+    apply, diagonal = tdscf.rhf.gen_tdhf_operation(mf, singlet=False)
+    a, minus_b = np.hsplit(apply(np.eye(len(diagonal) // 2, len(diagonal))), 2)
+    shape = (np.count_nonzero(mf.mo_occ), np.count_nonzero(mf.mo_occ == 0)) * 2
+    return a.reshape(shape), -minus_b.reshape(shape)
 
 
 def roots(mf, count, singlet=True, tamm_dancoff=False):

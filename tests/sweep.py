@@ -4,6 +4,7 @@ The draws favour what is hard: degenerate levels that a small distortion splits,
 """
 
 import warnings
+from functools import cache, partial
 
 import dense
 import numpy as np
@@ -78,12 +79,12 @@ def faults(seed, largest=700):
     accuracy = str(rng.choice(list(PROMISE), p=[0.25, 0.55, 0.2]))
     ours = st.RHF(mol, accuracy) if xc == "hf" else st.RKS(mol, xc, accuracy, grid_level=GRID_LEVEL)
     peer, found = dense.ground(mol, xc, GRID_LEVEL), []
-    matrices = {singlet: dense.matrices(peer, singlet) for singlet in {True, xc != "hf"}}
+    matrices = cache(partial(dense.matrices, peer))
     for _ in range(RUNS_PER_MOLECULE):
         count = min(int(rng.choice([1, 1, 1, 2, 2, 3, 4, 5, 6, 8, 12, 20])), excitations(mol))
-        singlet, method = xc != "hf" or bool(rng.random() < 0.7), st.TDA if rng.random() < 0.4 else st.TDHF
+        singlet, method = bool(rng.random() < 0.7), st.TDA if rng.random() < 0.4 else st.TDHF
         td = method(ours, count, singlet, seed=int(rng.integers(1000)))
-        if fault := _fault(td, dense.solve(*matrices[singlet], count, method is st.TDA), PROMISE[accuracy]):
+        if fault := _fault(td, dense.solve(*matrices(singlet), count, method is st.TDA), PROMISE[accuracy]):
             options = f"{xc} {accuracy} {method.__name__}({count}, {singlet}, seed={td.seed})"
             found.append(f"{seed}: {label} {options}: {fault}")
     return found
