@@ -57,6 +57,17 @@ def test_work_and_memory_grow_linearly_and_the_error_does_not():
     assert long_root == pytest.approx(short_root, rel=2e-5)
 
 
+def test_a_solvent_and_a_spectrum_cost_linear_work():
+    builds, work = [], []
+    for molecules in (60, 240):
+        with ledger.recording() as record:
+            mf = st.RHF(dye_in_a_wire(molecules), solvent="water").run()
+            builds.append(st.Polarizability(mf, np.linspace(0.3, 0.5, 5), damping=0.05).run().n_builds)
+        work.append([record.work[kind] for kind in ("solvent_near", "solvent_multipoles", "quartets")])
+    assert builds[1] <= 1.2 * builds[0]
+    assert (np.log(np.divide(work[1], work[0])) / np.log(4) < STEEPEST).all(), work
+
+
 def test_the_pose_changes_neither_the_answer_nor_the_work():
     plain = st.structures.ppv(3, basis="3-21g")
     rng = np.random.default_rng(0)

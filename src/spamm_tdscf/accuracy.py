@@ -74,7 +74,7 @@ class Accuracy:
         epsilon = epsilon or min(max(10 * tau_mtx, 100 * tau_2e), 1e-3)
         gamma = gamma or math.sqrt(epsilon) / 10
         if grid_level is None:
-            grid_level = 2 if epsilon > 3e-4 else 3 if epsilon > 3e-6 else 6
+            grid_level = grid_level_for(epsilon)
         values = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma)
         for name, value in zip(names, (*values, response_slack or 1, xc_slack or 1)):
             object.__setattr__(self, name, float(value))
@@ -98,6 +98,11 @@ PRESET_GRIDS = {"loose": (2, 4, 1), "normal": (3, 5, 2), "tight": (6, 9, 0)}
 PRESET_SLACK = 15.0  # omega is stationary in the response's vector, but not in the ground state's density
 
 
+def grid_level_for(epsilon: float, meta_gga: bool = False) -> int:
+    """That of the preset whose promise is nearest."""
+    return PRESET_GRIDS["loose" if epsilon > 3e-4 else "normal" if epsilon > 3e-6 else "tight"][meta_gga]
+
+
 def resolve_accuracy(
     accuracy: "Accuracy | str", smallest_overlap: float = 1.0, meta_gga: bool = False
 ) -> Accuracy:
@@ -112,13 +117,13 @@ def resolve_accuracy(
     if not isinstance(accuracy, str) or accuracy.lower() not in PRESETS:
         raise InputError(f"accuracy must be an Accuracy or one of {', '.join(PRESETS)}, not {accuracy!r}")
     tau_mtx, tau_2e, epsilon = PRESETS[accuracy.lower()]
-    level, meta_level, coarsening = PRESET_GRIDS[accuracy.lower()]
+    coarsening = PRESET_GRIDS[accuracy.lower()][-1]
     conditioning = min(1.0, smallest_overlap / WELL_CONDITIONED)
     return Accuracy(
         tau_mtx,
         tau_2e * conditioning,
         epsilon=epsilon,
-        grid_level=meta_level if meta_gga else level,
+        grid_level=grid_level_for(epsilon, meta_gga),
         response_slack=PRESET_SLACK,
         xc_slack=conditioning**-0.5 if coarsening else 1.0,
         response_coarsening=coarsening,

@@ -175,6 +175,7 @@ def test_a_stored_checkpoint_of_each_format_opens(command, tmp_path, monkeypatch
     exact = dense.roots(dense.ground(gto.M(atom=str(data / "hf.xyz"), basis="3-21g", verbose=0)), 3).e
     energies, cycles, progress = finish(command, *job, "--nstates", "2")
     assert cycles == 0 and "response iteration" not in progress
+    assert ("could miss the lowest" in progress) == (number == 1)
     assert energies == pytest.approx(exact[:2], rel=1e-4)
     energies, cycles, _ = finish(command, *job, "--nstates", "3")
     assert cycles == 0 and energies == pytest.approx(exact, rel=1e-4)

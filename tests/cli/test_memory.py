@@ -6,6 +6,7 @@ from pyscf import gto
 import spamm_tdscf as st
 from spamm_tdscf.accuracy import resolve_accuracy
 from spamm_tdscf.cli import memory
+from spamm_tdscf.scf.environment import Environment
 
 NORMAL = resolve_accuracy("normal")
 
@@ -40,3 +41,11 @@ def test_the_estimate_ignores_the_order_of_atoms():
 
 def test_an_atom_without_bonds_has_an_estimate():
     assert 0 < above_baseline(gto.M(atom="He", basis="6-31g", verbose=0)) < 1e7
+
+
+def test_the_estimate_counts_the_environment():
+    """A million charges took 400 MB, and the surface of 16 rings 45 MB."""
+    mol, charges = st.structures.ppv(16), (np.ones(10**6), np.full((10**6, 3), 99.0))
+    for given, measured in (((charges, None), 400e6), ((None, "water"), 45e6)):
+        more = above_baseline(mol, environment=Environment.of(*given)) - above_baseline(mol)
+        assert more == pytest.approx(measured, rel=0.3)

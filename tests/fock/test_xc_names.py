@@ -148,3 +148,20 @@ def test_omega_enters_the_json_and_the_checkpoint(tmp_path, capsys):
 
 def test_a_known_pair_may_be_joined_by_a_hyphen():
     assert dft.libxc.parse_xc(Functional("pw91-pw91")._code) == dft.libxc.parse_xc("pw91,pw91")
+
+
+def test_a_pyscf_ground_state_that_read_the_name_otherwise_is_refused():
+    theirs = gto.M(atom="He", basis="6-31g", verbose=0).RKS(xc="b97-d3").set(disp=False).run()
+    with pytest.raises(st.InputError, match="another functional here than in PySCF"):
+        st.TDDFT(theirs).run()
+
+
+def test_thresholds_of_ones_own_do_not_quietly_coarsen_a_meta_ggas_grid(command):
+    mol = gto.M(atom="He", basis="6-31g", verbose=0)
+    with pytest.warns(st.InputWarning, match="needs grid_level=5, but the accuracy has 3"):
+        st.RKS(mol, "tpss", st.Accuracy(tau_mtx=1e-5)).run()
+    mol.tofile("helium.xyz")
+    _, out, _ = command(
+        "run", "helium.xyz", "--basis", "6-31g", "--xc", "tpss", "--tau-mtx", "1e-5", "--json", "-"
+    )
+    assert json.loads(out)["accuracy"]["grid_level"] == 5

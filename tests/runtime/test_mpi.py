@@ -106,6 +106,19 @@ report(same=[mf.e_tot, td.e[0], bits], strength=strength, work=record.work)
     assert all(rank["work"]["bytes_sent"] for rank in each) and "bytes_sent" not in serial.work
 
 
+def test_ranks_match_one_process_with_charges_solvent_a_region_and_a_spectrum():
+    job = """
+mol = st.read_molecule("water.xyz", "3-21g")
+mf = st.RHF(mol, point_charges=([0.4, -0.4], [(0, 0, 6), (0, 0, 8)]), solvent="water", comm=world)
+td, curve = st.TDHF(mf, atoms=[0], frozen_core=True).run(), st.Polarizability(mf, [0.35], 0.01).run()
+report(roots=[mf.e_tot, td.e[0]], absorption=np.trace(curve.alpha[0]).imag)
+"""
+    (alone,), both = reports(1, job), reports(2, job)
+    assert both[0] == both[1]
+    assert both[0]["roots"] == pytest.approx(alone["roots"], abs=2e-5)
+    assert both[0]["absorption"] == pytest.approx(alone["absorption"], rel=1e-2)
+
+
 def test_products_and_sums_in_tiny_pieces_and_failures_on_one_rank():
     each = reports(
         3,

@@ -13,7 +13,7 @@ from pyscf import gto
 
 from spamm_tdscf.calculation import Calculation
 from spamm_tdscf.checkpoint.archive import Archive, Snapshot, read_attributes, read_snapshot, write_archive
-from spamm_tdscf.errors import InputError, InputWarning
+from spamm_tdscf.errors import InputError, InputWarning, SpectrumWarning
 from spamm_tdscf.molecule.formula import formula
 from spamm_tdscf.runtime import budget, ledger
 from spamm_tdscf.scf.environment import Environment
@@ -76,9 +76,18 @@ class Checkpoint:
             self._say(f"replacing {PLACES[self._place]} of another request ({theirs})")
             return None
         self._say(f"resuming {PLACES[self._place]}")
+        if str(self._stored["format"]) == "1":
+            warnings.warn(
+                f"the release that wrote {self.path} could miss the lowest of several close roots; "
+                "another --seed solves them again on the stored ground state",
+                SpectrumWarning,
+                stacklevel=2,
+            )
         return self._read(self._place)
 
     def after_scf_step(self, step: Step) -> None:
+        for place in (place for place in PLACES if self._stored.get(place)):
+            self._say(f"the ground state is refined, which outdates {PLACES[place]} in the file")
         self._stored, self._ground = {}, None  # a tighter accuracy refines even a finished ground state
         if self._is_due():
             self._write(step.snapshot(), None)

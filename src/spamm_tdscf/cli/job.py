@@ -35,7 +35,7 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
     mf = stages.ground_method(request, team)
     mol, td = mf.mol, _excitations(mf, request)
     fragments = named_fragments(mol, request.fragments)
-    estimate = check_fit(mol, request)
+    estimate = check_fit(mf, request)
     stages.check_node(request, estimate, on_node)
     team.on_first(partial(request.check_outputs, request.nstates))
     checkpoint = None if team.rank else stages.open_checkpoint(mf, request)

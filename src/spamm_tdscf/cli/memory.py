@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
+from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.cli.request import Request
 from spamm_tdscf.cli.selections import region_atoms
 from spamm_tdscf.errors import InputError
@@ -24,11 +24,14 @@ from spamm_tdscf.response.orbitals import SINGLE_PRECISION, WELL_BEHAVED
 from spamm_tdscf.response.solvers.davidson import SPARE_ROOM
 from spamm_tdscf.response.workspace import BLOCK_BYTES, build_bytes
 from spamm_tdscf.runtime import memory
+from spamm_tdscf.scf import RHF
+from spamm_tdscf.scf.environment import Environment
 
 # What is alive, as counted in the runs that docs/command-line.md lists, with the gaps that the heap leaves.
 BASELINE = 260e6  # bytes of Python, libraries and compiled kernels
 PAIR_COPIES = 3  # the pair records, and what the Coulomb and exchange builds keep of them
 GRID_BYTES = 0.8e6  # for each atom, at grid level 3
+SURFACE_BYTES, CHARGE_BYTES = 0.2e6, 400  # for each atom in a solvent, and for each point charge
 GROUND_MATRICES = 16  # in float64 densities: the ground state's peak, in a cycle's build
 FIXED_MATRICES = 6.5  # the same for Z, F and P, and the factors of the operator and of its model
 PACKED = 0.5  # of an amplitude's bytes, in the subspace
@@ -60,22 +63,24 @@ class _Sizes(NamedTuple):
     rivals: int
 
 
-def check_fit(mol: gto.Mole, request: Request) -> float:
+def check_fit(mf: RHF, request: Request) -> float:
     """The estimated peak in bytes, unless even a run that saves memory would take more than the job may."""
-    job = mol, resolve_accuracy(request.thresholds()), request.nstates, request.functional != "hf"
+    mol = mf.mol
+    job = mol, mf._thresholds(1.0), request.nstates, request.functional != "hf"
     atoms = region_atoms(mol, request.atoms)
     channels, holes = 1 if request.tda else 2, len(atoms) / mol.natm if atoms else 1.0
-    sized = partial(estimate, *job, channels=channels, holes=holes)
+    sized = partial(estimate, *job, channels=channels, holes=holes, environment=mf.environment)
     return _fitted(sized(), partial(sized, lean=True), request, "fewer states, a smaller basis")
 
 
-def check_spectrum_fit(mol: gto.Mole, request: Request) -> float:
+def check_spectrum_fit(mf: RHF, request: Request) -> float:
     """The same with a full subspace, which a spectrum may not need."""
     from spamm_tdscf.response.solvers.damped.solver import BLOCK, COLLAPSE_PEAK, FEWEST_VECTORS, MOST_VECTORS
 
-    accuracy, kohn_sham = resolve_accuracy(request.thresholds()), request.functional != "hf"
+    mol, accuracy, kohn_sham = mf.mol, mf._thresholds(1.0), request.functional != "hf"
     holes = len(atoms) / mol.natm if (atoms := region_atoms(mol, request.atoms)) else 1.0
-    rest = partial(estimate, mol, accuracy, BLOCK // 2, kohn_sham, holes=holes)  # follows a block of roots
+    roots = BLOCK // 2  # the solver's steps take as much as following so many
+    rest = partial(estimate, mol, accuracy, roots, kohn_sham, holes=holes, environment=mf.environment)
     vector = COLLAPSE_PEAK * 4 * PACKED * holes * _sizes(mol, accuracy.tau_mtx, kohn_sham).amplitude
     return _fitted(
         rest() + MOST_VECTORS * vector,
@@ -109,6 +114,7 @@ def estimate(
     channels: int = 2,
     holes: float = 1.0,
     lean: bool = False,
+    environment: Environment | None = None,
 ) -> float:
     """The peak in bytes, from counts of neighbours around a bounded sample of atoms.
 
@@ -126,6 +132,10 @@ def estimate(
         + block * build_bytes(sizes.transition, sizes.panel)
     )
     always = BASELINE + PAIR_COPIES * _pair_bytes(mol, accuracy.tau_pair) + grid
+    if environment and environment.solvent:
+        always += SURFACE_BYTES * mol.natm
+    if environment and environment.point_charges:
+        always += CHARGE_BYTES * len(environment.point_charges.charges)
     return float(always + max(GROUND_MATRICES * sizes.ground, response))
 
 

@@ -46,7 +46,7 @@ def run(
         n_peaks=PEAKS,
         max_cycle=request.max_cycle or MAX_CYCLE,
     )
-    estimate = check_spectrum_fit(mol, request)
+    estimate = check_spectrum_fit(mf, request)
     stages.check_node(request, estimate, on_node)
     checkpoint = None if team.rank else stages.open_checkpoint(mf, request, request.window)
     title = absorption.title(request, mol.elements)

@@ -1,11 +1,13 @@
 """What `run` and `spectrum` share: the input, the checkpoint, the ground state and the costs."""
 
 import time
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pyscf import gto
 
+from spamm_tdscf.accuracy import Accuracy, grid_level_for
 from spamm_tdscf.cli.inputs import read_inputs
 from spamm_tdscf.cli.request import Request
 from spamm_tdscf.errors import ConvergenceError, InputError
@@ -29,6 +31,8 @@ def ground_method(request: Request, team: Team) -> RHF:
         options["max_cycle"] = request.max_scf_cycle
     plain = request.functional == "hf" and request.omega is None
     mf = RHF(mol, **options) if plain else RKS(mol, request.xc, omega=request.omega, **options)
+    if isinstance(given := mf.accuracy, Accuracy) and (functional := mf._functional()) and functional.meta:
+        mf.accuracy = replace(given, grid_level=grid_level_for(given.epsilon, meta_gga=True))
     mf.comm = team
     return mf
 

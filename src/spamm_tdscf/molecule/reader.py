@@ -38,7 +38,7 @@ def read_molecule(
 
     The file may be XYZ (plain, extended or Tinker), PDB, PQR, PDBQT, mmCIF, GRO, SDF/MOL, MOL2, a Z-matrix,
     Turbomole, or an input or output of Gaussian or ORCA.
-    `basis` and `ecp` are names from PySCF's library, in any letter case; `cart` asks for Cartesian
+    `basis` and `ecp` are names from PySCF or the Basis Set Exchange, in any case; `cart` asks for Cartesian
     functions. `charge` and `unit` ("angstrom" or "bohr") default to what the file states, else to 0 and
     angstrom, and contradicting the file is an error. Faults raise InputError, and doubts an InputWarning.
     """

@@ -4,7 +4,7 @@ import hashlib
 import logging
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection
 from numbers import Integral
 from typing import NamedTuple
 
@@ -67,7 +67,7 @@ EVERYWHERE = Region()
 def atom_indices(mol: gto.Mole, atoms: object, name: str) -> tuple[int, ...]:
     """A user's list of atoms, checked, rising and without repeats."""
     # An iterator would be empty when it is read again.
-    if isinstance(atoms, str | bytes) or not (isinstance(atoms, Iterable) and hasattr(atoms, "__len__")):
+    if isinstance(atoms, str | bytes) or not isinstance(atoms, Collection) or getattr(atoms, "ndim", 1) != 1:
         raise InputError(f"{name} must be a list of atoms' indices, such as [0, 1, 2], not {atoms!r}")
     for atom in atoms:
         if isinstance(atom, bool) or not isinstance(atom, Integral) or not 0 <= int(atom) < mol.natm:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from numpy.typing import ArrayLike
 from pyscf import gto
 
-from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
+from spamm_tdscf.accuracy import Accuracy, grid_level_for, resolve_accuracy
 from spamm_tdscf.basis import one_electron
 from spamm_tdscf.basis.checks import check_molecule
 from spamm_tdscf.basis.shells import Basis
@@ -372,6 +372,11 @@ class RKS(RHF):
         if functional and functional.meta and preset and (tight or not functional.smoothness):
             message = f"{self.xc} converges slowly with the grid, so its roots may miss the preset's promise"
             warnings.warn(f"{message}; another grid_level shows by how much", InputWarning, stacklevel=3)
+        if functional and functional.meta and self.grid_level is None and isinstance(self.accuracy, Accuracy):
+            given, needed = self.accuracy.grid_level, grid_level_for(self.accuracy.epsilon, meta_gga=True)
+            if given < needed:
+                message = f"{self.xc} needs grid_level={needed}, but the accuracy has {given}"
+                warnings.warn(message, InputWarning, stacklevel=3)
         return super()._set_up()
 
     def _thresholds(self, smallest_overlap: float) -> Accuracy:

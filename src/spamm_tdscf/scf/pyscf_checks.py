@@ -57,6 +57,8 @@ def _check_functional(mf: Any) -> None:
     from spamm_tdscf.fock.xc import Functional
 
     name, functional = type(mf).__name__, Functional(mf.xc, mf.omega)
+    if not functional.means_the_same_in_pyscf():
+        raise InputError(f"{mf.xc!r} is another functional here than in PySCF; use libxc's name for it")
     grids, usual = mf.grids, Grids(mf.mol)
     own = [key for key in GRID_SETTINGS if not np.array_equal(getattr(grids, key), getattr(usual, key))]
     if grids.coords is not None and np.shape(grids.atm_idx) != np.shape(grids.weights):

@@ -66,6 +66,15 @@ class Functional:
     def __repr__(self) -> str:
         return f"Functional({self.name!r}" + (f", omega={self.tuned_omega})" if self.tuned_omega else ")")
 
+    def means_the_same_in_pyscf(self) -> bool:
+        """For a name that PySCF knows."""
+        from pyscf.dft import libxc
+
+        if self._code == "HF":
+            return True
+        (ours, our_terms), (theirs, their_terms) = map(libxc.parse_xc, (self._code, self.name))
+        return np.array_equal(ours, theirs) and sorted(our_terms) == sorted(their_terms)
+
     def _read(self) -> list[Component]:
         if DOUBLE_HYBRID.search(self._code):
             raise self._refusal(f"is a double hybrid; {SUPPORTED}")

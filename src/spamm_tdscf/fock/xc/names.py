@@ -1,4 +1,4 @@
-"""Functionals as other programs spell them. A name that PySCF knows keeps PySCF's meaning."""
+"""Functionals as other programs spell them. They overrule PySCF only for B98, and B97s with dispersion."""
 
 import difflib
 import re

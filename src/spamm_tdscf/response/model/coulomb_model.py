@@ -17,8 +17,8 @@ STEP_SLACK = 5  # times the rough thresholds for steps: the next iteration makes
 # misplaces the lowest roots most evenly. They all lie some 0.05 hartree too low, which changes no rank.
 HARDNESS_SCALE = {True: 0.95, False: 1.05}
 MODEL_ERROR = 0.04  # hartree; one kind of singlet is seldom misplaced more against another
-# Times that, for triplets. Exchange within an atom, which the model lacks, splits a triple bond's ππ* triplets by
-# 0.08 hartree; with exact exchange, Y lowers the lowest of them by as much again.
+# Times that, for triplets. Exchange within an atom, which the model lacks, splits a triple bond's triplets
+# by 0.08 hartree; with exact exchange, Y lowers the lowest of them by as much again.
 TRIPLET_ERROR, TRIPLET_Y_ERROR = 2, 2
 LOCAL_TRANSFER_ERROR = 0.25  # of that, for charge transfer without exchange, whose energy is then the gap
 FINER_PROJECTION = 3  # times; what a projection misses stays in the vector, and no later step removes it
