@@ -269,11 +269,39 @@ def test_a_batch_script_is_no_launch_and_imports_nothing_of_mpi():
         ({"SLURM_STEP_NUM_TASKS": "8", "SLURM_NTASKS": "16"}, 8),
         ({"PMI_SIZE": "1", "SLURM_STEP_NUM_TASKS": "8"}, 1),
         ({"SLURM_STEP_NUM_TASKS": "8", "SLURM_PTY_PORT": "1"}, 1),
+        ({"SLURM_STEP_NUM_TASKS": "8", "SLURM_PTY_PORT": "1", "PMI_SIZE": "8"}, 1),
+        ({"SLURM_STEP_NUM_TASKS": "8", "SLURM_PTY_PORT": "1", "PMI_SIZE": "3", "MPI_LOCALRANKID": "0"}, 3),
         ({"PMI_SIZE": "2", "SPAMM_TDSCF_MPI": "0"}, 1),
     ],
 )
 def test_launchers_are_recognised(environment, size):
     assert detect(environment).size == size
+
+
+def test_a_second_srun_and_a_command_started_by_srun_pty_are_launches_but_its_shell_is_none():
+    """Slurm 22.05 hands these variables on, and gives a terminal to the first task of `--pty` alone."""
+    step = {"SLURM_STEP_NUM_TASKS": "8", "PMI_SIZE": "8", "SLURM_PTY_PORT": "1"}
+    assert detect(step | {"SLURM_TASK_PID": str(os.getpid())}).size == 8
+    ends = os.openpty()
+    script = "import sys; {}; print(flush=True, file=sys.stderr); input()"
+    for setup, size in (("pass", 8), (f"open({os.ttyname(ends[1])!r}, 'r+b', 0)", 1)):
+        pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE}
+        with subprocess.Popen(
+            [sys.executable, "-c", script.format(setup)], start_new_session=True, **pipes
+        ) as task:
+            task.stderr.readline()
+            found = detect(step | {"SLURM_TASK_PID": str(task.pid)}).size
+            task.communicate(b"\n")
+        assert found == size
+    for end in ends:
+        os.close(end)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_launcher_that_does_not_tell_the_number_of_ranks(ranks):
+    status, out, err = finish(start([MPIEXEC, "-pmi-port", "-n", str(ranks), *COMMAND, *RUN, "--json", "-"]))
+    assert status == 0, err
+    assert json.loads(out)["ranks"] == ranks
 
 
 def test_comm_must_be_a_communicator():

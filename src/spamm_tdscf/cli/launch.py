@@ -14,18 +14,18 @@ if TYPE_CHECKING:
 
 # Each launcher's variables for the number of ranks and the rank within its node. Slurm's come last, since an
 # mpiexec may run inside its step; SLURM_NTASKS would not do, since a batch script has it too.
-LAUNCHERS = (
+OWN_LAUNCHERS = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_RANK"),
     ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_LOCAL_RANK"),
-    ("PMI_SIZE", "MPI_LOCALRANKID"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_LOCALID"),
 )
+PMI, SLURM = ("PMI_SIZE", "MPI_LOCALRANKID"), ("SLURM_STEP_NUM_TASKS", "SLURM_LOCALID")
 GRACE_SECONDS = 1.0  # a launcher may end all ranks when one exits, before the one that speaks has spoken
 
 
 class Launch(NamedTuple):
     size: int = 1
     first_on_node: bool = True
+    exact: bool = True  # or else `size` is a lower bound, and only MPI knows
 
 
 class Node(NamedTuple):
@@ -38,27 +38,45 @@ class Node(NamedTuple):
 def detect(environment: Mapping[str, str]) -> Launch:
     if environment.get("SPAMM_TDSCF_MPI") == "0":
         return Launch()
-    for size, local in LAUNCHERS:
-        shell = size.startswith("SLURM") and "SLURM_PTY_PORT" in environment  # of `srun --pty`
-        if environment.get(size, "").isdecimal() and not shell:
+    in_shell, by_hydra = _in_pty_shell(environment), "MPI_LOCALRANKID" in environment
+    if environment.get("PMI_ID", "").isdecimal() and "PMI_PORT" in environment:  # mpiexec -pmi-port
+        least = max(int(environment["PMI_ID"]) + 1, int(environment.get("MPI_LOCALNRANKS", 1)))
+        return Launch(least, environment.get("MPI_LOCALRANKID", "0") == "0", exact=False)
+    for size, local in [*OWN_LAUNCHERS, *[PMI] * (by_hydra or not in_shell), *[SLURM] * (not in_shell)]:
+        if environment.get(size, "").isdecimal():
             place = environment.get(local, environment.get("SLURM_LOCALID", "0"))
             return Launch(int(environment[size]), place == "0")
     return Launch()
 
 
+def _in_pty_shell(environment: Mapping[str, str]) -> bool:
+    """A shell from `srun --pty` has all the variables of a task, PMI's too, and hands them on.
+
+    The tasks of a second srun inherit its port in turn, but they have no terminal.
+    """
+    if "SLURM_PTY_PORT" not in environment:
+        return False
+    import psutil
+
+    task = environment.get("SLURM_TASK_PID", "")
+    if not (task.isdecimal() and psutil.pid_exists(int(task))):  # a container may hide it
+        return True
+    return int(task) != os.getpid() and psutil.Process(int(task)).terminal() is not None
+
+
 def join() -> "Team | None":
     """All launched ranks, if there are several. From here on only rank 0 is heard."""
     launch = detect(os.environ)
-    if launch.size < 2:
+    if launch.exact and launch.size < 2:
         return None
     try:
-        team = _world(launch.size)
+        team = _world(launch)
     except InputError:
         if not launch.first_on_node:
             _mute()
             time.sleep(GRACE_SECONDS)
         raise
-    if team.rank:
+    if team and team.rank:
         _mute()
     return team
 
@@ -76,7 +94,8 @@ def node_of(team: "Team") -> Node:
     return Node(len(neighbours), int(team.collect(max(1, thread_count() // rivals)).min()))
 
 
-def _world(size: int) -> "Team":
+def _world(launch: Launch) -> "Team | None":
+    size = f"{launch.size}" if launch.exact else f"{launch.size} or more"
     try:
         import mpi4py
 
@@ -87,14 +106,14 @@ def _world(size: int) -> "Team":
             f"{size} ranks were launched, but mpi4py cannot be loaded ({error}); "
             "install spamm-tdscf[mpi], or launch one rank"
         ) from None
-    if (seen := MPI.COMM_WORLD.Get_size()) != size:
+    if (seen := MPI.COMM_WORLD.Get_size()) < launch.size or (launch.exact and seen > launch.size):
         raise InputError(
             f"{size} ranks were launched, but mpi4py sees {seen}; use the launcher of the MPI library "
             "that it loads (with srun, choose --mpi), or set SPAMM_TDSCF_MPI=0 for separate jobs"
         )
     from spamm_tdscf.runtime.ranks import Team
 
-    return Team(MPI.COMM_WORLD)
+    return Team(MPI.COMM_WORLD) if seen > 1 else None
 
 
 def _mute() -> None:
