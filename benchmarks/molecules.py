@@ -7,6 +7,7 @@ import numpy as np
 from pyscf import gto
 
 from spamm_tdscf.molecule import structures
+from spamm_tdscf.molecule.formats import read_geometry
 from spamm_tdscf.molecule.geometry import Geometry
 from spamm_tdscf.molecule.reader import build_molecule
 
@@ -121,6 +122,7 @@ FAMILIES = {
     "formaldehyde": formaldehyde_in_water,
     "fullerene": fullerene,
     "nanotube": nanotube,
+    "nitroaniline": lambda size: read_geometry(Path(__file__).parent.parent / "examples/nitroaniline.xyz"),
     "polyyne": structures.polyyne_geometry,
     "ppv": structures.ppv_geometry,
     "water": water_cluster,

@@ -13,7 +13,7 @@ HOMES = {
     "calculations": ("excitation", "responses"),
     "commands": ("command", "parallel", "resume", "startup"),
     "kernels": ("decaying_product", "exchange", "exchange_work", "product"),
-    "peers": ("ergo", "pyscf"),
+    "peers": ("ergo", "psi4", "pyscf"),
     "region": ("confined",),
     "spectra": ("absorption", "polarizability", "sticks"),
     "rates": ("coulomb_rate", "exchange_rate", "quadrature_rate"),

@@ -27,10 +27,10 @@ def mpiexec() -> str | None:
     return shutil.which("mpiexec", path=os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()]))
 
 
-def command(molecule: str, size: int, basis: str, xc: str = "hf", repeats: int = 1) -> dict:
-    """The fastest of `repeats` runs of `spamm-tdscf run`."""
+def command(molecule: str, size: int, basis: str, repeats: int = 1, **options: object) -> dict:
+    """The fastest of `repeats` runs of `spamm-tdscf run`, with such `options` as `xc` and `nstates`."""
     with TemporaryDirectory() as folder:
-        job = _job(folder, molecule, size, basis) + ([] if xc == "hf" else ["--xc", xc])
+        job = _job(folder, molecule, size, basis) + [f"--{name}={value}" for name, value in options.items()]
         return min((_run(job, folder) for _ in range(repeats)), key=lambda run: run["wall"])
 
 
@@ -85,4 +85,5 @@ def _run(job: list, folder: str) -> dict:
         {"wall": wall, "compiled": "compiling" in output, "thresholds": result["accuracy"]}
         | {key: result[key] for key in kept}
         | result["states"][0]
+        | {"energies": [state["energy"] for state in result["states"]]}
     )

@@ -5,38 +5,46 @@ from operator import truediv
 from statistics import median
 
 from benchmarks.bench import Bench
-from benchmarks.report import derived, energy, relative_error, table
+from benchmarks.report import derived, energy, table
 from benchmarks.suites.paper import PAPER_SOLVER
 
-PEERS = {"pyscf": ("PySCF", "hf"), "ergo": ("Ergo", "hf"), "pyscf-b3lyp": ("PySCF", "b3lyp")}
+DYE = {"molecule": "nitroaniline", "size": 1, "basis": "def2-svp", "xc": "cam-b3lyp", "nstates": 5}
+SOURCES = {"psi4": "conda-forge's package `psi4`", "ergo": "Debian's package `ergo`"}
 PAPER_ITERATIONS = 20  # it needs more, so its time is a lower bound
 
 
 def peers(bench: Bench) -> None:
-    """PPV-4 in 3-21G, geometry to lowest singlet, against PySCF (HF, B3LYP) and Ergo (HF)."""
-    system = bench.system("water" if bench.quick else "ppv") | {"size": bench.size(4)}
-    repeats = 1 if bench.quick else 3
-    ours = {xc: bench.point("ours", "command", xc=xc, repeats=repeats, **system) for xc in ("hf", "b3lyp")}
-    rows, ratios = [_row(f"spamm-tdscf, best of {repeats}", xc, p) for xc, p in ours.items() if p], []
-    for label, (program, xc) in PEERS.items():
-        if label == "ergo" and not shutil.which("ergo"):
-            print("Ergo is not installed (Debian's package `ergo`), so it is not run.\n")
-            theirs = bench.stored("ergo", **system)
-        else:
-            theirs = bench.point(label, program.lower(), xc=xc, **system)
-        rows += [_row(program, xc, theirs)] if theirs else []
-        if theirs and (point := ours[xc]):
-            name = f"{program}, {xc.upper()}"
-            ratios.append((f"times as fast as {name}", theirs["wall"] / point["wall"]))
-            ratios.append((f"relative difference from {name}", abs(relative_error(point, theirs))))
-    if ours["b3lyp"]:
-        ratios.append(("iterations, B3LYP", ours["b3lyp"]["n_iterations"]))
-    table("program | model | ground state | lowest singlet | whole process / s | memory / MB", rows)
-    derived(ratios)
+    """From the geometry to the lowest singlets of a dye and of PPV-4, against Psi4, Ergo and PySCF."""
+    chain = bench.system("water" if bench.quick else "ppv") | {"size": bench.size(4)}
+    jobs = {} if bench.quick else {"dye": (DYE, ["Psi4"])}
+    jobs |= {"hf": (chain, ["Psi4", "Ergo", "PySCF"]), "b3lyp": (chain | {"xc": "b3lyp"}, ["PySCF"])}
+    repeats, rows = 1 if bench.quick else 3, []
+    for name, (job, programs) in jobs.items():
+        ours = bench.point("ours", "command", repeats=repeats, **job)
+        exact = bench.point("tight", "command", accuracy="tight", **job)
+        if not (ours and exact):
+            continue
+        points = {f"spamm-tdscf, best of {repeats}": ours}
+        points |= {program: _peer(bench, program.lower(), name, job) for program in programs}
+        rows += [
+            (name, program, energy(p), f"{_error(p, exact):.0e}", p["wall"], p["wall"] / ours["wall"])
+            for program, p in points.items()
+            if p
+        ]
+    table("job | program | lowest singlet | error against `tight` | whole process / s | times ours", rows)
 
 
-def _row(program: str, xc: str, point: dict) -> tuple:
-    return program, xc.upper(), f"{point['e_tot']:.6f}", energy(point), point["wall"], point["peak_memory_mb"]
+def _peer(bench: Bench, program: str, name: str, job: dict) -> dict | None:
+    if program in SOURCES and not shutil.which(program):
+        print(f"{SOURCES[program]} is not installed, so it is not run.\n")
+        return bench.stored(program, **job)
+    return bench.point(f"{program}-{name}", program, **job)
+
+
+def _error(point: dict, exact: dict) -> float:
+    """The largest relative one among the roots."""
+    found, expected = (p.get("energies", [p["energy"]]) for p in (point, exact))
+    return max(abs(x / y - 1) for x, y in zip(found, expected, strict=True))
 
 
 def parallel(bench: Bench) -> None:
