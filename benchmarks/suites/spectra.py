@@ -50,11 +50,13 @@ def spectrum(bench: Bench) -> None:
 
 
 def _against_roots(bench: Bench) -> None:
-    """Benzene stands in for C60 in a quick run."""
-    system = bench.system("ppv" if bench.quick else "fullerene") | {"size": 1 if bench.quick else 60}
+    """A minimal basis keeps the roots affordable. Benzene stands in for C60 in a quick run."""
+    system = bench.system("ppv" if bench.quick else "fullerene", "sto-3g") | {
+        "size": 1 if bench.quick else 60
+    }
     window = [0, 9]
     curve = bench.point("c60", "absorption", window=window, damping=DAMPING, **system)
-    roots = bench.point("c60-roots", "sticks", up_to=9, nstates=3 if bench.quick else 200, **system)
+    roots = bench.point("c60-roots", "sticks", up_to=9, nstates=3 if bench.quick else 140, **system)
     if not (curve and roots):
         return
     ours = np.array(curve["im_alpha"])

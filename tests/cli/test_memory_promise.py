@@ -191,7 +191,12 @@ def event(cycle):
 def test_all_ranks_save_memory_when_one_is_short_of_it(compiled):
     write(st.structures.ppv(2))
     _, ample, _ = launch("--nstates", "6")
-    event = "def event(cycle): cycle == 2 and last_rank and fill(0.71)"
-    status, result, err = launch("--nstates", "6", "--max-memory", "0.8", event=event, ranks=2)
+    event = """
+from spamm_tdscf.runtime import budget
+def event(cycle):
+    if last_rank:
+        budget.require, budget._Budget.has = lambda size=0: None, lambda self, size: False
+"""
+    status, result, err = launch("--nstates", "6", event=event, ranks=2)
     assert (status, "memory is short" in err) == (0, True), err
     assert energies(result) == pytest.approx(energies(ample), rel=1e-4)
