@@ -32,6 +32,14 @@ def test_presets_tighten_in_a_diffuse_basis_and_given_thresholds_do_not():
     assert st.RHF(mole("C2H4", "6-31++g"), given).run().state.accuracy == given
 
 
+@pytest.mark.parametrize("name", ["bicyclobutane", pytest.param("C5H8", marks=SLOW)])
+def test_rydberg_levels_that_use_weak_combinations_keep_the_thresholds_half_of_the_promise(name):
+    mol = mole(name, "6-31+g")
+    low = slice(mol.nelectron // 2, mol.nelectron // 2 + 8)
+    levels = np.linalg.eigvalsh(st.RHF(mol).run().state.fock.to_dense())
+    np.testing.assert_allclose(levels[low], dense.ground(mol).mo_energy[low], atol=0.5e-4 * 0.25, rtol=0)
+
+
 # The lowest singlets are from dense algebra on PySCF's integrals.
 @pytest.mark.parametrize("accuracy", PROMISES)
 @pytest.mark.parametrize(

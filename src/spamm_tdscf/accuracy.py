@@ -9,6 +9,9 @@ from spamm_tdscf.errors import InputError
 THRESHOLDS = ("tau_mtx", "tau_2e", "tau_coulomb", "tau_pair", "scf_tolerance")
 LEVELS = ("grid_level", "response_coarsening")
 WELL_CONDITIONED = 3e-4  # presets tighten once the overlap's smallest eigenvalue is below this
+# With diffuse functions the lowest empty orbitals use the weak combinations, and their levels move by up to
+# 4,000 times tau_2e. So presets tighten this many times sooner, until they have reached this share.
+DIFFUSE_MARGIN, DIFFUSE_SHARE = 10, 0.03
 
 
 @dataclass(frozen=True, init=False)
@@ -104,7 +107,7 @@ def grid_level_for(epsilon: float, meta_gga: bool = False) -> int:
 
 
 def resolve_accuracy(
-    accuracy: "Accuracy | str", smallest_overlap: float = 1.0, meta_gga: bool = False
+    accuracy: "Accuracy | str", smallest_overlap: float = 1.0, meta_gga: bool = False, diffuse: bool = False
 ) -> Accuracy:
     """The thresholds for a preset's name; an `Accuracy` is used as given.
 
@@ -119,12 +122,15 @@ def resolve_accuracy(
     tau_mtx, tau_2e, epsilon = PRESETS[accuracy.lower()]
     coarsening = PRESET_GRIDS[accuracy.lower()][-1]
     conditioning = min(1.0, smallest_overlap / WELL_CONDITIONED)
+    share = conditioning
+    if diffuse:
+        share = min(share, max(smallest_overlap / WELL_CONDITIONED / DIFFUSE_MARGIN, DIFFUSE_SHARE))
     return Accuracy(
         tau_mtx,
-        tau_2e * conditioning,
+        tau_2e * share,
         epsilon=epsilon,
         grid_level=grid_level_for(epsilon, meta_gga),
         response_slack=PRESET_SLACK,
-        xc_slack=conditioning**-0.5 if coarsening else 1.0,
+        xc_slack=conditioning**0.5 / share if coarsening else 1.0,
         response_coarsening=coarsening,
     )

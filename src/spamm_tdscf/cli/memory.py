@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from spamm_tdscf.accuracy import Accuracy
+from spamm_tdscf.basis.checks import NONMETALS
 from spamm_tdscf.cli.request import Request
 from spamm_tdscf.cli.selections import region_atoms
 from spamm_tdscf.errors import InputError
@@ -159,7 +160,7 @@ def _conjugated_share(numbers: np.ndarray, bonds: np.ndarray) -> float:
     """Of the atoms other than hydrogen: unsaturated carbons with such a neighbour, and all metals."""
     unsaturated = (numbers == 6) & (np.bincount(bonds.ravel(), minlength=len(numbers)) < 4)
     conjugated = np.unique(bonds[unsaturated[bonds].all(axis=1)])
-    metals = ~np.isin(numbers, (1, 2, 6, 7, 8, 9, 10, 15, 16, 17, 18, 35, 53))
+    metals = ~np.isin(numbers, NONMETALS)
     return float((len(conjugated) + metals.sum()) / max((numbers > 1).sum(), 1))
 
 

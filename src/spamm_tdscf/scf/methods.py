@@ -13,7 +13,7 @@ from pyscf import gto
 
 from spamm_tdscf.accuracy import Accuracy, grid_level_for, resolve_accuracy
 from spamm_tdscf.basis import one_electron
-from spamm_tdscf.basis.checks import check_molecule
+from spamm_tdscf.basis.checks import check_molecule, has_diffuse_functions
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import ConvergenceWarning, InputError, InputWarning
 from spamm_tdscf.fock.core import Core
@@ -242,8 +242,8 @@ class RHF(CheckedAttributes):
         return self._resolved(self.accuracy, smallest_overlap)
 
     def _resolved(self, accuracy: Accuracy | str, smallest_overlap: float) -> Accuracy:
-        functional = self._functional()
-        return resolve_accuracy(accuracy, smallest_overlap, bool(functional and functional.meta))
+        meta = bool((functional := self._functional()) and functional.meta)
+        return resolve_accuracy(accuracy, smallest_overlap, meta, has_diffuse_functions(self.mol))
 
     def _set_up(self) -> Hamiltonian:
         basis, team = Basis(self.mol.copy()), ranks.current()  # the user may change theirs in place

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spamm_tdscf.accuracy import Accuracy
+from spamm_tdscf.basis.checks import DIFFUSE
 from spamm_tdscf.fock.term import Change, Kernel, Potential, Setup, Term
 from spamm_tdscf.fock.xc.functional import Functional
 from spamm_tdscf.fock.xc.grid import coarsened
@@ -17,7 +18,7 @@ COARSE_GRID, COARSE_META_GRID = 1, 2  # the level for early cycles and for incre
 COARSE_GRID_ERROR = 1e-5  # about its error in V_xc, so it serves while leaves are dropped more loosely
 COARSE_INCREMENT_ERROR = 3e-7  # at tighter thresholds the increments need the full grid too
 COARSE_KERNEL_SLACK = 10  # where f_xc may be coarse, it is also screened this much more loosely
-DIFFUSE, RYDBERG = 0.07, 0.035  # exponents; each that a basis goes below costs f_xc a level of coarsening
+RYDBERG = 0.035  # an exponent below DIFFUSE costs f_xc a level of coarsening, and one below this another
 
 
 class _Last(NamedTuple):
