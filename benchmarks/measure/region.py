@@ -21,6 +21,10 @@ def confined(runs: dict[str, dict], xc="hf", file=None, solvent=None, **molecule
             "n_holes": td.n_holes,
             "n_builds": int(td.n_builds),
             "local_share": float(td.charge_transfer(0, [atoms])[0, 0]),
+            "states": [
+                (float(e), float(f), float(td.charge_transfer(k, [atoms])[0, 0]))
+                for k, (e, f) in enumerate(zip(td.e, td.oscillator_strength()))
+            ],
             "timings": td.timings,
             "work": dict(record.work),
         }

@@ -22,7 +22,7 @@ def region(bench: Bench) -> None:
     cores = {"all electrons": {"nstates": 5}, "frozen core": {"nstates": 5, "frozen_core": True}}
     for label, name, system, options in (
         ("pigment", "bacteriochlorophyll a", PIGMENT, cores),
-        ("crambin", "crambin", PROTEIN, {"one tyrosine": {"nstates": 2, "atoms": TYROSINE}}),
+        ("crambin", "crambin", PROTEIN, {"one tyrosine": {"nstates": 6, "atoms": TYROSINE}}),
     ):
         if bench.quick or not find(system["file"]):
             print(f"Left out, in a quick run or for lack of its file in $BENCHMARK_INPUTS: {name}.\n")
@@ -44,4 +44,7 @@ def region(bench: Bench) -> None:
             for name, r in runs.items()
         ),
     )
+    if ring := runs.get("crambin, one tyrosine"):
+        rows = ((f"{e:.6f}", *rest) for e, *rest in ring["states"])
+        table("the tyrosine's states / hartree | strength | share within the region", rows)
     derived((f"time of {a}, over {b}", seconds[a] / seconds[b]) for a, b in pairs if {a, b} <= runs.keys())
