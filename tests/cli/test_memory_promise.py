@@ -151,13 +151,11 @@ def test_the_estimate_is_a_little_above_the_real_peak(compiled, make):
 
 
 @pytest.mark.slow
-def test_a_job_stays_within_a_limit_below_its_usual_peak(command):
-    assert command(*WATER)[0] == 0  # compiles the kernels
-    write(waters(16))
-    options = "--basis", "6-31g*", "--nstates", "4"
-    _, ample, _ = launch(*options)
-    limit = 0.9 * ample["peak_memory_mb"]
-    status, result, err = launch(*options, "--max-memory", str(limit / 1e3))
+def test_a_job_stays_within_a_limit_below_its_usual_peak(compiled):
+    write(st.structures.nanotube(10))
+    _, ample, _ = launch()
+    limit = 0.93 * ample["peak_memory_mb"]
+    status, result, err = launch("--max-memory", str(limit / 1e3))
     assert (status, "memory is short" in err) == (0, True), err
     assert result["peak_memory_mb"] <= limit
     assert energies(result) == pytest.approx(energies(ample), rel=1e-4)

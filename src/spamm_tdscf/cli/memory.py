@@ -29,18 +29,19 @@ from spamm_tdscf.scf import RHF
 from spamm_tdscf.scf.environment import Environment
 
 # What is alive, as counted in the runs that docs/command-line.md lists, with the gaps that the heap leaves.
-BASELINE = 260e6  # bytes of Python, libraries and compiled kernels
+BASELINE = 270e6  # bytes of Python, libraries and compiled kernels
 PAIR_COPIES = 3  # the pair records, and what the Coulomb and exchange builds keep of them
 GRID_BYTES = 0.8e6  # for each atom, at grid level 3
 SURFACE_BYTES, CHARGE_BYTES = 0.2e6, 400  # for each atom in a solvent, and for each point charge
 GROUND_MATRICES = 16  # in float64 densities: the ground state's peak, in a cycle's build
-FIXED_MATRICES = 6.5  # the same for Z, F and P, and the factors of the operator and of its model
+FIXED_MATRICES = 9  # the same for Z, F and P, and the factors of the operator and of its model
 PACKED = 0.5  # of an amplitude's bytes, in the subspace
 STEP_COPIES = 2  # of each followed root's step: as the model gives it, and orthogonal to the subspace
 SPARES = 2  # roots that are always followed beyond the wanted ones
 # The rivals and further spares that the guess adds. A liquid's spares would be endless.
 RIVALS_IN_A_MOLECULE, RIVALS_IN_A_CLUSTER, RIVALS_IN_A_LIQUID = 4, 11, 2
 LIQUID = 40  # molecules
+LEAN_SHARE = 0.7  # of the matrices' bytes: these numbers err upwards, but a refusal must not
 
 # How far matrices reach.
 BOHR_PER_DECADE = (7.0, 19.0)  # how fast a density decays without and with conjugation
@@ -137,7 +138,7 @@ def estimate(
         always += SURFACE_BYTES * mol.natm
     if environment and environment.point_charges:
         always += CHARGE_BYTES * len(environment.point_charges.charges)
-    return float(always + max(GROUND_MATRICES * sizes.ground, response))
+    return float(always + (LEAN_SHARE if lean else 1) * max(GROUND_MATRICES * sizes.ground, response))
 
 
 def _sizes(mol: gto.Mole, tau: float, kohn_sham: bool) -> _Sizes:

@@ -5,9 +5,9 @@ from spamm_tdscf.runtime.threads import thread_count
 
 BLOCK_BYTES = 110e6  # of densities in one pass, unless memory is short
 # Exchange sets the peak, with two sides for each density. The numbers follow measured peaks.
-WAITING_BYTES, WAITING_PANELS = 17e6, 16  # the tasks' results before they are added up: the less of these
+WAITING_BYTES, WAITING_PANELS = 17e6, 24  # the tasks' results before they are added up: the less of these
 DENSITY_COPIES = 4  # the density, its transpose, and both running sums
-PANEL_COPIES, PANELS_PER_THREAD = 1, 2  # a task's result as it is added, and each thread's rows of both sums
+PANEL_COPIES, PANELS_PER_THREAD = 1, 3  # a task's result as it is added, and each thread's rows of both sums
 LARGEST_PANEL = 16e6  # bytes; in a protein or a liquid, a task has about a thousand rows
 
 
