@@ -14,11 +14,12 @@ if TYPE_CHECKING:
 
 # Each launcher's variables for the number of ranks and the rank within its node. Slurm's come last, since an
 # mpiexec may run inside its step; SLURM_NTASKS would not do, since a batch script has it too.
-OWN_LAUNCHERS = (
+LAUNCHERS = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_RANK"),
     ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_LOCAL_RANK"),
+    ("PMI_SIZE", "MPI_LOCALRANKID"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_LOCALID"),
 )
-PMI, SLURM = ("PMI_SIZE", "MPI_LOCALRANKID"), ("SLURM_STEP_NUM_TASKS", "SLURM_LOCALID")
 GRACE_SECONDS = 1.0  # a launcher may end all ranks when one exits, before the one that speaks has spoken
 
 
@@ -38,12 +39,16 @@ class Node(NamedTuple):
 def detect(environment: Mapping[str, str]) -> Launch:
     if environment.get("SPAMM_TDSCF_MPI") == "0":
         return Launch()
-    in_shell, by_hydra = _in_pty_shell(environment), "MPI_LOCALRANKID" in environment
     if environment.get("PMI_ID", "").isdecimal() and "PMI_PORT" in environment:  # mpiexec -pmi-port
         least = max(int(environment["PMI_ID"]) + 1, int(environment.get("MPI_LOCALNRANKS", 1)))
         return Launch(least, environment.get("MPI_LOCALRANKID", "0") == "0", exact=False)
-    for size, local in [*OWN_LAUNCHERS, *[PMI] * (by_hydra or not in_shell), *[SLURM] * (not in_shell)]:
-        if environment.get(size, "").isdecimal():
+    inherited = set()
+    if _in_pty_shell(environment):
+        inherited.add("SLURM_STEP_NUM_TASKS")
+        if "MPI_LOCALRANKID" not in environment:  # with it, an mpiexec has set PMI_SIZE anew
+            inherited.add("PMI_SIZE")
+    for size, local in LAUNCHERS:
+        if size not in inherited and environment.get(size, "").isdecimal():
             place = environment.get(local, environment.get("SLURM_LOCALID", "0"))
             return Launch(int(environment[size]), place == "0")
     return Launch()
