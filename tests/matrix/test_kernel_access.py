@@ -10,10 +10,11 @@ from hypothesis import strategies as some
 
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.matrix import SpammMatrix
-from spamm_tdscf.matrix.access import running_sum
 from spamm_tdscf.matrix.access.panels import Coupling, Panels
 from spamm_tdscf.matrix.access.pattern import Pattern
+from spamm_tdscf.matrix.access.running_sum import Addend, RunningSum
 from spamm_tdscf.matrix.layout import from_arrays, to_arrays
+from spamm_tdscf.matrix.pool import addresses
 
 seeded = settings(max_examples=15, deadline=None, derandomize=True)
 
@@ -76,15 +77,17 @@ def test_the_work_for_a_panel_does_not_grow_with_the_matrix():
     assert bytes_to_cut_a_panel(20_000) < 1.2 * bytes_to_cut_a_panel(20)
 
 
-@pytest.mark.parametrize("smallest_merge", [1, 2048])
-def test_a_running_sum_is_the_sum(monkeypatch, smallest_merge):
-    monkeypatch.setattr(running_sum, "SMALLEST_MERGE", smallest_merge)
-    terms = np.random.default_rng(0).normal(size=(5, 70, 40))
-    running = running_sum.RunningSum((70, 40), np.float64)
-    for term in terms:
-        running.add(SpammMatrix.from_dense(term))
-    np.testing.assert_allclose(running.total().to_dense(), terms.sum(0), atol=1e-14)
-    assert running.leaves_added == 5 * 3 * 2
+@seeded
+@given(some.integers(0, 1000), some.sampled_from([np.float32, np.float64]))
+def test_a_running_sum_is_the_sum(seed, dtype):
+    rng = np.random.default_rng(seed)
+    masks = (rng.random((6, 12, 9)) < 0.3).repeat(LEAF, 1).repeat(LEAF, 2)
+    terms = (rng.normal(size=masks.shape) * masks).astype(dtype)
+    running = RunningSum(terms.shape[1:], np.float64)
+    for term in map(SpammMatrix.from_dense, terms):
+        running.add(Addend(term.rows << 32 | term.cols, addresses(term.leaves)))
+    np.testing.assert_allclose(running.total(-2).to_dense(), -2 * terms.sum(0, float), atol=1e-14)
+    assert running.leaves_added == masks.sum() // LEAF**2
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -127,7 +127,7 @@ def estimate(
     followed = states + max(states // 3, SPARES) + sizes.rivals
     space = 3 * followed + (0 if lean else 2 * (states + SPARE_ROOM))  # vectors, each with its image
     duals = 2 * PACKED * space + STEP_COPIES * followed + min(followed, AT_ONCE)
-    block = 1 if lean else np.clip(BLOCK_BYTES // sizes.transition, 1, followed)
+    block = 1 if lean else np.clip(BLOCK_BYTES // build_bytes(sizes.transition, threads=2), 1, followed)
     response = (
         FIXED_MATRICES * sizes.ground
         + duals * channels * holes * sizes.amplitude

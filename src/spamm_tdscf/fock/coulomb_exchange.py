@@ -12,7 +12,7 @@ from spamm_tdscf.fock.coulomb import Coulomb
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.exchange import Exchange
 from spamm_tdscf.fock.term import Change, Kernel, Potential, Setup, Term
-from spamm_tdscf.matrix import SpammMatrix
+from spamm_tdscf.matrix import SpammMatrix, combine
 
 
 class CoulombExchange(Term):
@@ -59,5 +59,6 @@ class CoulombExchange(Term):
         k = self._exchange(densities, slack * accuracy.tau_2e, symmetric)
         if not coulomb:
             return [-k.pop(0) for _ in densities]
-        j = self.coulomb([2.0 * density for density in densities], slack * accuracy.tau_coulomb, nuclei)
-        return [j.pop(0) - k.pop(0) for _ in densities]
+        fields = self.coulomb.fields(densities, slack * accuracy.tau_coulomb, nuclei, factor=2.0)
+        dtype = float if symmetric else densities[0].dtype  # a ground state's potential has deep cores
+        return [combine([1.0, -1.0], [j, k.pop(0)], dtype=dtype) for j in fields]

@@ -85,6 +85,9 @@ class Term(ABC):
     def identity(self) -> list[np.ndarray]:
         """The numbers that a restart must share, besides the molecule, its basis and the functional."""
 
+    def release(self) -> None:  # noqa: B027
+        """The ground state is finished: let go of what only its cycles need."""
+
 
 class FixedTerm(Term):
     """A potential that does not depend on the density."""
@@ -94,7 +97,7 @@ class FixedTerm(Term):
 
     @abstractmethod
     def integrals(self) -> tuple[SpammMatrix, float]:
-        """The potential, and the energy of the nuclei in it. Called once, and only if they are needed."""
+        """The potential, and the energy of the nuclei in it. Called once in a run, and only if needed."""
 
     @cached_property
     def _integrals(self) -> tuple[SpammMatrix, float]:
@@ -109,6 +112,9 @@ class FixedTerm(Term):
 
     def response(self, density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy) -> None:
         return None
+
+    def release(self) -> None:
+        vars(self).pop("_integrals", None)
 
 
 def total_response(

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from spamm_tdscf.kernels.arrays import CACHE_LINE, LEAF
 from spamm_tdscf.kernels.matrix.leafwise import AREA, move_leaves
-from spamm_tdscf.runtime import budget, ledger
+from spamm_tdscf.runtime import budget, heap, ledger
 from spamm_tdscf.runtime.ranks import Team
 from spamm_tdscf.runtime.threads import for_each
 
@@ -34,6 +34,11 @@ def address(leaves: np.ndarray) -> int:
     return leaves.ctypes.data | (leaves.itemsize == 4)
 
 
+def addresses(leaves: np.ndarray) -> np.ndarray:
+    """That of each leaf."""
+    return address(leaves) + AREA * leaves.itemsize * np.arange(len(leaves))
+
+
 def spans(count: int, work: int | None = None) -> list[slice]:
     """Cut `count` items, which touch `work` leaves between them, into tasks."""
     tasks = max(1, min((count if work is None else work) // LEAVES_PER_TASK, MOST_TASKS, count))
@@ -45,6 +50,8 @@ class Pool:
 
     def __init__(self, capacity: int, dtype: DTypeLike) -> None:
         budget.require(capacity * AREA * np.dtype(dtype).itemsize)
+        if capacity >= LEAVES_PER_TASK:
+            heap.shed()
         self._memory = np.empty(capacity * AREA + CACHE_LINE, dtype)
         self._origin = self._memory.ctypes.data
         self._address = self._origin + -self._origin % CACHE_LINE | (self._memory.itemsize == 4)

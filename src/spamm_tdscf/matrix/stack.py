@@ -11,7 +11,7 @@ from spamm_tdscf.errors import InputError
 from spamm_tdscf.kernels.matrix.leafwise import AREA
 from spamm_tdscf.kernels.matrix.mixtures import add_dots, mix_leaves
 from spamm_tdscf.matrix.packed import PackedMatrix
-from spamm_tdscf.matrix.pool import Pool, address, spans
+from spamm_tdscf.matrix.pool import Pool, addresses, spans
 from spamm_tdscf.matrix.spamm import SpammMatrix
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.threads import for_each
@@ -88,8 +88,7 @@ def _leaves_of(matrix: SpammMatrix | PackedMatrix) -> tuple[np.ndarray, ...]:
     """Keys, addresses, scales and norms."""
     if isinstance(matrix, PackedMatrix):
         return matrix.keys, matrix.addresses, matrix.scales, matrix.norms
-    addresses = address(matrix.leaves) + AREA * matrix.dtype.itemsize * np.arange(matrix.n_leaves)
-    return matrix._stored.keys, addresses, np.zeros(matrix.n_leaves), matrix.norms
+    return matrix._stored.keys, addresses(matrix.leaves), np.zeros(matrix.n_leaves), matrix.norms
 
 
 def unpack(matrix: PackedMatrix) -> SpammMatrix:

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from spamm_tdscf.kernels.matrix.leaf_simd import sum_of_leaves
-from spamm_tdscf.kernels.matrix.leafwise import AREA, dot_leaves, group_leaves, sum_leaves
-from spamm_tdscf.matrix.pool import Pool, Stored, address, spans
+from spamm_tdscf.kernels.matrix.leafwise import dot_leaves, group_leaves, sum_leaves
+from spamm_tdscf.matrix.pool import Pool, Stored, addresses, spans
 from spamm_tdscf.runtime import ranks
 from spamm_tdscf.runtime.threads import for_each
 
@@ -28,13 +28,10 @@ class _Merged(NamedTuple):
 def _merged(operands: Sequence[Stored]) -> _Merged:
     keys = np.concatenate([x.keys for x in operands])
     order = keys.argsort(kind="stable")
-    addresses = []
-    for x in operands:
-        first, step = address(x.leaves), AREA * x.leaves.itemsize
-        addresses.append(np.arange(first, first + len(x.keys) * step, step))
+    places = np.concatenate([addresses(x.leaves) for x in operands])
     norms = np.concatenate([x.norms for x in operands])
     owners = np.arange(len(operands)).repeat([len(x.keys) for x in operands])
-    return _Merged(keys[order], np.concatenate(addresses)[order], norms[order], owners[order])
+    return _Merged(keys[order], places[order], norms[order], owners[order])
 
 
 def weighted_sum(

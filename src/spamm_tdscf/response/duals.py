@@ -10,8 +10,15 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from spamm_tdscf.matrix import SpammMatrix, combine
+from spamm_tdscf.matrix.packed import PackedMatrix
+from spamm_tdscf.matrix.stack import unpack
 
 Dual = tuple[SpammMatrix, ...]
+PackedDual = tuple[PackedMatrix, ...]
+
+
+def unpacked(dual: Dual | PackedDual) -> Dual:
+    return tuple(unpack(x) if isinstance(x, PackedMatrix) else x for x in dual)
 
 
 def excitation_parts(dual: Dual) -> tuple[SpammMatrix, SpammMatrix]:

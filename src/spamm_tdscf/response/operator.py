@@ -8,7 +8,7 @@ from spamm_tdscf.matrix import SpammMatrix, combine, products
 from spamm_tdscf.matrix.functions.gaps import Levels
 from spamm_tdscf.matrix.functions.inverse_root import TYPICAL_GROWTH
 from spamm_tdscf.matrix.spamm import CULLING
-from spamm_tdscf.response.duals import Dual, excitation_parts, peak
+from spamm_tdscf.response.duals import Dual, PackedDual, excitation_parts, peak, unpacked
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.workspace import build_bytes, is_full
 
@@ -44,9 +44,9 @@ class Liouvillian:
     def __call__(self, duals: Sequence[Dual]) -> list[Dual]:
         return list(self.images(duals))
 
-    def images(self, duals: Sequence[Dual]) -> Iterator[Dual]:
+    def images(self, duals: Sequence[Dual | PackedDual]) -> Iterator[Dual]:
         """Of duals whose rows lie in the virtual space. They are made as they are asked for."""
-        return map(self._image, duals, self._fields(duals))
+        return map(self._image, self._fields(duals), map(unpacked, duals))
 
     def annihilate(self, dual: Dual) -> Dual:
         """x Q of each channel."""
@@ -62,11 +62,11 @@ class Liouvillian:
         """Culled products do not average out: they lower omega, in proportion to the vector's size."""
         return self.tau * float(np.clip(FINEST_CULLING / (size or 1), FINEST_CULLING, CULLING))
 
-    def _fields(self, duals: Sequence[Dual]) -> Iterator[SpammMatrix]:
+    def _fields(self, duals: Sequence[Dual | PackedDual]) -> Iterator[SpammMatrix]:
         """G[v] of each dual. As many share a pass as fit a block, and each is let go as it is handed on."""
         block: list[SpammMatrix] = []
         for count, dual in enumerate(duals, 1):
-            block.append(self._ao_density(dual))
+            block.append(self._ao_density(unpacked(dual)))
             self.least_workspace = build_bytes(block[-1].nbytes)
             if count == len(duals) or is_full([v.nbytes for v in block]):
                 fields, block = self.build(block), []
@@ -79,7 +79,7 @@ class Liouvillian:
         x, y = (products([(1.0, part, self.inverse_root)], cull, drop) for part in excitation_parts(dual))
         return products([(1.0, self._ao_columns, x), (1.0, y.T, self._ao_holes)], cull, drop)
 
-    def _image(self, dual: Dual, field: SpammMatrix) -> Dual:
+    def _image(self, field: SpammMatrix, dual: Dual) -> Dual:
         """K p and T q are the gaps times p and q, plus C Z (G + G^T) Z Q and C Z (G - G^T) Z Q."""
         cull, mirror, image = self.culling(peak(dual)), field.T if len(dual) == 2 else None, []
         for x, sign in zip(dual, (1.0, -1.0)):

@@ -4,10 +4,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.stack import Stack
-from spamm_tdscf.response.duals import Dual
+from spamm_tdscf.response.duals import Dual, PackedDual
 
 DEPENDENT = 1e-6  # of the normalised overlap's eigenvalues
 UNPAIRED = 1e-7  # 1 / hartree; a p that overlaps no q belongs to no root
@@ -16,9 +17,6 @@ KEPT_PART = 1e-5  # the same in a collapse, where the last step is a small diffe
 FINE = 0.1  # of the threshold, for combinations that are not stored in the space
 ROUGH = 1e-2  # a threshold that leaves a combination's peak as it is
 SOFTEST = 1e-7  # hartree; K and T are held above this while an instability is unconfirmed
-
-
-PackedDual = tuple[PackedMatrix, ...]
 
 
 class Ritz(NamedTuple):
@@ -59,17 +57,17 @@ class Subspace:
     length of a combination's weights says how noisy that is.
     """
 
-    def __init__(self, channels: int, tau: float) -> None:
+    def __init__(self, channels: int, tau: float, dtype: DTypeLike = np.float32) -> None:
         self.vectors: list[PackedDual] = []
         self.images: list[PackedDual] = []
-        self.tau = tau
+        self.tau, self.dtype = tau, dtype
         self.metric, self.energy = np.zeros((2, channels, 0, 0))
         self.cross = np.zeros((0, 0))
 
     def __len__(self) -> int:
         return len(self.vectors)
 
-    def independent(self, duals: Sequence[Dual], least: float = NEW_PART) -> Iterator[Dual]:
+    def independent(self, duals: Sequence[Dual | PackedDual], least: float = NEW_PART) -> Iterator[Dual]:
         """The duals made orthogonal to the space and to each other in each channel, at their former size.
 
         A channel of which less than the fraction `least` is new becomes zero; wholly zero duals are left out.
@@ -83,13 +81,13 @@ class Subspace:
             channels.append(stack.combinations(weights * np.sqrt(metric.diagonal()[old:, None]), self.tau))
         return (dual for dual in zip(*channels) if any(x.n_leaves for x in dual))
 
-    def extend(self, duals: Sequence[Dual], images: Iterable[Dual]) -> None:
+    def extend(self, duals: Sequence[Dual | PackedDual], images: Iterable[Dual | PackedDual]) -> None:
         """Of two ways to an element of K, prefer the larger vector's image: its relative noise is lower."""
         if not duals:
             return
         old, size = len(self), len(self) + len(duals)
-        self.images += self._packed(images)
-        self.vectors += self._packed(duals)
+        self.images += self.packed(images)
+        self.vectors += self.packed(duals)
         new, grown = slice(old, size), ((0, 0), (0, len(duals)), (0, len(duals)))
         self.metric, self.energy = np.pad(self.metric, grown), np.pad(self.energy, grown)
         for channel, (metric, energy) in enumerate(zip(self.metric, self.energy)):
@@ -131,14 +129,21 @@ class Subspace:
         turn = np.array([_orthogonalise(s, padded[:, c], KEPT_PART) for c, s in enumerate(self.metric)])
         turn = turn[:, turn.any(axis=(0, 2))]
         turn /= np.maximum(np.linalg.norm(turn, axis=2, keepdims=True), np.finfo(float).tiny)
-        self.vectors = self._packed(_mixed(turn.swapaxes(0, 1), self.vectors, self.tau))
-        self.images = self._packed(_mixed(turn.swapaxes(0, 1), self.images, self.tau))
+        self.vectors = self.packed(_mixed(turn.swapaxes(0, 1), self.vectors, self.tau))
+        self.images = self.packed(_mixed(turn.swapaxes(0, 1), self.images, self.tau))
         self.metric, self.energy = (turn @ m @ turn.swapaxes(1, 2) for m in (self.metric, self.energy))
         if len(turn) == 2:
             self.cross = turn[0] @ self.cross @ turn[1].T
 
-    def _packed(self, duals: Iterable[Dual]) -> list[PackedDual]:
-        return [tuple(PackedMatrix(x, self.tau) for x in dual) for dual in duals]
+    def packed(self, duals: Iterable[Dual | PackedDual]) -> list[PackedDual]:
+        """As the space stores them. From a generator, no more than one is ever held unpacked."""
+        return [
+            tuple(
+                x if isinstance(x, PackedMatrix) else PackedMatrix(x.astype(self.dtype), self.tau)
+                for x in dual
+            )
+            for dual in duals
+        ]
 
 
 def _scale(weights: np.ndarray) -> float:

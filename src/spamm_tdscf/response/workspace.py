@@ -3,24 +3,25 @@
 from spamm_tdscf.runtime import budget
 from spamm_tdscf.runtime.threads import thread_count
 
-BLOCK_BYTES = 110e6  # of densities in one pass, unless memory is short
-# Exchange sets the peak, with two sides for each density. The numbers follow measured peaks.
-WAITING_BYTES, WAITING_PANELS = 17e6, 24  # the tasks' results before they are added up: the less of these
-DENSITY_COPIES = 4  # the density, its transpose, and both running sums
-PANEL_COPIES, PANELS_PER_THREAD = 1, 3  # a task's result as it is added, and each thread's rows of both sums
-LARGEST_PANEL = 16e6  # bytes; in a protein or a liquid, a task has about a thousand rows
+# Exchange sets the peak of a pass. The numbers follow measured peaks.
+BLOCK_BYTES = 560e6  # for one pass on two threads, unless memory is short
+DENSITY_COPIES = 3  # the density, its transpose, and the running sum
+PANELS_PER_THREAD = 3  # the results for both of those, of the task that runs and of some that wait
+PANEL_SHARE, LARGEST_PANEL = 0.5, 16e6  # of a density, and in bytes: a task has up to a thousand rows
 
 
-def build_bytes(density: float, panel: float = LARGEST_PANEL) -> float:
+def build_bytes(density: float, panel: float = LARGEST_PANEL, threads: int | None = None) -> float:
     """For a density of so many bytes, of which one task's rows are at most `panel`."""
-    panel = min(panel, density, LARGEST_PANEL)
-    panels = (PANEL_COPIES + PANELS_PER_THREAD * thread_count()) * panel
-    return min(WAITING_BYTES, WAITING_PANELS * panel) + DENSITY_COPIES * density + panels
+    panel = min(panel, PANEL_SHARE * density, LARGEST_PANEL)
+    return DENSITY_COPIES * density + PANELS_PER_THREAD * (threads or thread_count()) * panel
 
 
 def is_full(densities: list[int]) -> bool:
-    """Whether a block of densities of these sizes has no room for another like its last."""
+    """Whether a block of densities of these sizes has no room for another like its last.
+
+    Blocks share their screening, so they must not depend on the number of threads.
+    """
     more = [*densities, densities[-1]]
-    return sum(more) > BLOCK_BYTES or budget.is_short_of(
+    return sum(build_bytes(size, threads=2) for size in more) > BLOCK_BYTES or budget.is_short_of(
         sum(map(build_bytes, more)), "fewer transition densities share a pass over the integrals"
     )

@@ -5,15 +5,25 @@ back to the system, which clears every page again when it is next used.
 """
 
 import ctypes
+import mmap
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import psutil
+from numpy.typing import DTypeLike
 
 TRIM_THRESHOLD, MMAP_THRESHOLD, MMAP_MAX = -1, -3, -4  # glibc's malloc.h
 KEEPING = {TRIM_THRESHOLD: -1, MMAP_MAX: 0}
 USUAL = {TRIM_THRESHOLD: 64 << 20, MMAP_THRESHOLD: 32 << 20, MMAP_MAX: 65536}  # once large blocks were freed
 
+HUGE_BYTES = 4 << 20  # from this size on NumPy too asks for huge pages
+# The process may hold this much more than it has ever used: a share, and at least so many bytes.
+SPARE_SHARE, LEAST_SPARE = 0.06, 30e6
+
 _calculations: list[None] = []
+_ceiling = 0.0
 
 
 class _Usage(ctypes.Structure):
@@ -36,6 +46,32 @@ def give_back() -> None:
         libc.malloc_trim(0)
 
 
+def shed() -> None:
+    """Give back the gaps between the blocks in use, whenever they would raise the process's peak."""
+    global _ceiling
+    if _calculations and _resident() > _ceiling:
+        give_back()
+        used = _resident()
+        _ceiling = max(_ceiling, used + max(SPARE_SHARE * used, LEAST_SPARE))
+
+
+def mapped(count: int, dtype: DTypeLike) -> np.ndarray:
+    """Zeros on a page boundary, outside the heap: only the pages that are touched take memory."""
+    shed()
+    try:
+        pages = mmap.mmap(-1, max(count, 1) * np.dtype(dtype).itemsize, mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError(str(error)) from error
+    if hasattr(mmap, "MADV_HUGEPAGE") and len(pages) > HUGE_BYTES:
+        with suppress(OSError):  # only advice, which a kernel without huge pages refuses
+            pages.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(pages, dtype, count)
+
+
+def _resident() -> int:
+    return psutil.Process().memory_info().rss
+
+
 def _is_tuned_by_user() -> bool:
     """glibc cannot be asked for its settings, so the environment is: mallopt(3) names the variables."""
     tunables = os.environ.get("GLIBC_TUNABLES", "")
@@ -48,6 +84,7 @@ def _is_tuned_by_user() -> bool:
 @contextmanager
 def recycling() -> Iterator[None]:
     """The last block to end gives the memory back. Only glibc has these settings; the user's stand."""
+    global _ceiling
     if _is_tuned_by_user() or not hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
         yield
         return
@@ -62,3 +99,4 @@ def recycling() -> Iterator[None]:
             for setting in USUAL.items():
                 libc.mallopt(*setting)
             give_back()
+            _ceiling = 0.0

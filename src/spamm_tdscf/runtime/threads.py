@@ -70,10 +70,10 @@ def _pool(count: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="spamm-tdscf")
 
 
-def in_order(work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+def in_order(work: Callable[[Task], Result], tasks: Iterable[Task], lead: float = 2) -> Iterator[Result]:
     """`map` on all threads. Results come in order, so sums over them do not depend on the thread count.
 
-    Only a few tasks run ahead of the consumer, which bounds memory. `work` must not call this again.
+    Only `lead` tasks for each thread run ahead of the consumer, which bounds memory. `work` must not call this again.
     """
     threads, tasks = thread_count(), list(tasks)
     if threads == 1 or len(tasks) < 2:
@@ -83,7 +83,7 @@ def in_order(work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[
     try:
         for task in tasks:
             pending.append(_pool(threads, os.getpid()).submit(_within_budget, work, task))
-            if len(pending) > 2 * threads:
+            if len(pending) > lead * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -81,6 +81,7 @@ class Hamiltonian:
             energy += potential.energy
             memories.append(potential.memory)
             del potential
+        del ao_density
         return Build(density, self._to_loewdin(fock.total, slack), energy, tuple(memories))
 
     def update(self, last: Build, density: SpammMatrix, slack: float) -> Build:
@@ -95,10 +96,17 @@ class Hamiltonian:
                 ao_change.add(part.matrix)
                 memories[n] = part.memory
             del part
+        del ao_step
         change = self._to_loewdin(ao_change.total, slack)
         del ao_change
         energy = last.energy + 2 * step.dot(last.fock) + step.dot(change)  # exact to second order
         return Build(density, last.fock + change, energy, tuple(memories), jump)
+
+    def release(self) -> None:
+        """Let go of what only the cycles need."""
+        vars(self).pop("_single_root", None)
+        for term in self.terms:
+            term.release()
 
     def noise(self, slack: float) -> float:
         """The residual below which a cycle at these thresholds only converges their errors."""

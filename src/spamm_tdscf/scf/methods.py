@@ -301,6 +301,7 @@ class RHF(CheckedAttributes):
         else:
             now = snapshots.stored_progress(self.restart)
         solution = iterate(hamiltonian, now, self.max_cycle, partial(self._report, hamiltonian))
+        hamiltonian.release()
         tau = hamiltonian.accuracy.tau_mtx
         fock, density = (m.filter(tau).astype(float) for m in (solution.fock, solution.density))
         return solution._replace(fock=fock, density=density)

@@ -4,7 +4,7 @@ The density is contracted into Hermite Gaussians, the tree gives the potential a
 expanded over the shell pairs again.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -59,22 +59,37 @@ class Coulomb:
         if omega and nuclei:
             attraction = self.nuclear_attraction(tau)
             return [j + attraction for j in self(densities, tau, omega=omega)]
-        omega, results = omega or 0.0, []
+        return list(self.fields(densities, tau, nuclei, omega or 0.0))
+
+    def fields(
+        self,
+        densities: Sequence[SpammMatrix],
+        tau: float,
+        nuclei: bool,
+        omega: float = 0.0,
+        factor: float = 1.0,
+    ) -> Iterator[SpammMatrix]:
+        """Those of `factor` times each density, made as they are asked for."""
         for first in range(0, len(densities), MAX_DENSITIES):
-            charges = self.charges(densities[first : first + MAX_DENSITIES], nuclei, omega)
-            results += [self.matrix(row, omega) for row in self._tree(omega)[0].potentials(charges, tau)]
-        return results
+            with ledger.activity("coulomb"):
+                charges = self.charges(densities[first : first + MAX_DENSITIES], nuclei, omega, factor)
+                potentials = self._tree(omega)[0].potentials(charges, tau)
+                del charges
+            yield from (self.matrix(row, omega) for row in potentials)
 
     @property
     def tree(self) -> ChargeTree:
         """Of the primitive pairs and the nuclei."""
         return self._tree(0.0)[0]
 
-    def charges(self, densities: Sequence[SpammMatrix], nuclei: bool, omega: float = 0.0) -> np.ndarray:
+    def charges(
+        self, densities: Sequence[SpammMatrix], nuclei: bool, omega: float = 0.0, factor: float = 1.0
+    ) -> np.ndarray:
         """A row of the tree's charges for each density. Electrons count as positive."""
         tree, products, nuclear_places = self._tree(omega)
         charges = tree.zeros(len(densities))
         for_each(partial(self._contract, products), zip(densities, charges))
+        charges *= factor
         if nuclei:
             charges -= np.bincount(nuclear_places, self.basis.charges, tree.size)
         return charges
@@ -116,6 +131,7 @@ class Coulomb:
         for group in products:
             add_charges(group, self.basis.shells.start, self._pattern.index, values, charges)
 
+    @ledger.activity("coulomb")
     def matrix(self, potentials: np.ndarray, omega: float = 0.0) -> SpammMatrix:
         """Of one row of the tree's potentials."""
         products, index, values = self._tree(omega)[1], self._pattern.index, self._pattern.zeros()

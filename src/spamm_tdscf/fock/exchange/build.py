@@ -2,7 +2,9 @@
 
 import threading
 from collections.abc import Sequence
-from functools import cache, partial
+from contextlib import suppress
+from functools import cache
+from queue import Empty, SimpleQueue
 from typing import NamedTuple
 
 import numpy as np
@@ -11,20 +13,20 @@ from spamm_tdscf.basis.pairs import PairClass
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.exchange.batches import Batches, Task
-from spamm_tdscf.kernels.arrays import aligned_empty
 from spamm_tdscf.kernels.exchange import columns, onx, quartets
 from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.matrix.access.panels import Panel, Panels
-from spamm_tdscf.matrix.access.running_sum import RunningSum
+from spamm_tdscf.matrix.access.running_sum import Addend, RunningSum
 from spamm_tdscf.matrix.spamm import summed
-from spamm_tdscf.runtime import ledger, ranks
+from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.runtime.threads import in_order
 
 # Quartets up to this multiple of the threshold go in float32: their rounding errors stay below it.
 SINGLE_RANGE = 1e6
 LARGEST_SINGLE = 1e33  # float32 ends at 3e38, and the recursion's factors need the rest
 PART_SHARE = 0.25  # of tau, for a task's leaves: several tasks add to each
-BUFFER_GROWTH = 1.25  # spares a new buffer for each slightly larger task
+BUFFER_GROWTH = 1.5  # spares a new buffer for each larger task; what is not touched takes no memory
+LEAD = 1.25  # tasks for each thread that may run ahead of the sum, each with room for its results
 WORK = ("pairs_tested", "elements_gathered", "quartets")
 WORK_COSTS = (0, 1, 9)  # their relative times, as fitted on PPV
 
@@ -35,6 +37,14 @@ class Window(NamedTuple):
     low: float
     high: float
     dtype: type
+
+
+class _Done(NamedTuple):
+    """A task's result for each side, the memory in which those lie, and its counted work."""
+
+    parts: list[Addend]
+    room: np.ndarray | None
+    counts: np.ndarray
 
 
 class Exchange:
@@ -63,42 +73,48 @@ class Exchange:
         """K of each density, without the quartets whose Schwarz factors times density are below `tau`."""
         if not (self.share.largest and self.classes and densities):
             return [SpammMatrix.zeros(density.shape) for density in densities]
-        sides = list(densities) if symmetric else [side for d in densities for side in (d, d.T)]
-        halves = self._halves(sides, tau / self.share.largest)
+        sums, team = self._sums(densities, tau / self.share.largest, symmetric), ranks.current()
         weight = 1.0 if self.share.long_range else self.share.full  # attenuated routines apply the shares
         results = []
         for density in densities:
-            half = halves.pop(0)
-            other = half if symmetric else halves.pop(0)
-            results.append(combine([weight, weight], [half, other.T], tau, density.dtype))
+            if symmetric:
+                half = summed(team, sums.pop(0).total())
+                results.append(combine([weight, weight], [half, half.T], tau, density.dtype))
+            else:
+                results.append(summed(team, sums.pop(0).total(weight, tau, density.dtype)))
         return results
 
-    def _halves(self, sides: list[SpammMatrix], tau: float) -> list[SpammMatrix]:
+    def _sums(self, densities: Sequence[SpammMatrix], tau: float, symmetric: bool) -> list[RunningSum]:
+        """This rank's part of each K, or of its half if the densities are `symmetric`."""
+        sides = list(densities) if symmetric else [side for d in densities for side in (d, d.T)]
         batches, split = self._batches(), tau * SINGLE_RANGE
-        largest = max(side.max_abs() for side in sides) * float(batches.pairs.bound.max()) ** 2
+        largest = max(d.max_abs() for d in densities) * float(batches.pairs.bound.max()) ** 2
         windows = [Window(tau, np.inf, np.float32)]
         if not self._fits_single:
             windows = [Window(tau, np.inf, np.float64)]
         elif largest > split:
             windows = [Window(tau, split, np.float32), Window(split, np.inf, np.float64)]
-        sums = [RunningSum(side.shape, min(side.dtype, np.dtype(windows[-1].dtype))) for side in sides]
+        sums = [RunningSum(d.shape, min(d.dtype, np.dtype(windows[-1].dtype))) for d in densities]
         team, counted = ranks.current(), np.zeros((len(batches.costs), len(WORK)))
         ends = team.cut("exchange", batches.costs if self._costs is None else self._costs)
         work = batches.share(team.mine(ends))
         for window in windows:  # one at a time, since each has large buffers
-            results = in_order(_Pass(self, sides, tau, window).run, [task for task, _ in work])
-            for (parts, counts), (_, pieces) in zip(results, work):
-                counted[pieces] += counts / (pieces.stop - pieces.start)
-                for total, part in zip(sums, parts):
-                    total.add(part)
+            sweep = _Pass(
+                self, sides, [False] * len(sides) if symmetric else [False, True] * len(sums), tau, window
+            )
+            for done, (_, pieces) in zip(in_order(sweep.run, [task for task, _ in work], LEAD), work):
+                counted[pieces] += done.counts / (pieces.stop - pieces.start)
+                for side, part in enumerate(done.parts):
+                    sums[side * len(sums) // len(sides)].add(part)
+                sweep.rooms.give_back(done.room)
+            del sweep
         ledger.count("exchange_leaves", sum(side.leaves_added for side in sums))
         for kind, amount in zip(WORK, counted.sum(0)):
             ledger.count(kind, round(amount))
-        halves = [side.total() for side in sums]
         if team:
             team.fill(ends, counted)
             self._costs = counted @ WORK_COSTS + batches.costs
-        return [summed(team, half) for half in halves]
+        return sums
 
     def _load_routines(self, dtype: type) -> onx.Routines:
         bits, share, shapes = np.dtype(dtype).itemsize * 8, self.share, [c.shapes for c in self.classes]
@@ -119,7 +135,10 @@ class Exchange:
 class _Pass:
     """One window of quartets for one set of densities."""
 
-    def __init__(self, exchange: Exchange, sides: list[SpammMatrix], tau: float, window: Window) -> None:
+    def __init__(
+        self, exchange: Exchange, sides: list[SpammMatrix], transposed: list[bool], tau: float, window: Window
+    ) -> None:
+        self.transposed = transposed
         self.sides, self.tau, self.window, self.dtype = sides, tau, window, window.dtype
         self.batches, self.classes = exchange._batches(), exchange.classes
         self.records, self.width = exchange._records(self.dtype), 64 // np.dtype(self.dtype).itemsize
@@ -127,24 +146,24 @@ class _Pass:
         self.routines = exchange._routines(self.dtype)._replace(
             gather=np.array(gather), scatter=np.full(len(sides), columns.scatter(512 // self.width))
         )
-        self.buffers = _Buffers(self.dtype)
-        self.panels = Panels(sides, self.batches.coupling, partial(self.buffers.take, "results"))
+        self.buffers, self.rooms = _Buffers(self.dtype), _Rooms(self.dtype)
+        self.panels = Panels(sides, self.batches.coupling, self.rooms.take)
         self.largest_bound = float(self.batches.pairs.shell_bound.max())
         self.partners = np.diff(self.batches.pairs.partner_start).sum(0)
         self.ket_vectors = max(np.diff(c.start).max() * c.records.shape[1] for c in self.classes)
 
-    def run(self, task: Task) -> tuple[list[SpammMatrix], np.ndarray]:
+    def run(self, task: Task) -> _Done:
         counts, pairs = np.zeros(len(WORK), np.int64), self.batches.pairs
         strong, faint = (onx.ROUNDED_BOUND * x / self.largest_bound for x in (self.window.low, self.tau))
         task, shells, bounds = self.batches.above(task, self.panels.row_bounds, strong)
         if not len(shells) or (panel := self.panels.cut(shells, bounds, strong, faint)) is None:
-            return [], counts
+            return _Done([], None, counts)
         scratch = self._scratch(panel)
         for batches, records in zip(task, self.records):
             counts += onx.run_batches(
                 pairs, batches, records, self.routines, panel.view, scratch, self.tau, *self.window[:2]
             )
-        return panel.results(PART_SHARE * self.tau), counts
+        return _Done(panel.results(PART_SHARE * self.tau, self.transposed), panel.view.room.base, counts)
 
     def _scratch(self, panel: Panel) -> onx.Scratch:
         slots, shells = panel.width, panel.view.column_shells
@@ -168,7 +187,7 @@ class _Pass:
                 -1, self.width
             ),
             self.buffers.take("columns", lanes),
-            self.buffers.take("sums", lanes, zero=True),  # each scatter leaves them zero again
+            self.buffers.take("sums", lanes),  # each scatter leaves them zero again
             self.buffers.take("work", work * self.width),
         )
 
@@ -179,10 +198,25 @@ class _Buffers(threading.local):
     def __init__(self, dtype: type) -> None:
         self.dtype, self.arrays = dtype, dict[str, np.ndarray]()
 
-    def take(self, name: str, size: int, zero: bool = False) -> np.ndarray:
-        """The aligned array of that name, and if asked `zero` when new."""
+    def take(self, name: str, size: int) -> np.ndarray:
+        """The aligned array of that name, which is zero when new."""
         if name not in self.arrays or len(self.arrays[name]) < size:
-            self.arrays[name] = aligned_empty(int(size * BUFFER_GROWTH), self.dtype)
-            if zero:
-                self.arrays[name][:] = 0
+            self.arrays[name] = heap.mapped(int(size * BUFFER_GROWTH), self.dtype)
         return self.arrays[name][:size]
+
+
+class _Rooms:
+    """The arrays for tasks' results. Each is used again once its results have been added up."""
+
+    def __init__(self, dtype: type) -> None:
+        self.dtype, self._free = dtype, SimpleQueue[np.ndarray]()
+
+    def take(self, size: int) -> np.ndarray:
+        with suppress(Empty):
+            if len(room := self._free.get_nowait()) >= size:
+                return room[:size]
+        return heap.mapped(int(size * BUFFER_GROWTH), self.dtype)[:size]
+
+    def give_back(self, room: np.ndarray | None) -> None:
+        if room is not None:
+            self._free.put(room)

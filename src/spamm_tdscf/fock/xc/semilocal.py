@@ -1,7 +1,7 @@
 """The part of a functional that is integrated on a grid, as a term of the Hamiltonian."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.basis.checks import DIFFUSE
 from spamm_tdscf.fock.term import Change, Kernel, Potential, Setup, Term
 from spamm_tdscf.fock.xc.functional import Functional
-from spamm_tdscf.fock.xc.grid import coarsened
+from spamm_tdscf.fock.xc.grid import Levels, coarsened
 from spamm_tdscf.fock.xc.quadrature import Quadrature, Sample
 from spamm_tdscf.matrix import SpammMatrix
 
@@ -41,7 +41,9 @@ class Semilocal(Term):
         )
         self.grid_level = self._full = accuracy.grid_level
         self._coarse = min(COARSE_META_GRID if functional.meta else COARSE_GRID, self._full)
-        self._grid = cache(partial(Quadrature, basis, functional, tau=accuracy.xc_slack * accuracy.tau_2e))
+        self._quadrature = partial(Quadrature, basis, functional, tau=accuracy.xc_slack * accuracy.tau_2e)
+        self._grids: dict[Levels, Quadrature] = {}
+        self._response_levels = self._levels(accuracy, singlet=True)
 
     def potential(self, density: SpammMatrix, slack: float) -> Potential:
         level = self._coarse if slack * self._tau > COARSE_INCREMENT_ERROR else self._full
@@ -62,14 +64,26 @@ class Semilocal(Term):
         return Change(matrix, _Last(memory.grid, samples))
 
     def response(self, density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy) -> Kernel:
-        fewer = min(accuracy.response_coarsening, self._harmless_coarsening(singlet))
-        f_xc = self._grid(coarsened(self._basis, self._full, fewer)).kernel(density(), singlet)
+        f_xc = self._grid(self._levels(accuracy, singlet)).kernel(density(), singlet)
         looser: float = COARSE_KERNEL_SLACK if accuracy.response_coarsening else 1
         looser *= min(accuracy.xc_slack / self._xc_slack, 1.0)
         return lambda densities, slack: f_xc(densities, looser * slack)
 
     def identity(self) -> list[np.ndarray]:
         return []
+
+    def release(self) -> None:
+        self._grids = {key: grid for key, grid in self._grids.items() if key == self._response_levels}
+
+    def _grid(self, levels: Levels) -> Quadrature:
+        if levels not in self._grids:
+            self._grids[levels] = self._quadrature(levels)
+        return self._grids[levels]
+
+    def _levels(self, accuracy: Accuracy, singlet: bool) -> Levels:
+        """Those of f_xc."""
+        fewer = min(accuracy.response_coarsening, self._harmless_coarsening(singlet))
+        return coarsened(self._basis, self._full, fewer)
 
     def _own(self, slack: float) -> float:
         """The early cycles' slack does not add to xc_slack: together they could drown a weak direction."""

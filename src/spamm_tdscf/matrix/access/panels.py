@@ -9,10 +9,13 @@ import numpy as np
 
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.exchange import onx
+from spamm_tdscf.kernels.matrix.accumulation import transpose_in_place
+from spamm_tdscf.kernels.matrix.leaf_simd import transpose_leaf
 from spamm_tdscf.kernels.matrix.leafwise import AREA, leaf_norms
+from spamm_tdscf.matrix.access.running_sum import Addend
 from spamm_tdscf.matrix.layout import runs
-from spamm_tdscf.matrix.pool import Stored, address, leaf_count
-from spamm_tdscf.matrix.spamm import Shape, SpammMatrix
+from spamm_tdscf.matrix.pool import address, addresses, leaf_count
+from spamm_tdscf.matrix.spamm import SpammMatrix
 
 
 class Coupling:
@@ -37,30 +40,31 @@ class Coupling:
 class Panel(NamedTuple):
     view: onx.Panel  # what the kernel takes
     columns: np.ndarray  # the leaf columns
-    shape: Shape
 
     @property
     def width(self) -> int:
         return len(self.columns) * LEAF
 
-    def results(self, tau: float) -> list[SpammMatrix]:
-        """A copy of what the kernel has added for each matrix, filtered at tau."""
+    def results(self, tau: float, transposed: Sequence[bool]) -> list[Addend]:
+        """What the kernel has added for each matrix, filtered at tau. It stays in the panel's room."""
         view, results = self.view, []
-        sums = view.room[: view.used[0]]
-        norms, (column, row) = np.empty(sums.shape[:2]), np.nonzero(view.results[0])
+        norms, (column, row) = np.empty((view.used[0], len(transposed))), np.nonzero(view.results[0])
         leaf_norms(address(view.room), norms.ravel())
-        keys, places = view.row_leaves[row] << 32 | self.columns[column], view.results[0, column, row]
-        keys = keys[places.argsort()]
-        for n, own in enumerate(norms.T):
-            leaves = sums[own > tau, n].reshape(-1, LEAF, LEAF)
-            results.append(SpammMatrix(Stored(keys[own > tau], leaves, own[own > tau]), self.shape))
+        order = view.results[0, column, row].argsort()
+        rows, cols = view.row_leaves[row[order]], self.columns[column[order]]
+        places = addresses(view.room[: len(norms)].reshape(-1, AREA)).reshape(norms.shape)
+        for own, leaves, turned in zip(norms.T, places.T, transposed):
+            kept = ~(own <= tau)
+            results.append(Addend((cols << 32 | rows if turned else rows << 32 | cols)[kept], leaves[kept]))
+            if turned:
+                transpose_in_place(transpose_leaf(8 * view.room.itemsize), results[-1].addresses)
         return results
 
 
 class Panels:
     """Cuts panels from matrices of one shape. A thread may use only the last one that it has cut.
 
-    `room(count)` gives the calling thread a flat, aligned array in the precision of the results.
+    `room(count)` gives a flat, aligned array in the precision of the results.
     """
 
     def __init__(
@@ -102,7 +106,7 @@ class Panels:
         )
         for n, (matrix, by_rows) in enumerate(zip(self._matrices, self._by_rows)):
             onx.load_density(*by_rows, matrix.leaves, self._coupling.starts, faint / row_weights, n, view)
-        return Panel(view, columns, self._matrices[0].shape)
+        return Panel(view, columns)
 
     def _reach(self, rows: np.ndarray, floors: np.ndarray) -> np.ndarray:
         connected = []

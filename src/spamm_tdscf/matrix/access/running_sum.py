@@ -1,33 +1,53 @@
 """A sum whose terms arrive one by one."""
 
+from typing import NamedTuple
+
+import numpy as np
 from numpy.typing import DTypeLike
 
-from spamm_tdscf.matrix.spamm import Shape, SpammMatrix, combine
-from spamm_tdscf.runtime import ranks
+from spamm_tdscf.kernels.matrix.accumulation import VACANT, add_leaves, claim_slots
+from spamm_tdscf.kernels.matrix.leaf_simd import sum_of_leaves
+from spamm_tdscf.matrix.pool import Pool, Stored, addresses
+from spamm_tdscf.matrix.spamm import Shape, SpammMatrix
+from spamm_tdscf.matrix.sums import weighted_sum
 
-SMALLEST_MERGE = (
-    512  # leaves; fewer would not pay for a sum, and more hold memory for every density of a block
-)
+
+class Addend(NamedTuple):
+    """Leaves at distinct places. They lie in memory that whoever made them keeps alive."""
+
+    keys: np.ndarray
+    addresses: np.ndarray
 
 
 class RunningSum:
-    """Adds up this rank's overlapping terms in order, holding no more of their leaves than the sum has."""
+    """Adds up overlapping terms in place, so it never holds more leaves than the sum has."""
 
     def __init__(self, shape: Shape, dtype: DTypeLike) -> None:
-        self._total, self._waiting = SpammMatrix.zeros(shape, dtype), list[SpammMatrix]()
-        self._held = 0
-        self.leaves_added = 0
+        self._shape, self._dtype = shape, dtype
+        self._keys, self._addresses = np.full(1, VACANT), np.zeros(1, np.int64)  # a hash table
+        self._chunks = [Pool(0, dtype).close([], [])]
+        self._held = self.leaves_added = 0
 
-    def add(self, term: SpammMatrix) -> None:
-        self._waiting.append(term)
-        self._held += len(term.norms)
-        self.leaves_added += len(term.norms)
-        if self._held > max(SMALLEST_MERGE, len(self._total.norms) / 2):
-            self.total()
+    def add(self, term: Addend) -> None:
+        self._grow(self._held + len(term.keys))
+        slots = claim_slots(self._keys, term.keys)
+        fresh = self._addresses[slots] == 0
+        if count := int(fresh.sum()):
+            leaves = Pool(count, self._dtype).leaves(count)
+            self._chunks.append(Stored(term.keys[fresh], leaves, np.full(count, np.inf)))
+            self._addresses[slots[fresh]] = addresses(leaves)
+        add_leaves(sum_of_leaves(), self._addresses[slots], term.addresses, fresh)
+        self._held, self.leaves_added = self._held + count, self.leaves_added + len(term.keys)
 
-    def total(self) -> SpammMatrix:
-        if self._waiting:
-            terms, self._waiting, self._held = [self._total, *self._waiting], [], 0
-            with ranks.sharing(None):  # each rank has terms of its own
-                self._total = combine([1.0] * len(terms), terms, dtype=self._total.dtype)
-        return self._total
+    def total(self, weight: float = 1.0, tau: float = 0.0, dtype: DTypeLike | None = None) -> SpammMatrix:
+        """Times `weight`, without leaves below tau."""
+        weights = [weight] * len(self._chunks)
+        return SpammMatrix(weighted_sum(weights, self._chunks, tau, dtype or self._dtype), self._shape)
+
+    def _grow(self, count: int) -> None:
+        if 2 * count > len(self._keys):
+            used = self._keys != VACANT
+            keys, places = self._keys[used], self._addresses[used]
+            self._keys = np.full(4 << count.bit_length(), VACANT)
+            self._addresses = np.zeros_like(self._keys)
+            self._addresses[claim_slots(self._keys, keys)] = places

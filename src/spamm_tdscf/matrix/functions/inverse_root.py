@@ -72,12 +72,15 @@ def _newton_schulz(
         drop = tau * math.sqrt(low) * CULLING
         z = products([(1.0, t, z)], drop * CULLING, drop)
         if scale == 1 and error**2 < tau * CULLING**2:
+            del x, t
             return combine([0.5, 0.5], [z, z.T], tau), True
         spare -= low > 1 - NEAR_ONE and error > NEAR_ONE
         low = min(y * (3 - y) ** 2 / 4 for y in (scale * low, scale))
         drop = tau * min(low, COUPLED_SHARE * spread, CULLING)
         square = products([(1.0, t, t)], drop * CULLING, drop, symmetric=True)
+        del t  # these matrices are finer, and so larger, than any others of a run
         x = products([(1.0, x, square)], drop * CULLING, drop, symmetric=True)
+        del square
     return z, False
 
 

@@ -20,7 +20,7 @@ import numpy as np
 from spamm_tdscf.matrix.functions.gaps import ROUGH_TAU
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.stack import Stack
-from spamm_tdscf.response.duals import Dual, at_unit_peak, norm, overlap, peak, times
+from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, norm, overlap, peak, times
 from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR
 from spamm_tdscf.response.model.guess import MOST_RIVALS, Guesses, Starts, warn_of_crowding
 from spamm_tdscf.response.model.noise import GUARD_NOISE
@@ -48,7 +48,7 @@ NOISIEST = 15  # the length of a root's weights over its peak, past which it is 
 LONGEST_STEP = 2  # a weight above this shows that the steps are built too small
 REBUILD_BOOST = 4  # times longer steps after a rebuild, or the same noise would build up again
 SPARE_ROOM = 3  # the space has room for two steps of each followed root, each wanted one, and this many more
-STEP_COPIES = 2  # a step's orthogonal part, and that part and its image packed
+STEP_COPIES = 2  # of a packed step: its orthogonal part, and that part's image
 SAME_RESIDUAL = (0.7, 1.2)  # within these factors a locked root keeps its estimate
 FALLING = 0.7  # an error above this share of the lowest so far is no progress
 PATIENCE = 8  # iterations without progress, after which the thresholds' noise floor has been reached
@@ -65,7 +65,7 @@ class Davidson:
     def __init__(self, operator: Liouvillian, guesses: Guesses, wanted: int, starts: Starts) -> None:
         self.operator, self.noise, self.model, self.wanted = operator, guesses.noise, guesses.model, wanted
         self.shift, self.fewest = starts.level - SHIFT_MARGIN, starts.followed
-        self.space = Subspace(operator.channels, operator.tau)
+        self.space = Subspace(operator.channels, operator.tau, operator.dtype)
         duals, self.n_contenders = starts.contenders + starts.spares, len(starts.contenders)
         foreseen = starts.contenders + starts.spares[:-NEW_GUARDS] if starts.contenders else []
         self.foreseen = [PackedMatrix(dual[0].astype(operator.dtype), ROUGH_TAU) for dual in foreseen]
@@ -74,13 +74,16 @@ class Davidson:
         self.in_band = starts.followed <= wanted + 1 and all(map(guesses.is_band_state, edge))
         self.age = 0  # iterations of the present guard
         self.boost = 1.0  # how much longer the steps have turned out than the model expected
-        self._extend(map(at_unit_peak, duals))
-        self.block = len(self.space)
+        # They are built only once the caller has let go of the starts, which are not packed.
+        self._waiting = self._new_parts(self.space.packed(map(at_unit_peak, duals)))
+        self.block = len(self._waiting)
 
     def run(self) -> Iterator[Iterate]:
         wanted, progress = self.wanted, _Progress()
         roots: list[_Root] = []
         last_weights: list[np.ndarray] = []
+        self.space.extend(self._waiting, self.operator.images(self._waiting))
+        self._waiting = []
         while True:
             found = self.space.ritz()
             if not check_stability(self.operator, self.space, found):
@@ -129,9 +132,9 @@ class Davidson:
                 self.boost *= max(newest[: len(guards)].max() / LONGEST_STEP, 1.0)
             active = np.flatnonzero(errors > allowed).tolist()
             unlocked = [k for k in active if not roots[k].step]
-            for k, root in zip(unlocked, self._examine(omega[unlocked], weights[unlocked], [])):
-                roots[k] = root
-            steps = [self._sized(roots[k].step, peaks[k]) for k in active]
+            again = dict(zip(unlocked, self._examine(omega[unlocked], weights[unlocked], [])))
+            roots = [again.pop(k, root) for k, root in enumerate(roots)]
+            steps = self.space.packed(self._sized(roots[k].step, peaks[k]) for k in active)
             roots = [_Root(0.0 if k in active else r.residual, r.fall, None) for k, r in enumerate(roots)]
             kept = [*found.weights[: max(len(guards) + 2, self.block)], *last_weights]
             room = self.block + 2 * len(guards) + 2 * (wanted + SPARE_ROOM)
@@ -139,11 +142,13 @@ class Davidson:
                 self.space.collapse(kept)
                 weights = self.space.ritz().weights
             last_weights = [weights[k] for k in active]
-            if not self._extend(steps):
+            steps = self._new_parts(steps)
+            self.space.extend(steps, self.operator.images(steps))
+            if not steps:
                 progress.idle = PATIENCE
             del steps
 
-    def _is_short(self, steps: list[Dual]) -> bool:
+    def _is_short(self, steps: list[PackedDual]) -> bool:
         """Whether memory may not last for adding these steps to the space, one build at a time."""
         growth = STEP_COPIES * sum(x.nbytes for step in steps for x in step)
         return budget.is_short_of(growth + self.operator.least_workspace, "the subspace collapses sooner")
@@ -248,16 +253,17 @@ class Davidson:
             min(self.boost * max(size / root_peak, SMALLEST_STEP * self.operator.tau), 1.0) / size, step
         )
 
-    def _extend(self, duals: Iterable[Dual]) -> bool:
-        fresh = list(map(self.operator.annihilate, self.space.independent([*duals])))
-        if fresh:
-            self.space.extend(fresh, self.operator.images(fresh))
-        return bool(fresh)
+    def _new_parts(self, duals: list[PackedDual]) -> list[PackedDual]:
+        return self.space.packed(map(self.operator.annihilate, self.space.independent(duals)))
+
+    def _extend(self, duals: Iterable[Dual]) -> None:
+        fresh = self._new_parts(self.space.packed(duals))
+        self.space.extend(fresh, self.operator.images(fresh))
 
     def _rebuild(self, found: Ritz) -> None:
         """Start again from the roots, each built afresh at its full size, and take larger steps."""
         roots = self._vectors(found.weights[: len(self._guards(found)) if self.in_band else self.block])
-        self.space = Subspace(self.operator.channels, self.operator.tau)
+        self.space = Subspace(self.operator.channels, self.operator.tau, self.operator.dtype)
         self.boost *= REBUILD_BOOST
         self._extend(tuple(at_unit_peak((x,))[0] for x in dual) for dual in roots)
 

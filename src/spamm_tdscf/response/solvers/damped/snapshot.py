@@ -57,7 +57,7 @@ def restore_space(solver: DampedResponse, snapshot: dict[str, Any]) -> None:
         for k in range(min(snapshot["vectors"], solver.capacity)):
             dual = tuple(PackedMatrix.from_arrays(_group(snapshot, f"{name}_{k}")) for name in names)
             yield (
-                dual if same else solver.space._packed(orbitals.adopted([tuple(map(unpack, dual))], holes))[0]
+                dual if same else solver.space.packed(orbitals.adopted([tuple(map(unpack, dual))], holes))[0]
             )
 
     solver.width = int(snapshot["width"])

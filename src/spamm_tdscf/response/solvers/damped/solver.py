@@ -170,8 +170,9 @@ class DampedResponse:
 
     def _extend(self, steps: Iterable[Dual]) -> bool:
         """Steps are built at full size: what is a small correction at one frequency is a peak at another."""
-        sized = [tuple(at_unit_peak((x,))[0] for x in step) for step in steps]
-        fresh = list(map(self.operator.annihilate, self.space.independent(sized)))
+        sized = self.space.packed(tuple(at_unit_peak((x,))[0] for x in step) for step in steps)
+        fresh = self.space.packed(map(self.operator.annihilate, self.space.independent(sized)))
+        del sized
         self.space.extend(fresh, self.operator.images(fresh))
         return bool(fresh)
 

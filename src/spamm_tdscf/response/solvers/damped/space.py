@@ -8,8 +8,8 @@ import numpy as np
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.stack import Stack
-from spamm_tdscf.response.duals import Dual
-from spamm_tdscf.response.subspace import FINE, PackedDual, Ritz, Subspace
+from spamm_tdscf.response.duals import Dual, PackedDual
+from spamm_tdscf.response.subspace import FINE, Ritz, Subspace
 
 SPINS_AND_SIDES = 4  # alpha = 4 d . p: two spins, and X and Y
 
@@ -38,7 +38,7 @@ class FieldSpace(Subspace):
     """
 
     def __init__(self, fields: Sequence[SpammMatrix], tau: float) -> None:
-        super().__init__(2, tau)
+        super().__init__(2, tau, fields[0].dtype)
         self.fields = list(fields)
         self._measure_afresh()
 
@@ -46,7 +46,7 @@ class FieldSpace(Subspace):
     def nbytes(self) -> int:
         return sum(x.nbytes for dual in self.vectors + self.images for x in dual)
 
-    def extend(self, duals: Sequence[Dual], images: Iterable[Dual]) -> None:
+    def extend(self, duals: Sequence[Dual | PackedDual], images: Iterable[Dual | PackedDual]) -> None:
         super().extend(duals, images)
         self._measure()
 
@@ -89,13 +89,6 @@ class FieldSpace(Subspace):
         """One for each real (channel, term) array of factors."""
         stacks = (Stack(self._terms(c)) for c in range(2))
         return zip(*(stack.combinations(factors[:, c], FINE * self.tau) for c, stack in enumerate(stacks)))
-
-    def _packed(self, duals: Iterable[Dual | PackedDual]) -> list[PackedDual]:
-        """Those of a snapshot are packed already."""
-        return [
-            tuple(x if isinstance(x, PackedMatrix) else PackedMatrix(x, self.tau) for x in dual)
-            for dual in duals
-        ]
 
     def _terms(self, channel: int) -> list[SpammMatrix | PackedMatrix]:
         pairs = ((image[channel], dual[1 - channel]) for image, dual in zip(self.images, self.vectors))
