@@ -1,6 +1,6 @@
 """The benchmarks' molecules, each a family and a size."""
 
-from itertools import count, product
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ OXYGEN_DISTANCE, OH_BOND, HOH_ANGLE, DISORDER = 2.76, 0.9572, np.radians(104.52)
 FORMALDEHYDE = np.array([(0, 0, -0.6), (0, 0, 0.61), (0, 0.94, -1.18), (0, -0.94, -1.18)])
 CLOSEST_CONTACT = 1.9  # angstrom
 CC_BOND, CH_BOND = 1.40, 1.09  # angstrom, in an aromatic ring
+SCREW_STEP = 0.350169843  # angstrom: the (4,3) tube's period over its 74 pairs of carbons
 TETRAHEDRON = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)])
 
 
@@ -31,9 +32,11 @@ def write_xyz(folder: str, molecule: str, size: int) -> Path:
 
 
 def nanotube(carbons: int) -> Geometry:
-    """The shortest (4,3) tube, in whole angstrom, with at least this many carbons."""
-    tubes = map(structures.nanotube_geometry, count(max(3, int(carbons / 5.8))))  # it has 5.7 an angstrom
-    return next(tube for tube in tubes if tube.labels.count("C") >= carbons)
+    """The shortest (4,3) tube with at least this many carbons.
+
+    A screw motion takes each pair of carbons into the next, so whole steps of it give every tube the same ends.
+    """
+    return structures.nanotube_geometry(-(-carbons // 2) * SCREW_STEP)
 
 
 def acene(rings: int) -> Geometry:

@@ -18,7 +18,8 @@ import psutil
 
 ROOT = Path(__file__).resolve().parent.parent
 SLOW_BLAS = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
-WARMED_KINDS = ("excitation", "responses", "command", "parallel", "resume")  # the others discard a first pass
+# The other kinds discard a first pass.
+WARMED_KINDS = ("excitation", "responses", "paper_exit", "command", "parallel", "resume")
 WORTH_REPEATING = 60  # seconds
 
 

@@ -13,6 +13,7 @@ HOMES = {
     "calculations": ("excitation", "responses"),
     "commands": ("command", "parallel", "resume", "startup"),
     "kernels": ("decaying_product", "exchange", "exchange_work", "product"),
+    "paper_exit": ("paper_exit",),
     "peers": ("ergo", "psi4", "pyscf"),
     "region": ("confined",),
     "spectra": ("absorption", "polarizability", "sticks"),

@@ -101,6 +101,11 @@ def test_water_clusters_are_hydrogen_bonded(molecules):
     np.testing.assert_array_equal(atoms, molecules.water_cluster(100).positions)
 
 
-@pytest.mark.parametrize("carbons", [34, 300])
-def test_tubes_are_found_by_their_carbons(molecules, carbons):
-    assert carbons <= molecules.nanotube(carbons).labels.count("C") <= carbons + 6
+def test_tubes_are_found_by_their_carbons_and_have_the_same_ends(molecules):
+    ends = []
+    for carbons in (34, 300, 1200):
+        tube = molecules.nanotube(carbons)
+        assert tube.labels.count("C") == carbons
+        hydrogens = tube.positions[np.array(tube.labels) == "H"]
+        ends += [np.sort(pdist(end)) for end in np.split(hydrogens[hydrogens[:, 0].argsort()], 2)]
+    np.testing.assert_allclose(ends, [ends[0]] * 6, atol=1e-6)

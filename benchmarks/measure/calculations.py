@@ -3,9 +3,12 @@
 import warnings
 from dataclasses import asdict
 
+import numpy as np
+
 import spamm_tdscf as st
 from benchmarks.molecules import build
 from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime.memory import peak
 
 
 def excitation(**system: object) -> dict:
@@ -45,6 +48,7 @@ def _ground_state(xc: str = "hf", accuracy: dict | str = "normal", **molecule: o
         "scf_cycles": int(mf.n_iterations),
         "ground_timings": _rounded(mf.timings),
         "ground_work": dict(record.work),
+        "ground_peak_mb": round(peak() / 1e6, 1),
     }
 
 
@@ -57,6 +61,7 @@ def _response(td: st.TDHF) -> dict:
         "converged": bool(td.converged[0]),
         "oscillator_strength": float(td.oscillator_strength()[0]),
         "exciton_size": td.exciton_size(0),
+        "spread": _spread(td),
         "n_iterations": int(td.n_iterations),
         "n_builds": int(td.n_builds),
         "response_timings": _rounded(td.timings),
@@ -68,6 +73,12 @@ def _response(td: st.TDHF) -> dict:
         },
         "warnings": [str(w.message) for w in caught if w.category.__module__.startswith("spamm_tdscf")],
     }
+
+
+def _spread(td: st.TDHF) -> float:
+    """The standard deviation of the hole's position along its widest axis, in bohr."""
+    covariance = np.cov(td.mf.mol.atom_coords().T, aweights=td.populations(0)[0], bias=True)
+    return float(np.sqrt(np.linalg.eigvalsh(covariance)[-1]))
 
 
 def _rounded(timings: dict[str, float]) -> dict[str, float]:

@@ -1,0 +1,64 @@
+"""QUIRQI from the paper's guess, stopped by the paper's rule."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+import spamm_tdscf as st
+from benchmarks.molecules import build
+from spamm_tdscf.basis.order import principal_axes
+from spamm_tdscf.response.duals import overlap
+from spamm_tdscf.response.model.coulomb_model import Model
+from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.orbitals import Orbitals
+from spamm_tdscf.response.solvers.polarization import polarization_guess
+from spamm_tdscf.response.solvers.quirqi import RayleighDescent
+from spamm_tdscf.response.solvers.square import SquareLiouvillian
+from spamm_tdscf.runtime import heap, ledger
+
+EPSILON, GAMMA = 1e-4, 1e-3
+MOST_ITERATIONS = 100
+
+
+class _Watched(RayleighDescent):
+    """Gives each iterate's omega, and its largest gradient element at unit peak and once normalised."""
+
+    def _report(self, point, g, error, converged) -> tuple[float, float, float]:
+        largest = max(x.max_abs() for x in g)
+        return point.omega, largest, largest / np.sqrt(overlap(point.dual))
+
+
+def _until_exit(iterates: Iterator[tuple]) -> Iterator[tuple]:
+    """Line 4 of Algorithm 1. It never normalises v, so gamma is for the guess's scale, whatever the size."""
+    before = np.inf
+    for _, (omega, largest, normalised) in zip(range(MOST_ITERATIONS), iterates):
+        yield omega, normalised
+        if (before - omega) / omega <= EPSILON or largest <= GAMMA:
+            return
+        before = omega
+
+
+def paper_exit(accuracy: dict, **molecule: object) -> dict:
+    """`root` is the default solver's, on the same ground state."""
+    mf = st.RHF(build(**molecule), st.Accuracy(**accuracy)).run()
+    root = float(st.TDHF(mf).run().e[0])
+    with heap.recycling():
+        operator = Liouvillian(Orbitals(mf.state), singlet=True, tamm_dancoff=False)
+        model, axis = Model(operator), principal_axes(mf.state.basis.coordinates)[0]
+        (guess,) = polarization_guess(operator, model, axis)
+        descent, before = _Watched(SquareLiouvillian(operator), lambda: model, True, []), operator.n_builds
+        with ledger.recording() as record, ledger.phase("total"):
+            iterates = descent.run(tuple(map(operator.orbitals.over_functions, guess)))
+            energies, normalised = map(list, zip(*_until_exit(iterates)))
+    return {
+        "n_carbons": mf.mol.elements.count("C"),
+        "n_ao": int(mf.mol.nao),
+        "root": root,
+        "energy": min(energies),
+        "energies": energies,
+        "normalised_gradients": normalised,
+        "n_iterations": len(energies),
+        "n_builds": operator.n_builds - before,
+        "response_timings": dict(record.seconds),
+        "response_work": dict(record.work),
+    }
