@@ -1,6 +1,7 @@
 """QUIRQI from the paper's guess, stopped by the paper's rule."""
 
 from collections.abc import Iterator
+from unittest.mock import patch
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from spamm_tdscf.response.duals import overlap
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
+from spamm_tdscf.response.solvers import quirqi
 from spamm_tdscf.response.solvers.polarization import polarization_guess
-from spamm_tdscf.response.solvers.quirqi import RayleighDescent
 from spamm_tdscf.response.solvers.square import SquareLiouvillian
 from spamm_tdscf.runtime import heap, ledger
 
@@ -20,7 +21,7 @@ EPSILON, GAMMA = 1e-4, 1e-3
 MOST_ITERATIONS = 100
 
 
-class _Watched(RayleighDescent):
+class _Watched(quirqi.RayleighDescent):
     """Gives each iterate's omega, and its largest gradient element at unit peak and once normalised."""
 
     def _report(self, point, g, error, converged) -> tuple[float, float, float]:
@@ -47,7 +48,9 @@ def paper_exit(accuracy: dict, **molecule: object) -> dict:
         model, axis = Model(operator), principal_axes(mf.state.basis.coordinates)[0]
         (guess,) = polarization_guess(operator, model, axis)
         descent, before = _Watched(SquareLiouvillian(operator), lambda: model, True, []), operator.n_builds
-        with ledger.recording() as record, ledger.phase("total"):
+        # Our periodic rebuild moves omega by its drift alone, which the paper's rule would take for the end.
+        unbroken = patch.object(quirqi, "REBUILD_INTERVAL", MOST_ITERATIONS)
+        with unbroken, ledger.recording() as record, ledger.phase("total"):
             iterates = descent.run(tuple(map(operator.orbitals.over_functions, guess)))
             energies, normalised = map(list, zip(*_until_exit(iterates)))
     return {

@@ -10,11 +10,13 @@ from hypothesis import strategies as some
 
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.matrix import SpammMatrix
+from spamm_tdscf.matrix.access import arrays
 from spamm_tdscf.matrix.access.panels import Coupling, Panels
 from spamm_tdscf.matrix.access.pattern import Pattern
 from spamm_tdscf.matrix.access.running_sum import Addend, RunningSum
-from spamm_tdscf.matrix.layout import from_arrays, to_arrays
+from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.pool import addresses
+from spamm_tdscf.matrix.stack import unpack
 
 seeded = settings(max_examples=15, deadline=None, derandomize=True)
 
@@ -91,7 +93,16 @@ def test_a_running_sum_is_the_sum(seed, dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_arrays_give_the_matrix_back(dtype):
-    dense = blocks_and_matrix(0)[2][:100].astype(dtype)
-    back = from_arrays(to_arrays(SpammMatrix.from_dense(dense)))
-    assert back.dtype == dtype and np.array_equal(back.to_dense(), dense)
+@pytest.mark.parametrize("packed", [False, True])
+def test_arrays_give_the_matrix_back_piece_by_piece(monkeypatch, dtype, packed):
+    monkeypatch.setattr(arrays, "PIECE_LEAVES", 3)
+    dense = blocks_and_matrix(0)[2][:200].astype(dtype)
+    dense[:LEAF] *= 1e4  # so that packed leaves come in all three widths
+    matrix, stored = SpammMatrix.from_dense(dense), {}
+    for name, shape, where, values in arrays.pieces_of(PackedMatrix(matrix, 1e-2) if packed else matrix):
+        stored.setdefault(name, np.zeros(shape, values.dtype))[where] = values
+    back = arrays.from_arrays(stored)
+    assert back.dtype == dtype
+    np.testing.assert_allclose(
+        (unpack(back) if packed else back).to_dense(), dense, rtol=1e-6, atol=2e-4 * packed
+    )

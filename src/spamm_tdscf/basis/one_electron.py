@@ -7,7 +7,7 @@ from pyscf import gto
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from spamm_tdscf.basis.pairs import CHUNK, near_shells
+from spamm_tdscf.basis.pairs import CHUNK, near_shells, own_atoms
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.kernels.integrals.one_electron import (
     ANGULAR,
@@ -20,6 +20,7 @@ from spamm_tdscf.kernels.integrals.one_electron import (
 from spamm_tdscf.kernels.integrals.shapes import monomials
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.access.pattern import Pattern
+from spamm_tdscf.matrix.spamm import summed_sparse
 from spamm_tdscf.runtime.ledger import count
 from spamm_tdscf.runtime.threads import for_each
 
@@ -54,10 +55,14 @@ def ecp(basis: Basis, cutoff: float) -> SpammMatrix:
         return SpammMatrix.zeros(shape)
     coordinates, slices, first_function = mol.atom_coords(), mol.aoslice_by_atom(), mol.ao_loc_nr()
     softest = np.array([mol.bas_exp(shell).min() for shell in range(mol.nbas)])
-    atoms, ours, blocks = KDTree(coordinates), np.argsort(basis.order), []
+    atoms, ours, blocks = (
+        KDTree(coordinates),
+        np.argsort(basis.order),
+        [(np.empty(0), *np.empty((2, 0), int))],
+    )
     part = mol.copy(deep=False)
     part._env = mol._env.copy()  # PySCF notes the number of shells in it
-    for centre in np.unique(mol._ecpbas[:, gto.ATOM_OF]):
+    for centre in np.intersect1d(mol._ecpbas[:, gto.ATOM_OF], basis.atom_order[own_atoms(basis)]):
         part._ecpbas = mol._ecpbas[mol._ecpbas[:, gto.ATOM_OF] == centre]
         terms = part._ecpbas[:, [gto.PTR_EXP, gto.NPRIM_OF]]
         width = 1 / min(mol._env[first : first + number].min() for first, number in terms)
@@ -73,14 +78,12 @@ def ecp(basis: Basis, cutoff: float) -> SpammMatrix:
             rows, cols = np.nonzero(abs(block) > cutoff / 100)
             blocks.append((block[rows, cols], functions[rows], functions[cols]))
             count("ecp_elements", block.size)
-    if not blocks:
-        return SpammMatrix.zeros(shape)
     values, rows, cols = map(np.concatenate, zip(*blocks))
-    return SpammMatrix.from_sparse(sparse.csr_array((values, (rows, cols)), shape=shape))
+    return summed_sparse(sparse.csr_array((values, (rows, cols)), shape=shape))
 
 
 def _integrals(basis: Basis, cutoff: float, operator: int) -> list[SpammMatrix]:
-    near = near_shells(basis, cutoff)
+    near = near_shells(basis, cutoff, own_atoms(basis))
     count("one_electron_pairs", len(near))
     pattern, shapes = Pattern.of_blocks(basis.shells.start, near), basis.shells.shape[near[:, :2]]
     values = pattern.zeros(stack=[1 if operator in (OVERLAP, KINETIC) else 3])

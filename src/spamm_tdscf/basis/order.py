@@ -40,8 +40,13 @@ def principal_axes(points: np.ndarray) -> np.ndarray:
     return axes * np.sign(axes[range(3), abs(axes).argmax(1)])[:, None]
 
 
-def neighbours(points: np.ndarray, reach: float) -> np.ndarray:
-    """All pairs (i, j) with i <= j that lie within `reach`, sorted."""
-    own = np.repeat(np.arange(len(points)), 2).reshape(-1, 2)
-    pairs = np.concatenate([own, KDTree(points).query_pairs(reach, output_type="ndarray")])
+def neighbours(points: np.ndarray, reach: float, chosen: np.ndarray | None = None) -> np.ndarray:
+    """All pairs (i, j) with i <= j that lie within `reach`, sorted; or only those with a `chosen` point."""
+    if chosen is None or chosen.all():
+        own = np.repeat(np.arange(len(points)), 2).reshape(-1, 2)
+        pairs = np.concatenate([own, KDTree(points).query_pairs(reach, output_type="ndarray")])
+    else:
+        found = KDTree(points[chosen]).sparse_distance_matrix(KDTree(points), reach, output_type="ndarray")
+        i, j = np.flatnonzero(chosen)[found["i"]], found["j"]
+        pairs = np.sort(np.column_stack([i, j])[(i <= j) | ~chosen[j]], axis=1)
     return pairs[np.lexsort(pairs.T[::-1])]

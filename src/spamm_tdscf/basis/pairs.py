@@ -1,5 +1,6 @@
 """The shell pairs that overlap, as Hermite Gaussians."""
 
+from collections.abc import Iterable
 from functools import cache, partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from spamm_tdscf.basis.order import neighbours
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.kernels.integrals.pair_records import fill_records, overlapping_shells
 from spamm_tdscf.kernels.integrals.shapes import HEADER, Shape, expansion, hermites
+from spamm_tdscf.runtime import ranks
 from spamm_tdscf.runtime.ledger import count
 from spamm_tdscf.runtime.threads import for_each
 
@@ -37,27 +39,66 @@ class PairClass(NamedTuple):
         return self.records[self.start[:-1], 0]
 
 
-def near_shells(basis: Basis, cutoff: float) -> np.ndarray:
-    """Rows (a, b, primitive pairs) for all shell pairs whose product may exceed `cutoff`, each once."""
+class ShellPairs(list[PairClass]):
+    """Classes of rising size, with the pairs above `cutoff` whose first shell is on one of the `atoms`."""
+
+    def __init__(self, classes: Iterable[PairClass], cutoff: float, atoms: np.ndarray) -> None:
+        super().__init__(sorted(classes, key=lambda c: c.shapes[0].size * c.shapes[1].size))
+        self.cutoff, self.atoms = cutoff, atoms
+
+    @property
+    def shells(self) -> np.ndarray:
+        return np.concatenate([np.empty((0, 2), np.int64), *(c.shells for c in self)])
+
+
+def own_atoms(basis: Basis, costs: np.ndarray | None = None) -> np.ndarray:
+    """Marks this rank's run of atoms: by their `costs`, or else those of its rows of a matrix."""
+    team, atoms = ranks.current(), np.zeros(len(basis.coordinates), bool)
+    ends = (
+        basis.atom_start[:-1].searchsorted(team.shares * basis.size)
+        if costs is None
+        else team.cut("atoms", costs)
+    )
+    atoms[team.mine(np.append(ends[:-1], len(atoms)))] = True
+    return atoms
+
+
+def near_shells(basis: Basis, cutoff: float, atoms: np.ndarray) -> np.ndarray:
+    """Rows (a, b, primitive pairs) for the shell pairs whose product may exceed `cutoff`, each once.
+
+    Shell a is on one of the marked `atoms`.
+    """
     decay = np.array([[_decay(a, b, cutoff) for b in basis.shapes] for a in basis.shapes])
-    atom_pairs = neighbours(basis.coordinates, np.sqrt(2 * decay.max() / basis.shells.exponents.min()))
+    atom_pairs = neighbours(basis.coordinates, np.sqrt(2 * decay.max() / basis.shells.exponents.min()), atoms)
     first_shell = np.searchsorted(basis.shells.atom, np.arange(len(basis.coordinates) + 1))
     search = partial(overlapping_shells, basis.shells, first_shell, atom_pairs, decay)
     found = np.empty((search(np.empty((0, 3), np.int64)), 3), np.int64)
     search(found)
-    return found
+    return found[atoms[basis.shells.atom[found[:, 0]]]]
 
 
-def shell_pairs(basis: Basis, cutoff: float) -> list[PairClass]:
-    """The primitive pairs with a Schwarz factor above `cutoff`, in classes of rising size."""
-    near = near_shells(basis, cutoff)
+def shell_pairs(basis: Basis, cutoff: float, atoms: np.ndarray | None = None) -> ShellPairs:
+    """The primitive pairs with a Schwarz factor above `cutoff`; by default this rank's share of them."""
+    atoms = _balanced_atoms(basis, cutoff) if atoms is None else atoms
+    near = near_shells(basis, cutoff, atoms)
     shapes, classes = basis.shells.shape[near[:, :2]], []
     for i, j in combinations_with_replacement(range(len(basis.shapes)), 2):
         members = near[(shapes[:, 0] == i) & (shapes[:, 1] == j)]
         if len(members):
             classes.append(_pair_class(basis, (basis.shapes[i], basis.shapes[j]), members, cutoff))
     count("shell_pairs", sum(len(c.shells) for c in classes))
-    return sorted((c for c in classes if len(c.shells)), key=lambda c: c.shapes[0].size * c.shapes[1].size)
+    return ShellPairs((c for c in classes if len(c.shells)), cutoff, atoms)
+
+
+def _balanced_atoms(basis: Basis, cutoff: float) -> np.ndarray:
+    """The ranks count the primitive pairs of some atoms each, and then share those out evenly."""
+    atoms = own_atoms(basis)
+    if not (team := ranks.current()):
+        return atoms
+    first, _, primitives = near_shells(basis, cutoff, atoms).T
+    return own_atoms(
+        basis, team.sum(np.bincount(basis.shells.atom[first], primitives, len(atoms)).astype(float))
+    )
 
 
 def _decay(a: Shape, b: Shape, cutoff: float) -> float:

@@ -6,8 +6,12 @@ The checksum is tested before the HDF5 library sees the file, since damage can c
 import hashlib
 import io
 import os
+from collections import deque
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
+from queue import Queue
 from typing import Any, BinaryIO, NamedTuple
 
 import h5py
@@ -15,10 +19,12 @@ import numpy as np
 
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.matrix import SpammMatrix
-from spamm_tdscf.matrix.layout import from_arrays, to_arrays
+from spamm_tdscf.matrix.access.arrays import PACKED_NAMES, Piece, from_arrays, pieces_of
+from spamm_tdscf.matrix.packed import PackedMatrix
+from spamm_tdscf.runtime import ranks
 from spamm_tdscf.runtime.files import atomic_file
 
-Snapshot = dict[str, Any]  # of SpammMatrix, arrays, numbers and strings
+Snapshot = dict[str, Any]  # of matrices, arrays, numbers and strings
 
 SEAL = b"spamm-tdscf sha256"
 TRAILER = len(SEAL) + hashlib.sha256().digest_size
@@ -30,10 +36,42 @@ class Archive(NamedTuple):
     kept: tuple[str, ...] = ()  # snapshots that are copied from the file that this one replaces
 
 
+class _Entry(NamedTuple):
+    """A value of a snapshot, or a piece of one of a matrix's arrays."""
+
+    snapshot: str
+    key: str
+    value: Any
+    grouped: bool = False  # a plain matrix is a group of arrays, and a packed one is arrays named key/part
+
+
+class _AbandonedError(Exception):
+    """The entries have broken off."""
+
+
 def write_archive(path: Path, archive: Archive) -> None:
-    """Off the main thread, so that Ctrl-C cannot land inside the HDF5 library, and waits for the file."""
+    """All ranks call it. Rank 0 alone writes, and alone raises if that fails.
+
+    It writes off the main thread, so that Ctrl-C cannot land inside the HDF5 library.
+    """
+    team, entries = ranks.current(), _entries(archive)
+    if team.rank:
+        deque(entries, 0)
+        return
     with ThreadPoolExecutor(1) as writer:
-        writer.submit(_write, path, archive).result()
+        if not team:
+            writer.submit(_write, path, archive, entries).result()
+            return
+        # Only the main thread may call MPI.
+        queue: Queue[_Entry | type[Exception] | None] = Queue(1)
+        written, last = writer.submit(_write_from, queue, path, archive), _AbandonedError
+        try:
+            for entry in entries:
+                queue.put(entry)
+            last = None  # type: ignore[assignment]
+        finally:
+            queue.put(last)
+        written.result()
 
 
 def read_attributes(path: Path) -> dict[str, Any]:
@@ -54,10 +92,17 @@ def read_attributes(path: Path) -> dict[str, Any]:
 
 
 def read_snapshot(path: Path, name: str) -> Snapshot | None:
-    with h5py.File(path, "r", locking=False) as hdf5:
-        if name not in hdf5:
+    """All ranks call it. Rank 0 alone reads, and hands each its rows of the matrices."""
+    team = ranks.current()
+    with ExitStack() as stack:
+        items: dict[str, Any] | None = None
+        if not team.rank and name in (hdf5 := stack.enter_context(h5py.File(path, "r", locking=False))):
+            items = _by_key(hdf5[name])
+        if (values := team.on_first(lambda: items and {key: _small(x) for key, x in items.items()})) is None:
             return None
-        return {item.attrs["key"]: _load(item) for item in hdf5[name].values()}
+        return {
+            key: from_arrays(items[key] if items else {}) if x is None else x for key, x in values.items()
+        }
 
 
 class _Patient(io.RawIOBase):
@@ -93,15 +138,39 @@ class _Patient(io.RawIOBase):
         return self.size
 
 
-def _write(path: Path, archive: Archive) -> None:
+def _entries(archive: Archive) -> Iterator[_Entry]:
+    for name, snapshot in archive.snapshots.items():
+        for key, value in snapshot.items():
+            if isinstance(value, SpammMatrix | PackedMatrix):
+                grouped = isinstance(value, SpammMatrix)
+                yield from (_Entry(name, key, piece, grouped) for piece in pieces_of(value))
+            else:
+                yield _Entry(name, key, value)
+
+
+def _write_from(queue: "Queue[Any]", path: Path, archive: Archive) -> None:
+    def entries() -> Iterator[_Entry]:
+        while isinstance(entry := queue.get(), _Entry):
+            yield entry
+        if entry:
+            raise entry
+
+    given = entries()
+    try:
+        _write(path, archive, given)
+    finally:
+        deque(given, 0)  # the other ranks go on sending
+
+
+def _write(path: Path, archive: Archive, entries: Iterable[_Entry]) -> None:
     with atomic_file(path) as file:
         patient = _Patient(file.fileno())
         with h5py.File(patient, "w") as hdf5:
             hdf5.attrs.update(archive.attributes)
-            for name, snapshot in archive.snapshots.items():
-                group = hdf5.create_group(name, track_order=True)
-                for key, value in snapshot.items():
-                    _store(group, key, value)
+            groups = {name: hdf5.create_group(name, track_order=True) for name in archive.snapshots}
+            for entry in entries:
+                if not patient.failure:  # the library could not read back what it believes to have written
+                    _store(groups[entry.snapshot], entry)
             for name in archive.kept:
                 with h5py.File(path, "r", locking=False) as old:
                     old.copy(name, hdf5)
@@ -111,20 +180,40 @@ def _write(path: Path, archive: Archive) -> None:
         file.write(SEAL + _digest(file, patient.size))
 
 
-def _store(group: h5py.Group, key: str, value: Any) -> None:
-    name = key.replace("/", "|")  # a slash would nest groups
-    if isinstance(value, SpammMatrix):
-        item = group.create_group(name)
-        item.update(to_arrays(value))
-    else:
-        item = group.create_dataset(name, data=value)
-    item.attrs["key"] = key
+def _store(group: h5py.Group, entry: _Entry) -> None:
+    key, piece = entry.key, entry.value
+    if not isinstance(piece, Piece):
+        group.create_dataset(_name(key), data=piece).attrs["key"] = key
+        return
+    if entry.grouped:
+        group = group.require_group(_name(key))
+        group.attrs.modify("key", key)
+    name = piece.name if entry.grouped else _name(f"{key}/{piece.name}")
+    if name not in group:
+        array = group.create_dataset(name, piece.shape, piece.values.dtype)
+        if not entry.grouped:
+            array.attrs["key"] = f"{key}/{piece.name}"
+    if piece.values.size:
+        group[name][piece.where] = piece.values
 
 
-def _load(item: h5py.Group | h5py.Dataset) -> Any:
-    if isinstance(item, h5py.Group):
-        return from_arrays({name: part[()] for name, part in item.items()})
-    return _plain(item[()])
+def _name(key: str) -> str:
+    return key.replace("/", "|")  # a slash would nest groups
+
+
+def _by_key(group: h5py.Group) -> dict[str, Any]:
+    """Datasets, and a mapping of them for each matrix."""
+    items = {item.attrs["key"]: item for item in group.values()}
+    for key in [
+        key.removesuffix(f"/{PACKED_NAMES[0]}") for key in items if key.endswith(f"/{PACKED_NAMES[0]}")
+    ]:
+        items[key] = {name: items.pop(f"{key}/{name}") for name in PACKED_NAMES}
+    return items
+
+
+def _small(item: Any) -> Any:
+    """None for a matrix."""
+    return _plain(item[()]) if isinstance(item, h5py.Dataset) else None
 
 
 def _plain(value: Any) -> Any:

@@ -15,7 +15,7 @@ from spamm_tdscf.calculation import Calculation
 from spamm_tdscf.checkpoint.archive import Archive, Snapshot, read_attributes, read_snapshot, write_archive
 from spamm_tdscf.errors import InputError, InputWarning, SpectrumWarning
 from spamm_tdscf.molecule.formula import formula
-from spamm_tdscf.runtime import budget, ledger
+from spamm_tdscf.runtime import budget, ledger, ranks
 from spamm_tdscf.scf.environment import Environment
 from spamm_tdscf.scf.identity import outlined, verified
 from spamm_tdscf.version import __version__
@@ -34,7 +34,8 @@ class Checkpoint:
     """The latest state of the ground state and of the response, in one file.
 
     Making one refuses a file that is damaged or belongs to another calculation, and does not touch it.
-    With a `window`, the response is a spectrum. That and the excited states have a place each.
+    With a `window`, the response is a spectrum. That and the excited states have a place each. All ranks
+    call every method together, and rank 0 alone touches the file.
     """
 
     def __init__(
@@ -52,14 +53,20 @@ class Checkpoint:
         self._stored: dict[str, Any] = {}
         self._ground: Snapshot | None = None  # the finished ground state, which every later write repeats
         self._next_write = 0.0
-        if path.exists() and path.stat().st_size:  # an empty one, as mktemp makes, has nothing to lose
+        self._stored = ranks.current().on_first(self._attributes)
+
+    def _attributes(self) -> dict[str, Any]:
+        if (
+            self.path.exists() and self.path.stat().st_size
+        ):  # an empty one, as mktemp makes, has nothing to lose
             try:
-                self._stored = {"environment": _surroundings(VACUUM)} | read_attributes(path)
+                self._stored = {"environment": _surroundings(VACUUM)} | read_attributes(self.path)
                 self._check_identity()
             except InputError as error:
                 raise InputError(
                     f"{error}; it is left untouched, so name another file or remove it"
                 ) from None
+        return self._stored
 
     def ground_state(self) -> Snapshot | None:
         if not self._stored:
@@ -112,7 +119,9 @@ class Checkpoint:
 
     def _is_due(self) -> bool:
         """A job that runs out of memory stops within an iteration, so it must have saved the one before."""
-        return time.monotonic() >= self._next_write or budget.is_tight()
+        team = ranks.current()
+        on_time = not team.rank and time.monotonic() >= self._next_write
+        return bool(team.collect(on_time or budget.is_tight()).any())
 
     def _write(self, ground: Snapshot, response: Snapshot | None) -> None:
         start = time.monotonic()

@@ -4,8 +4,6 @@ import logging
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from pyscf import gto
-
 from spamm_tdscf.calculation import SOLVERS
 from spamm_tdscf.cli import stages
 from spamm_tdscf.cli.console import Console
@@ -16,7 +14,7 @@ from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.output import report
 from spamm_tdscf.output.fragments import Fragment
 from spamm_tdscf.response import TDA, TDDFT, TDHF
-from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.files import atomic_file, make_folder
 from spamm_tdscf.runtime.ranks import ALONE, Team
 from spamm_tdscf.scf import RHF
@@ -35,27 +33,46 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
     mf = stages.ground_method(request, team)
     mol, td = mf.mol, _excitations(mf, request)
     fragments = named_fragments(mol, request.fragments)
-    estimate = check_fit(mf, request)
+    estimate = check_fit(mf, request, team.size)
     stages.check_node(request, estimate, on_node)
     team.on_first(partial(request.check_outputs, request.nstates))
-    checkpoint = None if team.rank else stages.open_checkpoint(mf, request)
-    title = report.title(request, mol.elements)
-    _log.info("%s, in about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
+    with ranks.using(mf._team()):
+        checkpoint, title = stages.open_checkpoint(mf, request), report.title(request, mol.elements)
+        _log.info("%s, in about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
+        with ledger.recording() as record:
+            stages.ground_state(mf, checkpoint)
+            _response(td, checkpoint)
+            states = report.states_of(td, fragments)
+        costs = stages.costs(record, started, estimate, team)
+        if not team.rank:
+            _report(request, console, td, states, costs, fragments)
+        _write_orbitals_and_densities(request, td, team)
+    _require_convergence(request, states)
 
-    with ledger.recording() as record:
-        stages.ground_state(mf, checkpoint, team)
-        _response(td, checkpoint, team)
-        if team.rank:
-            return
-        states = report.states_of(td, fragments)
-    costs = stages.costs(record, started, estimate, team)
 
+def _report(
+    request: Request,
+    console: Console,
+    td: TDHF,
+    states: list[report.State],
+    costs: report.Costs,
+    fragments: list[Fragment],
+) -> None:
+    """The most valuable first, in case the disk fills."""
+    mf, mol = td.mf, td.mf.mol
     document = report.as_json(request, mf, td, states, costs, console.warnings, fragments)
     console.result(
         document if request.json == STANDARD_OUTPUT else report.table(request, mf, td, states, fragments)
     )
-    _write_files(request, mol, td, states, fragments, document)
-    _require_convergence(request, states)
+    if request.json and request.json != STANDARD_OUTPUT:
+        with atomic_file(request.json) as file:
+            file.write(document.encode() + b"\n")
+    if request.plot:
+        from spamm_tdscf.output.plot import write_plot
+
+        _log.info("drawing %s", request.plot, extra={"phase": "output"})
+        title, names = report.title(request, mol.elements), [fragment.name for fragment in fragments]
+        write_plot(request.plot, mol, title, states, td.populations, names)
 
 
 def _excitations(mf: RHF, request: Request) -> TDHF:
@@ -67,9 +84,9 @@ def _excitations(mf: RHF, request: Request) -> TDHF:
     return method(mf, nstates=request.nstates, singlet=not request.triplet, **options)
 
 
-def _response(td: TDHF, checkpoint: "Checkpoint | None", team: Team) -> None:
-    td.restart = team.on_first(lambda: checkpoint.response() if checkpoint else None)
+def _response(td: TDHF, checkpoint: "Checkpoint | None") -> None:
     if checkpoint:
+        td.restart = checkpoint.response()
         td.callback, td._after_guess = checkpoint.after_response_step, checkpoint.after_response
     td.run()
     td.restart = None
@@ -77,37 +94,22 @@ def _response(td: TDHF, checkpoint: "Checkpoint | None", team: Team) -> None:
         checkpoint.after_response(td)
 
 
-def _write_files(
-    request: Request,
-    mol: gto.Mole,
-    td: TDHF,
-    states: list[report.State],
-    fragments: list[Fragment],
-    document: str,
-) -> None:
-    """The most valuable first, in case the disk fills."""
-    if request.json and request.json != STANDARD_OUTPUT:
-        with atomic_file(request.json) as file:
-            file.write(document.encode() + b"\n")
-    if request.plot:
-        from spamm_tdscf.output.plot import write_plot
-
-        _log.info("drawing %s", request.plot, extra={"phase": "output"})
-        title, names = report.title(request, mol.elements), [fragment.name for fragment in fragments]
-        write_plot(request.plot, mol, title, states, td.populations, names)
+def _write_orbitals_and_densities(request: Request, td: TDHF, team: Team) -> None:
+    """All ranks compute them, and rank 0 writes."""
+    mol = td.mf.mol
     if request.molden:
         from spamm_tdscf.output.molden import MOST_PAIRS, MoldenWriter
 
         writer = MoldenWriter(mol)
-        make_folder(request.molden)
-        for state in range(len(states)):
-            writer.write(request.molden_files(state)[0], td.nto(state, MOST_PAIRS))
+        team.on_first(partial(make_folder, request.molden))
+        for state in range(len(td.e)):
+            team.on_first(partial(writer.write, request.molden_files(state)[0], td.nto(state, MOST_PAIRS)))
     if request.cube:
         from spamm_tdscf.output.cube import Grid, write_cubes
 
         grid = Grid.around(mol, request.cube_spacing)
-        make_folder(request.cube)
-        for state in range(len(states)):
+        team.on_first(partial(make_folder, request.cube))
+        for state in range(len(td.e)):
             _log.info("writing the cubes of state %d", state + 1, extra={"phase": "output"})
             densities = (getattr(td, f"{kind}_density")(state) for kind in CUBE_KINDS)
             write_cubes(mol, grid, dict(zip(request.cube_files(state), densities)))

@@ -1,6 +1,7 @@
 """How much memory a job will take, and whether that fits."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from functools import partial
 from itertools import combinations_with_replacement
@@ -53,6 +54,7 @@ BOND, BOND_TO_HYDROGEN = 3.2, 2.4  # bohr; a carbon's bonds and no more, and no 
 CHAIN_SPREAD = 1.5  # the atoms of a chain are spread this much more widely than its lowest exciton
 RECORD_TERMS = 4.9  # a record grows by about this factor with each unit of angular momentum
 SAMPLES = 400
+MOST_RANKS = 4096  # that are ever advised
 
 
 class _Sizes(NamedTuple):
@@ -65,17 +67,17 @@ class _Sizes(NamedTuple):
     rivals: int
 
 
-def check_fit(mf: RHF, request: Request) -> float:
-    """The estimated peak in bytes, unless even a run that saves memory would take more than the job may."""
+def check_fit(mf: RHF, request: Request, ranks: int = 1) -> float:
+    """A rank's estimated peak in bytes, unless even a run that saves memory would take too much."""
     mol = mf.mol
     job = mol, mf._thresholds(1.0), request.nstates, request.functional != "hf"
     atoms = region_atoms(mol, request.atoms)
     channels, holes = 1 if request.tda else 2, len(atoms) / mol.natm if atoms else 1.0
     sized = partial(estimate, *job, channels=channels, holes=holes, environment=mf.environment)
-    return _fitted(sized(), partial(sized, lean=True), request, "fewer states, a smaller basis")
+    return _fitted(sized, ranks, request, "fewer states, a smaller basis")
 
 
-def check_spectrum_fit(mf: RHF, request: Request) -> float:
+def check_spectrum_fit(mf: RHF, request: Request, ranks: int = 1) -> float:
     """The same with a full subspace, which a spectrum may not need."""
     from spamm_tdscf.response.solvers.damped.solver import BLOCK, COLLAPSE_PEAK, FEWEST_VECTORS, MOST_VECTORS
 
@@ -84,27 +86,36 @@ def check_spectrum_fit(mf: RHF, request: Request) -> float:
     roots = BLOCK // 2  # the solver's steps take as much as following so many
     rest = partial(estimate, mol, accuracy, roots, kohn_sham, holes=holes, environment=mf.environment)
     vector = COLLAPSE_PEAK * 4 * PACKED * holes * _sizes(mol, accuracy.tau_mtx, kohn_sham).amplitude
-    return _fitted(
-        rest() + MOST_VECTORS * vector,
-        lambda: rest(lean=True) + FEWEST_VECTORS * vector,
-        request,
-        "a region, a smaller basis",
-    )
+
+    def sized(ranks: int, lean: bool = False) -> float:
+        return rest(ranks=ranks, lean=lean) + (FEWEST_VECTORS if lean else MOST_VECTORS) * vector / ranks
+
+    return _fitted(sized, ranks, request, "a region, a smaller basis")
 
 
-def _fitted(needed: float, lean: Callable[[], float], request: Request, savings: str) -> float:
+def _fitted(sized: Callable[..., float], ranks: int, request: Request, savings: str) -> float:
     limit = request.max_memory * 1e9 if request.max_memory else memory.available()
-    if needed > limit and (least := lean()) > limit:
+    if (needed := sized(ranks=ranks)) > limit and (least := sized(ranks=ranks, lean=True)) > limit:
         bound = (
             f"--max-memory is {limit / 1e9:g} GB"
             if request.max_memory
             else f"{limit / 1e9:.2f} GB are available, since {memory.room().bound}"
         )
+        each = f" on each of its {ranks} ranks" * (ranks > 1)
         raise InputError(
-            f"the job needs about {least / 1e9:.2f} GB of memory, but {bound}; {savings} or "
-            "--accuracy loose need less, and a larger --max-memory lets it try"
+            f"the job needs about {least / 1e9:.2f} GB of memory{each}, but {bound}; {savings} or "
+            f"--accuracy loose need less, and a larger --max-memory lets it try. "
+            f"{_ranks_advice(sized, ranks, limit)}"
         )
     return min(needed, limit)
+
+
+def _ranks_advice(sized: Callable[..., float], ranks: int, limit: float) -> str:
+    more = range(ranks + 1, MOST_RANKS)
+    fitting = bisect_left(more, True, key=lambda count: sized(ranks=count) <= limit)
+    if fitting == len(more):
+        return "More MPI ranks would not be enough"
+    return f"It would fit on {more[fitting]} MPI ranks with that much each"
 
 
 def estimate(
@@ -116,9 +127,10 @@ def estimate(
     channels: int = 2,
     holes: float = 1.0,
     lean: bool = False,
+    ranks: int = 1,
     environment: Environment | None = None,
 ) -> float:
-    """The peak in bytes, from counts of neighbours around a bounded sample of atoms.
+    """A rank's peak in bytes, from counts of neighbours around a bounded sample of atoms.
 
     `holes` is a region's share of the occupied orbitals. A `lean` run is one that is short of memory.
     """
@@ -127,18 +139,19 @@ def estimate(
     followed = states + max(states // 3, SPARES) + sizes.rivals
     space = 3 * followed + (0 if lean else 2 * (states + SPARE_ROOM))  # vectors, each with its image
     duals = 2 * PACKED * space + STEP_COPIES * followed + min(followed, AT_ONCE)
-    block = 1 if lean else np.clip(BLOCK_BYTES // build_bytes(sizes.transition, threads=2), 1, followed)
-    response = (
-        FIXED_MATRICES * sizes.ground
-        + duals * channels * holes * sizes.amplitude
-        + block * build_bytes(sizes.transition, sizes.panel)
+    block = (
+        1
+        if lean
+        else np.clip(BLOCK_BYTES // build_bytes(sizes.transition, threads=2, sharers=1), 1, followed)
     )
-    always = BASELINE + PAIR_COPIES * _pair_bytes(mol, accuracy.tau_pair) + grid
+    kept = FIXED_MATRICES * sizes.ground + duals * channels * holes * sizes.amplitude
+    response = kept / ranks + block * build_bytes(sizes.transition, sizes.panel, sharers=ranks)
+    always = BASELINE + (PAIR_COPIES * _pair_bytes(mol, accuracy.tau_pair) + grid) / ranks
     if environment and environment.solvent:
         always += SURFACE_BYTES * mol.natm
     if environment and environment.point_charges:
         always += CHARGE_BYTES * len(environment.point_charges.charges)
-    return float(always + (LEAN_SHARE if lean else 1) * max(GROUND_MATRICES * sizes.ground, response))
+    return float(always + (LEAN_SHARE if lean else 1) * max(GROUND_MATRICES * sizes.ground / ranks, response))
 
 
 def _sizes(mol: gto.Mole, tau: float, kohn_sham: bool) -> _Sizes:

@@ -16,13 +16,13 @@ from spamm_tdscf.cli.spectrum_request import SpectrumRequest
 from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.output import absorption, report
 from spamm_tdscf.response.polarizability import MAX_CYCLE, Polarizability
-from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.files import atomic_file
 from spamm_tdscf.runtime.ranks import ALONE, Team
 
 if TYPE_CHECKING:
     from spamm_tdscf.checkpoint.store import Checkpoint
-    from spamm_tdscf.scf.methods import Step
+    from spamm_tdscf.scf.steps import Step
 
 _log = logging.getLogger("spamm_tdscf")
 
@@ -46,19 +46,22 @@ def run(
         n_peaks=PEAKS,
         max_cycle=request.max_cycle or MAX_CYCLE,
     )
-    estimate = check_spectrum_fit(mf, request)
+    estimate = check_spectrum_fit(mf, request, team.size)
     stages.check_node(request, estimate, on_node)
-    checkpoint = None if team.rank else stages.open_checkpoint(mf, request, request.window)
-    title = absorption.title(request, mol.elements)
-    _log.info("%s, in at most about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
-
-    with ledger.recording() as record:
-        stages.ground_state(mf, checkpoint, team)
-        _respond(response, checkpoint, team)
+    with ranks.using(mf._team()):
+        checkpoint, title = (
+            stages.open_checkpoint(mf, request, request.window),
+            absorption.title(request, mol.elements),
+        )
+        _log.info("%s, in at most about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
+        with ledger.recording() as record:
+            stages.ground_state(mf, checkpoint)
+            _respond(response, checkpoint)
+    costs = stages.costs(record, started, estimate, team)
     if team.rank:
         return
     printed, smooth = map(partial(absorption.curves_of, response), grids, (slice(count), slice(count, None)))
-    peaks, costs = absorption.peaks_of(response), stages.costs(record, started, estimate, team)
+    peaks = absorption.peaks_of(response)
     results: dict[str, Any] = absorption.as_json(printed, peaks, request.damping_ev)
     document = report.document(request, mf, response, results, costs, console.warnings)
     texts = {request.json: document, request.csv: absorption.as_csv(printed)}
@@ -79,13 +82,13 @@ def run(
         )
 
 
-def _respond(response: Polarizability, checkpoint: "Checkpoint | None", team: Team) -> None:
+def _respond(response: Polarizability, checkpoint: "Checkpoint | None") -> None:
     def after_step(step: "Step") -> None:
         response.restart = None  # frees its vectors once the subspace has let go of them
         if checkpoint:
             checkpoint.after_response_step(step)
 
-    response.restart = team.on_first(lambda: checkpoint.response() if checkpoint else None)
+    response.restart = checkpoint.response() if checkpoint else None
     response.callback = after_step
     response.run()
     if checkpoint:

@@ -54,10 +54,9 @@ def open_checkpoint(mf: RHF, request: Request, window: str = "") -> "Checkpoint 
     return Checkpoint(request.checkpoint, mf.mol, request, mf.environment, window=window)
 
 
-def ground_state(mf: RHF, checkpoint: "Checkpoint | None", team: Team) -> None:
-    mf.restart = team.on_first(lambda: checkpoint.ground_state() if checkpoint else None)
+def ground_state(mf: RHF, checkpoint: "Checkpoint | None") -> None:
     if checkpoint:
-        mf.callback = checkpoint.after_scf_step
+        mf.restart, mf.callback = checkpoint.ground_state(), checkpoint.after_scf_step
     mf.run()
     mf.restart = None  # frees its matrices
     if checkpoint:
@@ -74,5 +73,9 @@ def ground_state(mf: RHF, checkpoint: "Checkpoint | None", team: Team) -> None:
 def costs(record: ledger.Ledger, started: float, estimate: float, team: Team) -> report.Costs:
     timings = {**record.seconds, "total": time.perf_counter() - started}
     return report.Costs(
-        timings, round(memory.peak() / 1e6, 1), round(estimate / 1e6, 1), thread_count(), team.size
+        timings,
+        round(float(team.collect(memory.peak()).max()) / 1e6, 1),
+        round(estimate / 1e6, 1),
+        thread_count(),
+        team.size,
     )

@@ -9,6 +9,7 @@ from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.term import Change, Kernel, Potential, Setup, Term
 from spamm_tdscf.matrix import SpammMatrix
+from spamm_tdscf.runtime import ranks
 
 
 class PyscfCoulombExchange(Term):
@@ -37,6 +38,7 @@ class PyscfCoulombExchange(Term):
         mol, share = self.basis.mol, self.exact_exchange
         # PySCF contracts K_il = (ij|kl) D_jk, which is our convention for real functions.
         dense = np.array([self.basis.to_pyscf(density).toarray() for density in densities])
+        dense = ranks.current().sum(dense)
         j, k = hf.get_jk(mol, dense, hermi=0)
         g = 2 * coulomb * j - share.full * k
         if share.long_range:

@@ -16,4 +16,4 @@ def squares_by_group(x: SpammMatrix, groups: np.ndarray, count: int) -> np.ndarr
     ones = np.ones(len(members)), (members, place[groups[members]])
     member_of = SpammMatrix.from_sparse(sparse.csr_array(ones, shape=(len(groups), count)))
     sums = member_of.T @ (x.with_leaves(np.square(x.leaves)) @ member_of)
-    return sums.to_dense()[np.ix_(place, place)]
+    return sums.team.sum(sums.to_dense())[np.ix_(place, place)]

@@ -1,13 +1,10 @@
-"""What follows from the way that leaves are stored: where to cut, what a band weighs, and plain arrays."""
+"""What follows from the way that leaves are stored: where to cut, and what a band weighs."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.matrix.spamm import SpammMatrix
 
 
 def runs(first: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -24,18 +21,3 @@ def halving_points(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 def band_bytes(size: float, width: float) -> float:
     """The memory of a float64 matrix with `size` rows, each with `width` neighbouring elements."""
     return 8.0 * LEAF**2 * math.ceil(size / LEAF) * math.ceil(width / LEAF)
-
-
-def to_arrays(matrix: SpammMatrix) -> dict[str, np.ndarray]:
-    """Named arrays for a file, without a copy. Checkpoints hold them, so a change needs a new format."""
-    return {
-        "rows": matrix.rows,
-        "cols": matrix.cols,
-        "leaves": matrix.leaves,
-        "shape": np.array(matrix.shape),
-    }
-
-
-def from_arrays(arrays: Mapping[str, Any]) -> SpammMatrix:
-    """The reverse of `to_arrays`."""
-    return SpammMatrix.from_leaves(arrays["rows"], arrays["cols"], arrays["leaves"], arrays["shape"])

@@ -1,7 +1,8 @@
 """The sparse approximate multiply: walk the trees, then run the surviving leaf products on all threads."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -18,15 +19,16 @@ from spamm_tdscf.kernels.matrix.quadtree import (
     morton_codes,
     multiply_leaves,
 )
-from spamm_tdscf.matrix.pool import MOST_TASKS, Pool, Stored, address, spans
-from spamm_tdscf.runtime import ledger, ranks
+from spamm_tdscf.matrix.distribution.halo import Halo, Wish
+from spamm_tdscf.matrix.distribution.rows import assembled, row_ends
+from spamm_tdscf.matrix.pool import MOST_TASKS, Pool, Stored, address, leaf_count, spans
+from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime.ranks import Team
 from spamm_tdscf.runtime.threads import for_each
 
 PRODUCTS_PER_TASK = 240  # fewer would not pay for waking a thread
 WEAK_TERMS = 0.2  # of tau, for the rank-one terms that one leaf product skips; more gains little time
 SERIAL_PAIRS = 4096  # the walk is shared out once it has this many pairs of nodes
-# Ranks share a product only if it has this many leaf products in all, and for each leaf that must be sent.
-SHARED_PRODUCTS, SHARED_PER_LEAF = 1500, 3
 
 
 class Quadtree(NamedTuple):
@@ -42,12 +44,29 @@ class Quadtree(NamedTuple):
 
     @classmethod
     def over(cls, stored: Stored) -> "Quadtree":
-        codes = morton_codes(stored.keys)
-        children, norms = build_tree(codes, codes.argsort(), stored.norms)
-        leaves, routine = stored.leaves, line_norms(8 * stored.leaves.itemsize)
-        lines = np.empty((len(leaves), 2, LEAF), np.float32)
+        return cls.bare(stored.keys, stored.norms).with_leaves(stored.leaves)
+
+    @classmethod
+    def bare(cls, keys: np.ndarray, norms: np.ndarray) -> "Quadtree":
+        """Enough for a walk, before the leaves are there."""
+        codes = morton_codes(keys)
+        return cls(*build_tree(codes, codes.argsort(), norms), np.empty(0), np.empty(0))
+
+    def with_leaves(self, leaves: np.ndarray) -> "Quadtree":
+        routine, lines = line_norms(8 * leaves.itemsize), np.empty((len(leaves), 2, LEAF), np.float32)
         for_each(lambda span: measure_lines(routine, lines[span], address(leaves[span])), spans(len(lines)))
-        return cls(children, norms, leaves, lines)
+        return self._replace(leaves=leaves, lines=lines)
+
+
+class Factor(NamedTuple):
+    """This rank's rows of a matrix."""
+
+    stored: Stored
+    tree: Quadtree
+    shape: tuple[int, int]
+
+
+Term = tuple[float, Factor, Factor]
 
 
 class Culling(NamedTuple):
@@ -88,48 +107,93 @@ def _walk(top: Front, level: int, forest: tuple, culling: Culling, rows: slice) 
     return fronts, float(np.sqrt(skipped).sum())
 
 
-def multiply(
-    weights: Sequence[float], trees: Sequence[Quadtree], depth: int, culling: Culling, rows: slice | None
-) -> tuple[Stored, float]:
-    """The weighted sum of trees[0] trees[1], trees[2] trees[3], ..., and a bound on the norm of its error.
+class _Plan:
+    """The leaf products of weights[0] trees[0] trees[1] + ... in the `wanted` leaf columns, as tasks."""
 
-    The trees are of one precision, none is empty, and none is more than 2 ** depth leaves across.
+    def __init__(
+        self,
+        weights: Sequence[float],
+        trees: Sequence[Quadtree],
+        wanted: np.ndarray,
+        level: int,
+        culling: Culling,
+        rows: slice,
+    ) -> None:
+        self.children, norms = (
+            np.concatenate([t.children for t in trees]),
+            np.concatenate([t.norms for t in trees]),
+        )
+        self.weights, self.culling = np.array(weights, np.float64), culling
+        roots = [end - 1 - LEVELS + level for end in accumulate(len(t.norms) for t in trees)]
+        pairs = np.array([(*roots[2 * n : 2 * n + 2], n) for n in range(len(weights))], np.int32)
+        top = np.zeros(1, np.int64), np.array([0, len(pairs)]), pairs
+        forest = self.children, norms, self.weights, np.append(0, wanted.cumsum())
+        fronts, self.culled = _walk(top, level, forest, culling, rows)
+        ledger.count("leaf_products", total := sum(map(_pairs, fronts)))
+        share = max(PRODUCTS_PER_TASK, total // MOST_TASKS)
+        self.tasks = [part for front in fronts for part in _split(front, _pairs(front) // share)]
+        self.sizes = [len(keys) for keys, _, _ in self.tasks]
+        if culling.symmetric:
+            self.sizes = [len(k) + int(np.count_nonzero(k >> 32 != k & COLUMN)) for k, _, _ in self.tasks]
+
+    def run(
+        self, trees: Sequence[Quadtree], pool: Pool, firsts: Sequence[int], between: Callable[[], None]
+    ) -> list[tuple[int, float, float]]:
+        """Task n fills the pool from `firsts[n]` on; see `multiply_leaves`."""
+        pools, lines = np.array([(address(t.leaves), t.lines.ctypes.data) for t in trees]).T.copy()
+        operands, bits = (self.children, pools, lines, self.weights), 8 * trees[0].leaves.itemsize
+        routines = sum_of_products(bits), transpose_leaf(bits)
+        rules = WEAK_TERMS * self.culling.tau, *self.culling[1:]
+
+        def run(n: int) -> tuple[int, float, float]:
+            between()
+            return multiply_leaves(pool.stretch(firsts[n]), self.tasks[n], operands, routines, rules)
+
+        return for_each(run, range(len(self.tasks)))
+
+
+def multiply(terms: Sequence[Term], culling: Culling, team: Team) -> tuple[Stored, float]:
+    """This rank's rows of the sum of weight * left @ right, and on one rank a bound on the norm of its error.
+
+    The factors are of one precision. The columns that need no other rank's leaves go first, while those are
+    under way, and then each panel of the halo, as further terms.
     """
-    children, norms = np.concatenate([t.children for t in trees]), np.concatenate([t.norms for t in trees])
-    factors, pools = np.array(weights, np.float64), np.array([address(t.leaves) for t in trees])
-    level = depth + 1  # from above the roots, so that they too are tested
-    roots = [end - 1 - LEVELS + level for end in accumulate(len(t.norms) for t in trees)]
-    pairs = np.array([(*roots[2 * n : 2 * n + 2], n) for n in range(len(weights))], np.int32)
-    top = np.zeros(1, np.int64), np.array([0, len(pairs)]), pairs
-    fronts, culled = _walk(top, level, (children, norms, factors), culling, rows or slice(0, 1 << depth))
+    weights, trees = [term[0] for term in terms], [factor.tree for term in terms for factor in term[1:]]
+    (height, _), (_, width), dtype = terms[0][1].shape, terms[0][2].shape, terms[0][1].stored.leaves.dtype
+    longest = leaf_count(max(size for term in terms for factor in term[1:] for size in factor.shape))
+    walk = (longest - 1).bit_length() + 1, culling, team.mine(row_ends(team, height))  # from above the roots
+    halo, sources = _halo(terms, culling.tau, team)
 
-    total = sum(map(_pairs, fronts))
-    team = ranks.ALONE if rows else _team_for(fronts, total, culling.symmetric)
-    share = max(PRODUCTS_PER_TASK, total // (MOST_TASKS * -(-team.size // 4)))
-    tasks = [part for front in fronts for part in _split(front, _pairs(front) // share)]
-    sizes = [len(keys) for keys, _, _ in tasks]
-    if culling.symmetric:
-        sizes = [len(k) + int(np.count_nonzero(k >> 32 != k & COLUMN)) for k, _, _ in tasks]
-    firsts = [0, *accumulate(sizes)]
-    pool, bits = Pool(firsts[-1], trees[0].leaves.dtype), 8 * trees[0].leaves.itemsize
-    operands = children, pools, np.array([t.lines.ctypes.data for t in trees]), factors
-    routines, rules = (sum_of_products(bits), transpose_leaf(bits)), (WEAK_TERMS * culling.tau, *culling[1:])
+    def extended(far: Sequence[Quadtree]) -> list[Quadtree]:
+        return trees + [tree for (_, left, _), n in zip(terms, sources) for tree in (left.tree, far[n])]
 
-    def run(n: int) -> tuple[int, float, float]:
-        return multiply_leaves(pool.stretch(firsts[n]), tasks[n], operands, routines, rules)
-
-    mine = team.mine(team.cut("products", list(map(_pairs, tasks)))) if team else slice(len(tasks))
-    ledger.count("leaf_products", sum(map(_pairs, tasks[mine])) if team else total)
-    results = for_each(run, range(len(tasks))[mine])
-    counts, (dropped, skipped) = [r[0] for r in results], (sum(r[k] for r in results) for k in (1, 2))
+    inner, plans, bare = np.ones(leaf_count(width), bool), [], []
+    for outline in map(halo.outline, range(halo.panels)):
+        wanted = np.bincount(np.concatenate([keys & COLUMN for keys, _ in outline]), minlength=len(inner)) > 0
+        bare.append([Quadtree.bare(*part) for part in outline])
+        plans.append(_Plan(weights * 2, extended(bare[-1]), wanted, *walk))
+        inner &= ~wanted
+    plans.insert(0, _Plan(weights, trees, inner, *walk))
+    firsts = [0, *accumulate(size for plan in plans for size in plan.sizes)]
+    pool, results = Pool(firsts[-1], dtype), list[tuple[int, float, float]]()
+    with closing(halo.deliveries()) as deliveries:
+        for plan, far, parts in zip(plans, [[], *bare], deliveries):
+            arrived = [tree.with_leaves(part.leaves) for tree, part in zip(far, parts)]
+            results += plan.run(
+                extended(arrived) if far else trees, pool, firsts[len(results) :], halo.advance
+            )
+    stored = pool.close(firsts, [result[0] for result in results])
     if team:
-        firsts, counts = [0], [pool.gather(team, firsts[mine], counts)]
-        dropped, skipped = 2 * team.collect(dropped + skipped).sum(), 0  # a bound too, in one exchange
-    return pool.close(firsts, counts), culled + math.sqrt(dropped) + math.sqrt(skipped)
+        return assembled(team, height, [stored], 1.0, 0.0, dtype) if culling.symmetric else stored, math.inf
+    return stored, plans[0].culled + sum(math.sqrt(sum(result[k] for result in results)) for k in (1, 2))
 
 
-def _team_for(fronts: list[Front], total: int, symmetric: bool) -> ranks.Team:
-    if not (team := ranks.current()):
-        return team
-    leaves = sum(len(keys) for keys, _, _ in fronts) * (1 + symmetric)
-    return team if total >= max(SHARED_PRODUCTS, SHARED_PER_LEAF * leaves) else ranks.ALONE
+def _halo(terms: Sequence[Term], tau: float, team: Team) -> tuple[Halo, list[int]]:
+    """The right factors' leaves that can survive culling here, and which of its matrices each term takes."""
+    rights = list({id(right.stored): right for _, _, right in terms if team}.values())
+    sources = [n for _, _, right in terms for n, other in enumerate(rights) if other.stored is right.stored]
+    reach = [np.zeros(leaf_count(right.shape[0])) for right in rights]
+    for (weight, left, _), n in zip(terms, sources):
+        np.maximum.at(reach[n], left.stored.keys & COLUMN, abs(weight) * left.stored.norms)
+    wishes = [Wish.of_rows(np.divide(tau, x, out=np.full(len(x), np.inf), where=x > 0)) for x in reach]
+    return Halo(team, [x.stored for x in rights], [x.shape[0] for x in rights], wishes), sources

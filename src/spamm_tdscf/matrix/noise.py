@@ -9,7 +9,9 @@ from spamm_tdscf.matrix.spamm import SpammMatrix
 
 def noise_like(pattern: SpammMatrix, rng: np.random.Generator) -> SpammMatrix:
     """Noise that decays with distance as `pattern` does, in float32, with a largest leaf of norm 1."""
-    leaves = rng.standard_normal(pattern.leaves.shape, np.float32)
+    team = pattern.team
+    own = rng.spawn(team.size)[team.rank] if team else rng  # their other draws must stay in step
+    leaves = own.standard_normal(pattern.leaves.shape, np.float32)
     leaves *= pattern.norms[:, None, None].astype(np.float32)
     noise = pattern.with_leaves(leaves).scaled(*map(np.ones, pattern.shape))
     return noise / (noise.peak or 1)

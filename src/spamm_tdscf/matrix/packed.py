@@ -1,14 +1,18 @@
 """A matrix that is only kept for later sums, in as few bits as its threshold needs."""
 
-from typing import Any, Self
+from functools import cached_property
+from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from spamm_tdscf.kernels.matrix.leafwise import AREA
 from spamm_tdscf.kernels.matrix.packing import choose_widths, pack_leaves
+from spamm_tdscf.matrix.distribution.parcel import Parcel
 from spamm_tdscf.matrix.pool import spans
-from spamm_tdscf.matrix.spamm import SpammMatrix
-from spamm_tdscf.runtime import ledger
+from spamm_tdscf.matrix.spamm import Shape, SpammMatrix
+from spamm_tdscf.runtime import ledger, ranks
+from spamm_tdscf.runtime.ranks import Team
 from spamm_tdscf.runtime.threads import for_each
 
 ROUNDING_SHARE = 0.2  # of the threshold: rounding touches every leaf, and dropping only the small ones
@@ -22,37 +26,43 @@ class PackedMatrix:
 
     @ledger.activity("algebra")
     def __init__(self, matrix: SpammMatrix, tau: float) -> None:
-        self.shape, self.dtype, self.n_leaves = matrix.shape, matrix.dtype, matrix.n_leaves
-        self.keys, self.norms, self.scales = matrix._stored.keys, matrix.norms, np.empty(self.n_leaves)
-        leaves, widths, tasks = (
-            matrix.leaves.reshape(-1, AREA),
-            np.empty(self.n_leaves, np.int64),
-            spans(self.n_leaves),
-        )
+        matrix = matrix.here()
+        leaves, tasks = matrix.leaves.reshape(-1, AREA), spans(count := len(matrix.norms))
+        widths, scales = np.empty(count, np.int64), np.empty(count)
         error = ROUNDING_SHARE * tau
-        for_each(lambda part: choose_widths(leaves[part], error, widths[part], self.scales[part]), tasks)
-        self._bytes = np.empty(AREA * widths.sum(), np.uint8)
-        self.addresses = self._bytes.ctypes.data + AREA * (widths.cumsum() - widths) + (widths == 1)
-        for_each(lambda part: pack_leaves(leaves[part], self.addresses[part], self.scales[part]), tasks)
-
-    @property
-    def nbytes(self) -> int:
-        return self._bytes.nbytes
-
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        """What a file holds. The leaves are not copied."""
-        form, offsets = np.array([*self.shape, self.dtype.itemsize]), self.addresses - self._bytes.ctypes.data
-        return {
-            "form": form,
-            "index": np.array([self.keys, offsets]),
-            "sizes": np.array([self.norms, self.scales]),
-            "bytes": self._bytes,
-        }
+        for_each(lambda part: choose_widths(leaves[part], error, widths[part], scales[part]), tasks)
+        parcel = Parcel(
+            matrix._stored.keys, matrix.norms, scales, widths, np.empty((widths.sum(), AREA), np.uint8)
+        )
+        self._hold(parcel, matrix.shape, matrix.dtype, matrix.team)
+        for_each(lambda part: pack_leaves(leaves[part], self.addresses[part], scales[part]), tasks)
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, Any]) -> Self:
-        matrix, (rows, columns, width) = cls.__new__(cls), arrays["form"].tolist()
-        matrix.shape, matrix.dtype, matrix._bytes = (rows, columns), np.dtype(f"f{width}"), arrays["bytes"]
-        (matrix.keys, offsets), (matrix.norms, matrix.scales) = arrays["index"], arrays["sizes"]
-        matrix.n_leaves, matrix.addresses = len(offsets), offsets + matrix._bytes.ctypes.data
+    def from_parcel(cls, parcel: Parcel, shape: Shape, dtype: DTypeLike, team: Team = ranks.ALONE) -> Self:
+        matrix = cls.__new__(cls)
+        matrix._hold(parcel, shape, dtype, team)
         return matrix
+
+    def parcel(self) -> Parcel:
+        return self._parcel
+
+    def here(self) -> Self:
+        """As the current team holds matrices."""
+        if self.team.is_like(team := ranks.current()):
+            return self
+        return self.from_parcel(
+            self._parcel.moved(self.team, team, self.shape[0]), self.shape, self.dtype, team
+        )
+
+    @cached_property
+    def nbytes(self) -> int:
+        """On all ranks together."""
+        return int(self.team.collect(self._parcel.data.nbytes).sum())
+
+    def __reduce__(self) -> tuple:
+        return PackedMatrix.from_parcel, (self._parcel, self.shape, self.dtype)
+
+    def _hold(self, parcel: Parcel, shape: Shape, dtype: DTypeLike, team: Team) -> None:
+        self._parcel, self.shape, self.dtype, self.team = parcel, shape, np.dtype(dtype), team
+        self.keys, self.norms, self.scales, widths, data = parcel
+        self.addresses = data.ctypes.data + AREA * (widths.cumsum() - widths) + (widths == 1)

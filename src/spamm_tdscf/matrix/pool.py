@@ -10,7 +10,6 @@ from numpy.typing import DTypeLike
 from spamm_tdscf.kernels.arrays import CACHE_LINE, LEAF
 from spamm_tdscf.kernels.matrix.leafwise import AREA, move_leaves
 from spamm_tdscf.runtime import budget, heap, ledger
-from spamm_tdscf.runtime.ranks import Team
 from spamm_tdscf.runtime.threads import for_each
 
 LEAVES_PER_TASK = 256  # fewer would not pay for waking a thread
@@ -65,17 +64,6 @@ class Pool:
         skip = -self._origin % CACHE_LINE // self._memory.itemsize
         return self._memory[skip : skip + count * AREA].reshape(count, LEAF, LEAF)
 
-    def gather(self, team: Team, firsts: Sequence[int], counts: Sequence[int]) -> int:
-        """Move this rank's stretches to their final place, receive the others' around it, and count all."""
-        ends, held = team.ends(sum(counts)), np.zeros(len(self.keys), np.int8)
-        for first, length in zip(firsts, counts):
-            held[first : first + length] = 1
-        held[team.mine(ends)] -= 1
-        self._move(np.flatnonzero(held > 0), np.flatnonzero(held < 0))
-        total = int(ends[-1])
-        team.fill(ends, self.keys[:total], self.norms[:total], self.leaves(total))
-        return total
-
     def close(self, firsts: Sequence[int], counts: Sequence[int]) -> Stored:
         """Fill the gaps between the stretches with the last leaves, and give back the room left over."""
         count = sum(counts)
@@ -88,16 +76,17 @@ class Pool:
                 used[first : first + length] = True
             self._move(count + np.flatnonzero(used[count:]), np.flatnonzero(~used[:count]))
         self._memory.resize(count * AREA + CACHE_LINE, refcheck=False)  # no view of it exists yet
-        moved = (self._memory.ctypes.data - self._origin) % CACHE_LINE
-        leaves = aligned_copy(self.leaves(count)) if moved else self.leaves(count)
-        return Stored(self.keys[:count], leaves, self.norms[:count])
+        return Stored(self.keys[:count], aligned(self.leaves(count)), self.norms[:count])
 
     def _move(self, sources: np.ndarray, gaps: np.ndarray) -> None:
         self.keys[gaps], self.norms[gaps] = self.keys[sources], self.norms[sources]
         for_each(lambda span: move_leaves(self._address, sources[span], gaps[span]), spans(len(gaps)))
 
 
-def aligned_copy(leaves: np.ndarray) -> np.ndarray:
+def aligned(leaves: np.ndarray) -> np.ndarray:
+    """The contiguous leaves themselves if they start on a cache line, or else a copy."""
+    if not leaves.ctypes.data % CACHE_LINE:
+        return leaves
     copy = Pool(len(leaves), leaves.dtype).leaves(len(leaves))
     copy[...] = leaves
     return copy

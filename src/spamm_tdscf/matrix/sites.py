@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.matrix.pair_weights import add_squares, short_range_law, times_coulomb_law
 from spamm_tdscf.matrix.pool import spans
-from spamm_tdscf.matrix.spamm import SpammMatrix
+from spamm_tdscf.matrix.spamm import SpammMatrix, own_rows
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.threads import for_each
 
@@ -40,6 +40,8 @@ class Sites:
         near = np.linalg.norm(centres[i] - centres[j], axis=1) < reach + radius[i] + radius[j]
         own = np.arange(len(centres))
         rows, cols = np.hstack([[own, own], [i[near], j[near]], [j[near], i[near]]])
+        held = own_rows(self.size)
+        rows, cols = (x[(held.start <= rows) & (rows < held.stop)] for x in (rows, cols))
         leaves, inside = np.empty((len(rows), LEAF, LEAF), np.float32), np.ones(self.size)
         short_range_law(rows, cols, self._table, reach, leaves)
         law = SpammMatrix.from_leaves(rows, cols, leaves, (self.size,) * 2, NEGLIGIBLE_LAW)
@@ -49,7 +51,7 @@ class Sites:
         """The squared elements summed by row and by column, and their sum times the distance squared."""
         sums = np.zeros((2, len(self._table), LEAF))
         moment = add_squares(x.leaves, x.rows, x.cols, self._table, sums)
-        return sums.reshape(2, -1)[:, : self.size], moment
+        return x.team.sum(sums).reshape(2, -1)[:, : self.size], float(x.team.collect(moment).sum())
 
 
 def column_squares(x: SpammMatrix) -> np.ndarray:

@@ -1,29 +1,41 @@
 """`SpammMatrix`, and the operations that take several of them."""
 
-from collections.abc import Iterable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, wraps
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
 from spamm_tdscf.errors import InputError
-from spamm_tdscf.kernels.arrays import CACHE_LINE, LEAF
+from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.matrix.leaf_simd import leaf_times_vector, transpose_leaf
 from spamm_tdscf.kernels.matrix.leafwise import leaf_norms, multiply_vector, transpose_leaves
 from spamm_tdscf.kernels.matrix.quadtree import COLUMN
-from spamm_tdscf.matrix.multiply import Culling, Quadtree, multiply
-from spamm_tdscf.matrix.pool import Pool, Stored, address, aligned_copy, leaf_count, spans
+from spamm_tdscf.matrix.distribution.parcel import Parcel
+from spamm_tdscf.matrix.distribution.rows import assembled, holders, row_ends
+from spamm_tdscf.matrix.multiply import Culling, Factor, Quadtree, multiply
+from spamm_tdscf.matrix.pool import Pool, Stored, address, aligned, leaf_count, spans
 from spamm_tdscf.matrix.sums import dots, weighted_sum
 from spamm_tdscf.runtime import ledger, ranks
-from spamm_tdscf.runtime.ranks import Team
+from spamm_tdscf.runtime.ranks import ALONE, Team
 from spamm_tdscf.runtime.threads import for_each
 
 Shape = tuple[int, int]
 CULLING = 0.1  # matrix functions skip sub-products at this share of their threshold for leaves
-SHARED_VECTOR_LEAVES = 1000  # ranks share a product with a vector from this size on
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _collective(method: Method) -> Method:
+    """It runs on the matrix as the current team holds it, and all of that team must call it."""
+
+    @wraps(method)
+    def moved(self: "SpammMatrix", *arguments: Any, **options: Any) -> Any:
+        return method(self.here(), *arguments, **options)
+
+    return cast(Method, moved)
 
 
 class SpammMatrix:
@@ -31,15 +43,42 @@ class SpammMatrix:
 
     `leaves[n]` sits at leaf row `rows[n]` and column `cols[n]`, in no particular order, and is zero beyond
     `shape`. On the result of a product, `error_bound` bounds the Frobenius norm of what culling left out.
+
+    Under MPI each rank of its `team` has the leaves of a run of rows, and converts only those to other types.
+    Where all ranks make a matrix from the same data, each keeps its rows.
     """
 
     __array_ufunc__ = None  # NumPy scalars defer to __rmul__
 
-    def __init__(self, stored: Stored, shape: Shape, error_bound: float = 0.0) -> None:
+    def __init__(self, stored: Stored, shape: Shape, error_bound: float = 0.0, team: Team = ALONE) -> None:
         self._stored, self.leaves, self.norms = stored, stored.leaves, stored.norms
         self.shape: Shape = (int(shape[0]), int(shape[1]))
         self.dtype: np.dtype = stored.leaves.dtype
-        self.error_bound = error_bound
+        self.error_bound, self.team = error_bound, team
+        self.fetch: Callable[[], Parcel] | None = None  # gives all leaves to one rank, once it is published
+
+    def here(self) -> "SpammMatrix":
+        """As the current team holds matrices."""
+        if self.team.is_like(team := ranks.current()):
+            return self
+        if self.team and self.team.comm != team.comm:
+            if self.fetch is None:
+                raise InputError("this matrix is spread over MPI ranks, and one alone cannot use it")
+            return SpammMatrix.from_parcel(self.fetch(), self.shape, self.dtype).here()
+        parcel = self.parcel().moved(self.team, team, self.shape[0])
+        return SpammMatrix.from_parcel(parcel, self.shape, self.dtype, team)
+
+    def parcel(self) -> Parcel:
+        return Parcel.of(self._stored)
+
+    @classmethod
+    def from_parcel(cls, parcel: Parcel, shape: Shape, dtype: DTypeLike, team: Team = ALONE) -> "SpammMatrix":
+        return cls(parcel.stored(dtype), shape, team=team)
+
+    def rehouse(self, stored: Stored, fetch: Callable[[], Parcel]) -> None:
+        """Take a copy of the leaves in place of the present ones."""
+        self._stored, self.leaves, self.norms, self.fetch = stored, stored.leaves, stored.norms, fetch
+        vars(self).pop("tree", None)
 
     @classmethod
     @ledger.activity("algebra")
@@ -54,8 +93,11 @@ class SpammMatrix:
         for places, size in zip((rows, cols), shape):
             if len(places) and not 0 <= places.min() <= places.max() < leaf_count(size):
                 raise InputError(f"a leaf lies outside the shape {tuple(shape)}")
-        unread = Stored(rows << 32 | cols, leaves, np.full(len(rows), np.inf))
-        return cls(weighted_sum([1.0], [unread], _threshold(tau), leaves.dtype), shape)
+        team = ranks.current()
+        unread = Stored(
+            rows << 32 | cols, leaves, np.where(holders(team, shape[0], rows) == team.rank, np.inf, 0)
+        )
+        return cls(weighted_sum([1.0], [unread], _threshold(tau), leaves.dtype), shape, team=team)
 
     @classmethod
     def from_dense(cls, a: ArrayLike, tau: float = 0) -> "SpammMatrix":
@@ -74,20 +116,22 @@ class SpammMatrix:
             raise InputError(f"from_sparse needs a scipy.sparse matrix, not {type(a).__name__}")
         padded = scipy.sparse.csr_array(a, dtype=_storage(a.dtype), copy=True)
         _check_entries(a.ndim, padded.data)
-        if not padded.nnz:
-            return cls.zeros(a.shape, padded.dtype)
         padded.resize([leaf_count(size) * LEAF for size in a.shape])
+        own = own_rows(a.shape[0])
+        if not (padded := padded[LEAF * own.start : LEAF * own.stop]).nnz:
+            return cls.zeros(a.shape, padded.dtype)
         blocks = padded.tobsr((LEAF, LEAF))
-        rows = np.arange(len(blocks.indptr) - 1).repeat(np.diff(blocks.indptr))
+        rows = np.arange(own.start, own.stop).repeat(np.diff(blocks.indptr))
         return cls.from_leaves(rows, blocks.indices, blocks.data, a.shape, tau)
 
     @classmethod
     def from_diagonal(cls, diagonal: ArrayLike) -> "SpammMatrix":
         diagonal = np.asarray(diagonal)
-        values = _padded(diagonal, len(diagonal))
+        own = own_rows(len(diagonal))
+        values = _padded(diagonal, len(diagonal))[own]
         leaves = np.zeros((len(values), LEAF, LEAF), _storage(diagonal.dtype))
         leaves[:, range(LEAF), range(LEAF)] = values
-        places = np.arange(len(leaves))
+        places = np.arange(own.start, own.stop)
         return cls.from_leaves(places, places, leaves, (len(diagonal), len(diagonal)))
 
     @classmethod
@@ -96,8 +140,9 @@ class SpammMatrix:
 
     @classmethod
     def zeros(cls, shape: Shape, dtype: DTypeLike = np.float64) -> "SpammMatrix":
-        return cls(Pool(0, _storage(dtype)).close([], []), shape)
+        return cls(Pool(0, _storage(dtype)).close([], []), shape, team=ranks.current())
 
+    @_collective
     def to_dense(self) -> np.ndarray:
         down, across = map(leaf_count, self.shape)
         padded = np.zeros((down, LEAF, across, LEAF), self.dtype)
@@ -106,6 +151,7 @@ class SpammMatrix:
             padded.reshape(down * LEAF, across * LEAF)[: self.shape[0], : self.shape[1]]
         )
 
+    @_collective
     def to_sparse(self) -> scipy.sparse.csr_array:
         if not len(self.norms):
             return scipy.sparse.csr_array(self.shape, dtype=self.dtype)
@@ -141,40 +187,48 @@ class SpammMatrix:
         """Compressed leaf rows: where each row starts, the rising columns, and the places in `leaves`."""
         return self._by_rows
 
+    @cached_property
+    @_collective
+    def _totals(self) -> tuple[int, float, float]:
+        own = len(self.norms), self.norms.max(initial=0), np.square(self.norms).sum()
+        counts, peaks, squares = self.team.table(own).T
+        return int(counts.sum()), float(peaks.max()), float(np.sqrt(squares.sum()))
+
     @property
     def n_leaves(self) -> int:
-        return len(self.norms)
+        return self._totals[0]
 
     @property
     def nbytes(self) -> int:
-        return self.leaves.nbytes
+        """On all ranks together."""
+        return self.n_leaves * LEAF * LEAF * self.dtype.itemsize
 
     @property
     def peak(self) -> float:
         """The largest Frobenius norm of a leaf, the size against which thresholds are set."""
-        return float(self.norms.max(initial=0))
+        return self._totals[1]
 
     @property
+    @_collective
     def nnz(self) -> int:
         """How many elements are not zero."""
-        return int(np.count_nonzero(self.leaves))
+        return int(self.team.collect(int(np.count_nonzero(self.leaves))).sum())
 
     @ledger.activity("algebra")
     def with_leaves(self, leaves: np.ndarray) -> "SpammMatrix":
         """The same pattern with other values. It takes over the array, which must be zero beyond `shape`."""
         if leaves.shape != self.leaves.shape:
             raise InputError(f"the leaves must have the shape {self.leaves.shape}, not {leaves.shape}")
-        leaves, norms = np.ascontiguousarray(leaves, _storage(leaves.dtype)), np.empty(len(leaves))
-        if leaves.ctypes.data % CACHE_LINE:
-            leaves = aligned_copy(leaves)
+        leaves, norms = aligned(np.ascontiguousarray(leaves, _storage(leaves.dtype))), np.empty(len(leaves))
         for_each(lambda span: leaf_norms(address(leaves[span]), norms[span]), spans(len(norms)))
-        return SpammMatrix(Stored(self._stored.keys, leaves, norms), self.shape)
+        return SpammMatrix(Stored(self._stored.keys, leaves, norms), self.shape, team=self.team)
 
     def empty_leaves(self) -> np.ndarray:
         """An aligned array like `leaves`, which `with_leaves` takes without a copy."""
         return Pool(len(self.norms), self.dtype).leaves(len(self.norms))
 
     @ledger.activity("algebra")
+    @_collective
     def scaled(self, rows: ArrayLike | None = None, cols: ArrayLike | None = None) -> "SpammMatrix":
         """diag(rows) @ self @ diag(cols)"""
         left, right = (
@@ -192,6 +246,7 @@ class SpammMatrix:
 
     @property
     @ledger.activity("algebra")
+    @_collective
     def T(self) -> "SpammMatrix":
         leaves, routine = self.empty_leaves(), transpose_leaf(8 * self.dtype.itemsize)
 
@@ -201,20 +256,26 @@ class SpammMatrix:
             )
 
         for_each(transpose, spans(len(leaves)))
-        return SpammMatrix(Stored(self.cols << 32 | self.rows, leaves, self.norms), self.shape[::-1])
+        stored = Stored(self.cols << 32 | self.rows, leaves, self.norms)
+        if self.team:
+            stored = assembled(self.team, self.shape[1], [stored], 1.0, 0.0, self.dtype)
+        return SpammMatrix(stored, self.shape[::-1], team=self.team)
 
     def astype(self, dtype: DTypeLike) -> "SpammMatrix":
         return self if self.dtype == dtype else combine([1.0], [self], dtype=dtype)
 
+    @_collective
     def filter(self, tau: float) -> "SpammMatrix":
         """Without the leaves whose Frobenius norm is below tau."""
-        return combine([1.0], [self], tau) if (self.norms < _threshold(tau)).any() else self
+        any_below = self.team.collect(bool((self.norms < _threshold(tau)).any())).any()
+        return combine([1.0], [self], tau) if any_below else self
 
     def multiply(self, b: "SpammMatrix", tau: float = 0) -> "SpammMatrix":
         """self @ b, skipping every sub-product whose norms multiply to less than tau."""
         return products([(1.0, self, b)], tau)
 
     @ledger.activity("algebra")
+    @_collective
     def apply(self, vector: np.ndarray) -> np.ndarray:
         """self @ vector, in float64."""
         (start, cols, places), padded = self.by_rows(), _padded(vector, self.shape[1])
@@ -226,41 +287,46 @@ class SpammMatrix:
                 routine, out[span], pool, (start[span.start : span.stop + 1], cols, places), padded
             )
 
-        team = ranks.current() if len(places) >= SHARED_VECTOR_LEAVES else ranks.ALONE
-        ends = team.cut("vectors", np.diff(start)) if team else np.array([0, len(out)])
-        first, end = ends[team.rank : team.rank + 2]
+        ends = row_ends(self.team, self.shape[0])
+        first, end = ends[self.team.rank : self.team.rank + 2]
         tasks = spans(end - first, (start[end] - start[first]) // 4)
         for_each(rows, [slice(first + span.start, first + span.stop) for span in tasks])
-        team.fill(ends, out)
+        self.team.fill(ends, out)
         return out.ravel()[: self.shape[0]]
 
     def dot(self, b: "SpammMatrix") -> float:
         """The Frobenius product, the sum of self[i, j] b[i, j]."""
         return float(gram([self], [b])[0, 0])
 
+    @_collective
     def diagonal(self) -> np.ndarray:
+        values = self._own_diagonal()
+        self.team.fill(row_ends(self.team, self.shape[0]).clip(max=len(values)), values)
+        return values.ravel()[: min(self.shape)]
+
+    @_collective
+    def trace(self) -> float:
+        return float(self.team.collect(self._own_diagonal().sum()).sum())
+
+    def _own_diagonal(self) -> np.ndarray:
         places = np.flatnonzero(self.rows == self.cols)
         values = np.zeros((leaf_count(min(self.shape)), LEAF))
         values[self.rows[places]] = self.leaves.diagonal(axis1=1, axis2=2)[places]
-        return values.ravel()[: min(self.shape)]
-
-    def trace(self) -> float:
-        return float(self.diagonal().sum())
+        return values
 
     def norm(self) -> float:
         """The Frobenius norm."""
-        return float(np.sqrt(np.square(self.norms).sum()))
+        return self._totals[2]
 
+    @_collective
     def max_abs(self) -> float:
         """The largest absolute element."""
-        if not len(self.norms):
-            return 0.0
-        largest = np.abs(self.leaves[self.norms.argmax()]).max()
+        largest = np.abs(self.leaves[self.norms.argmax()]).max() if len(self.norms) else 0.0
         rivals = np.flatnonzero(self.norms > largest)  # no element exceeds its leaf's norm
         peaks = for_each(
             lambda span: np.abs(self.leaves[rivals[span]]).max(initial=largest), spans(len(rivals))
         )
-        return float(max(peaks))
+        return float(self.team.collect(max(peaks)).max())
 
     def __matmul__(self, b: "SpammMatrix") -> "SpammMatrix":
         return self.multiply(b) if isinstance(b, SpammMatrix) else NotImplemented
@@ -282,6 +348,7 @@ class SpammMatrix:
     def __neg__(self) -> "SpammMatrix":
         return self * -1.0
 
+    @_collective
     def __reduce__(self) -> tuple:
         """Copies and pickles are rebuilt, so that their pools are aligned too."""
         return SpammMatrix.from_leaves, (self.rows, self.cols, self.leaves, self.shape)
@@ -299,7 +366,8 @@ def combine(
     if len(weights) != len(matrices):
         raise InputError(f"there are {len(weights)} weights for {len(matrices)} matrices")
     shape, dtype = _common_shape([m.shape for m in matrices]), _precision(matrices, dtype)
-    return SpammMatrix(weighted_sum(weights, [m._stored for m in matrices], _threshold(tau), dtype), shape)
+    stored = weighted_sum(weights, [m.here()._stored for m in matrices], _threshold(tau), dtype)
+    return SpammMatrix(stored, shape, team=ranks.current())
 
 
 @ledger.activity("algebra")
@@ -308,7 +376,8 @@ def gram(xs: Sequence[SpammMatrix], ys: Sequence[SpammMatrix]) -> np.ndarray:
     if not (xs and ys):
         return np.zeros((len(xs), len(ys)))
     _common_shape([m.shape for m in (*xs, *ys)])
-    return dots([x._stored for x in xs], None if ys is xs else [y._stored for y in ys])
+    own = dots([x.here()._stored for x in xs], None if ys is xs else [y.here()._stored for y in ys])
+    return ranks.current().sum(own)
 
 
 @ledger.activity("algebra")
@@ -317,12 +386,11 @@ def products(
     tau: float,
     drop: float = 0,
     symmetric: bool = False,
-    rows: slice | None = None,
 ) -> SpammMatrix:
     """The sum of weight * a @ b over `terms`, skipping sub-products whose weighted norms are below tau.
 
     Leaves of the result below `drop` are left out. `symmetric` promises a symmetric sum: one triangle is
-    computed and mirrored. With `rows`, only those leaf rows are computed, and by this rank alone.
+    computed and mirrored.
     """
     for _, a, b in terms:
         if not (isinstance(a, SpammMatrix) and isinstance(b, SpammMatrix)) or a.shape[1] != b.shape[0]:
@@ -332,34 +400,33 @@ def products(
         raise InputError(f"a product of shape {shape} cannot be symmetric")
     culling = Culling(_threshold(tau), _threshold(drop), bool(symmetric))
     dtype = _precision([m for term in terms for m in term[1:]], None)
-    terms = [(weight, a, b) for weight, a, b in terms if len(a.norms) and len(b.norms)]
-    if not terms:
-        return SpammMatrix.zeros(shape, dtype)
-    factors = [m for term in terms for m in term[1:]]
-    trees = {m: m.astype(dtype).tree for m in dict.fromkeys(factors)}
-    depth = (leaf_count(max(size for m in factors for size in m.shape)) - 1).bit_length()
+    team = ranks.current()
+    moved = {m: m.here().astype(dtype) for m in dict.fromkeys(m for term in terms for m in term[1:])}
+    factors = {m: Factor(x._stored, x.tree, x.shape) for m, x in moved.items()}
     stored, error_bound = multiply(
-        [term[0] for term in terms], [trees[m] for m in factors], depth, culling, rows
+        [(weight, factors[a], factors[b]) for weight, a, b in terms], culling, team
     )
-    return SpammMatrix(stored, shape, error_bound)
+    return SpammMatrix(stored, shape, error_bound, team)
 
 
-def summed(team: Team, part: SpammMatrix) -> SpammMatrix:
-    """The sum of every rank's `part`, in the ranks' order, so that all get the same bits."""
-    return combine([1.0], [joined(team, part)]) if team else part
+def summed(
+    parts: Sequence[Stored], shape: Shape, weight: float = 1.0, tau: float = 0, dtype: DTypeLike | None = None
+) -> SpammMatrix:
+    """`weight` times the sum of all ranks' parts, which may lie in any rows, without leaves below tau."""
+    team, dtype = ranks.current(), parts[0].leaves.dtype if dtype is None else dtype
+    return SpammMatrix(assembled(team, shape[0], parts, weight, tau, dtype), shape, team=team)
 
 
-def joined(team: Team, part: SpammMatrix) -> SpammMatrix:
-    """Every rank's leaves. Until they are summed, it is a valid matrix only if no two are in one place."""
-    if not team:
-        return part
-    ends = team.ends(len(part.norms))
-    pool, mine = Pool(ends[-1], part.dtype), team.mine(ends)
-    stored = Stored(pool.keys, pool.leaves(ends[-1]), pool.norms)
-    for everyones, own in zip(stored, part._stored):
-        everyones[mine] = own
-    team.fill(ends, *stored)
-    return SpammMatrix(stored, part.shape)
+def summed_sparse(part: Any) -> SpammMatrix:
+    """The sum of every rank's scipy.sparse matrix."""
+    with ranks.using(ALONE):
+        own = SpammMatrix.from_sparse(part)
+    return summed([own._stored], own.shape)
+
+
+def own_rows(height: int) -> slice:
+    """This rank's leaf rows of a matrix with so many rows."""
+    return ranks.current().mine(row_ends(ranks.current(), height))
 
 
 def _storage(dtype: DTypeLike) -> np.dtype:

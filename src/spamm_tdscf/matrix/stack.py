@@ -13,7 +13,7 @@ from spamm_tdscf.kernels.matrix.mixtures import add_dots, mix_leaves
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.pool import Pool, addresses, spans
 from spamm_tdscf.matrix.spamm import SpammMatrix
-from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.threads import for_each
 
 AT_ONCE = 8  # combinations in one pass; more would save little and hold more
@@ -26,12 +26,13 @@ class Stack:
     @ledger.activity("algebra")
     def __init__(self, matrices: Sequence[SpammMatrix | PackedMatrix]) -> None:
         self.shape, self.dtype = matrices[0].shape, matrices[0].dtype
+        self._team, matrices = ranks.current(), [m.here() for m in matrices]
         self._matrices = [m.astype(self.dtype) if isinstance(m, SpammMatrix) else m for m in matrices]
         if len(kinds := {(m.shape, m.dtype.name) for m in self._matrices}) > 1:
             raise InputError(f"the terms must have one shape and precision, not {sorted(kinds)}")
         keys, *columns = map(np.concatenate, zip(*map(_leaves_of, self._matrices)))
         self._keys, place = np.unique(keys, return_inverse=True)
-        owner = np.arange(len(matrices)).repeat([m.n_leaves for m in matrices])
+        owner = np.arange(len(matrices)).repeat([len(m.norms) for m in self._matrices])
         self._tables = [np.zeros((len(self._keys), len(matrices)), column.dtype) for column in columns]
         for table, column in zip(self._tables, columns):
             table[place, owner] = column
@@ -55,7 +56,7 @@ class Stack:
             add_dots(partials[number], xs, ys, np.empty((partials.shape[1] + 1, AREA), self.dtype))
 
         for_each(add, range(len(self._tasks)))
-        return partials.sum(0)
+        return self._team.sum(partials.sum(0))
 
     @ledger.activity("algebra")
     def _mix(self, weights: np.ndarray, tau: float) -> list[SpammMatrix]:
@@ -79,7 +80,7 @@ class Stack:
 
         counts = np.array(for_each(mix, range(len(self._tasks))))
         return [
-            SpammMatrix(pool.close(firsts.tolist(), kept.tolist()), self.shape)
+            SpammMatrix(pool.close(firsts.tolist(), kept.tolist()), self.shape, team=self._team)
             for pool, firsts, kept in zip(pools, ends[:-1].T, counts.T)
         ]
 
@@ -88,7 +89,7 @@ def _leaves_of(matrix: SpammMatrix | PackedMatrix) -> tuple[np.ndarray, ...]:
     """Keys, addresses, scales and norms."""
     if isinstance(matrix, PackedMatrix):
         return matrix.keys, matrix.addresses, matrix.scales, matrix.norms
-    return matrix._stored.keys, addresses(matrix.leaves), np.zeros(matrix.n_leaves), matrix.norms
+    return matrix._stored.keys, addresses(matrix.leaves), np.zeros(len(matrix.norms)), matrix.norms
 
 
 def unpack(matrix: PackedMatrix) -> SpammMatrix:

@@ -6,14 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from spamm_tdscf.kernels.matrix.accumulation import add_leaves
 from spamm_tdscf.kernels.matrix.leaf_simd import sum_of_leaves
 from spamm_tdscf.kernels.matrix.leafwise import dot_leaves, group_leaves, sum_leaves
 from spamm_tdscf.matrix.pool import Pool, Stored, addresses, spans
-from spamm_tdscf.runtime import ranks
 from spamm_tdscf.runtime.threads import for_each
-
-SHARED_TASKS = 6  # ranks share dots and sums from this size on
-SHARED_TERMS = 5  # for each leaf of a sum; a shorter one costs more to send than to repeat
 
 
 class _Merged(NamedTuple):
@@ -44,15 +41,16 @@ def weighted_sum(
     pool, tasks = Pool(len(runs), dtype), spans(len(runs), len(factors))
     terms = merged.keys, merged.addresses, factors
     routine = sum_of_leaves()
-    team = ranks.ALONE
-    if len(tasks) >= SHARED_TASKS and min(len(operands), len(factors) / len(runs)) >= SHARED_TERMS:
-        team = ranks.current()
-        tasks = tasks[team.mine(team.cut("sums", np.ones(len(tasks))))]
     counts = for_each(
         lambda span: sum_leaves(routine, *pool.stretch(span.start), runs[span], terms, float(tau)), tasks
     )
-    firsts = [span.start for span in tasks]
-    return pool.close([0], [pool.gather(team, firsts, counts)]) if team else pool.close(firsts, counts)
+    return pool.close([span.start for span in tasks], counts)
+
+
+def copy_leaves(targets: np.ndarray, sources: np.ndarray, factor: float = 1.0) -> None:
+    """Between addresses, of either precision."""
+    routine, fresh = sum_of_leaves(), np.ones(len(targets), bool)
+    for_each(lambda at: add_leaves(routine, targets[at], sources[at], factor, fresh[at]), spans(len(targets)))
 
 
 def dots(xs: Sequence[Stored], ys: Sequence[Stored] | None) -> np.ndarray:
@@ -65,12 +63,7 @@ def dots(xs: Sequence[Stored], ys: Sequence[Stored] | None) -> np.ndarray:
     def share(n: int) -> None:
         dot_leaves(partials[n], runs[tasks[n]], merged.addresses, merged.owners, ys is None)
 
-    if len(tasks) >= SHARED_TASKS and (team := ranks.current()):
-        ends = team.cut("dots", np.ones(len(tasks)))
-        for_each(share, range(len(tasks))[team.mine(ends)])
-        team.fill(ends, partials)
-    else:
-        for_each(share, range(len(tasks)))
+    for_each(share, range(len(tasks)))
     first, *others = partials
     total = sum(others, first)
     return total + np.triu(total, 1).T if ys is None and len(xs) > 1 else total

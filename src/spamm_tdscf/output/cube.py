@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from spamm_tdscf.errors import InputWarning
-from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.files import atomic_file
 from spamm_tdscf.runtime.threads import for_each
 
@@ -45,20 +45,24 @@ class Grid(NamedTuple):
 
 
 def write_cubes(mol: gto.Mole, grid: Grid, densities: dict[Path, sparse.sparray]) -> None:
-    """Each matrix D, in PySCF's order, as the sum of D[i, j] chi_i(r) chi_j(r)."""
+    """Each matrix D, in PySCF's order, as the sum of D[i, j] chi_i(r) chi_j(r).
+
+    Each rank gives some of its rows, and rank 0 writes their sum.
+    """
+    team = ranks.current()
     sampler = _Sampler(mol, grid, [sparse.csr_array(matrix) for matrix in densities.values()])
     nx, ny, nz = grid.counts
     thickness = int(np.clip(SLAB_POINTS // (ny * nz), 1, BOX))
     row_format = ("%13.5E" * 6 + "\n") * ((nz - 1) // 6) + "%13.5E" * ((nz - 1) % 6 + 1) + "\n"
     with ExitStack() as stack, threadpool_limits(1):  # our own threads fill the cores
-        files = [stack.enter_context(atomic_file(path)) for path in densities]
+        files = [stack.enter_context(atomic_file(path)) for path in densities if not team.rank]
         for file, path in zip(files, densities):
             _write_header(file, path.stem, mol, grid)
         for x in range(0, nx, thickness):
-            slab = np.zeros((len(files), min(thickness, nx - x), ny, nz), np.float32)
+            slab = np.zeros((len(densities), min(thickness, nx - x), ny, nz), np.float32)
             corners = product([x], range(0, ny, BOX), range(0, nz, BOX))
             ledger.count("cube_values", sum(for_each(partial(sampler.fill, slab), corners)))
-            for file, values in zip(files, slab):
+            for file, values in zip(files, team.sum(slab)):
                 file.writelines((row_format % tuple(row.tolist())).encode() for row in values.reshape(-1, nz))
 
 
@@ -67,6 +71,7 @@ class _Sampler:
 
     def __init__(self, mol: gto.Mole, grid: Grid, matrices: list[sparse.csr_array]) -> None:
         self.mol, self.grid, self.matrices, self.first = mol, grid, matrices, mol.ao_loc_nr()
+        self.has_row = np.any([np.diff(matrix.indptr) for matrix in matrices], axis=0)
         self.centres = mol.atom_coords()[mol._bas[:, gto.ATOM_OF]]
         _, examples, kinds = np.unique(mol._bas[:, gto.PTR_COEFF], return_index=True, return_inverse=True)
         self.reach = np.array([_reach(mol, shell) for shell in examples])[kinds]
@@ -81,6 +86,8 @@ class _Sampler:
             return 0
         sizes = self.first[shells + 1] - self.first[shells]
         functions = np.repeat(self.first[shells] - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+        if not self.has_row[functions].any():
+            return 0
         near = self.mol.copy(deep=False)
         near._bas = self.mol._bas[shells]
         with lib.with_omp_threads(1):

@@ -22,7 +22,7 @@ class MoldenWriter:
     """PySCF writes the atoms and the basis. Its orbitals would need a dense overlap matrix."""
 
     def __init__(self, mol: gto.Mole) -> None:
-        self.mol, self._order = mol, np.array(molden.order_ao_index(mol))
+        self.mol, self._order, self._norms = mol, np.array(molden.order_ao_index(mol)), _norms(mol)
 
     def write(self, path: Path, pairs: NaturalOrbitals) -> None:
         """Each pair's hole and then its electron. The occupation is the weight, and the energy has a sign."""
@@ -44,10 +44,10 @@ class MoldenWriter:
         molden.header(self.mol, text, ignore_h=False)
         return text.getvalue()
 
-    @cached_property
-    def _norms(self) -> np.ndarray:
-        """Molden's Cartesian functions are each normalised, and PySCF's are not."""
-        if not self.mol.cart:
-            return np.ones(len(self._order))
-        basis = Basis(self.mol)
-        return np.sqrt(overlap(basis, 1e-8).diagonal())[np.argsort(basis.order)]
+
+def _norms(mol: gto.Mole) -> np.ndarray:
+    """Molden's Cartesian functions are each normalised, and PySCF's are not."""
+    if not mol.cart:
+        return np.ones(mol.nao)
+    basis = Basis(mol)
+    return np.sqrt(overlap(basis, 1e-8).diagonal())[np.argsort(basis.order)]

@@ -4,16 +4,21 @@ import logging
 import warnings
 from collections.abc import Callable, Collection
 from functools import partial
+from itertools import chain
 from numbers import Integral
 from time import perf_counter
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import sparse
 
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.calculation import GUESSES
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
 from spamm_tdscf.fock.dependence_penalty import PENALTY, dependence_of
+from spamm_tdscf.matrix import SpammMatrix
+from spamm_tdscf.matrix.access.results import here, publish
+from spamm_tdscf.matrix.triples import sandwich
 from spamm_tdscf.response import snapshot as snapshots
 from spamm_tdscf.response.analysis.properties import Properties
 from spamm_tdscf.response.duals import Dual, excitation_parts, norm
@@ -27,11 +32,12 @@ from spamm_tdscf.response.solvers.davidson import TINY
 from spamm_tdscf.response.solvers.driver import MAX_CYCLE, Method, Solver
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.scf import ground_state
+from spamm_tdscf.scf.adopt import team_of
 from spamm_tdscf.scf.attributes import RESPONSE_CHANGES, CheckedAttributes, is_set
 from spamm_tdscf.scf.identity import digests_of, is_exact, outline
-from spamm_tdscf.scf.methods import Step
 from spamm_tdscf.scf.snapshot import Snapshot
 from spamm_tdscf.scf.state import GroundState
+from spamm_tdscf.scf.steps import Step, call_back
 
 log = logging.getLogger("spamm_tdscf")
 
@@ -136,7 +142,7 @@ class TDHF(Results, CheckedAttributes):
             theirs = self.guess._finished().properties.basis.mol
             if (theirs.nao, theirs.elements) != (self.mf.mol.nao, self.mf.mol.elements):
                 raise InputError("the guess is the result for another molecule or basis")
-        with self._threads(), heap.recycling(), ranks.sharing(getattr(self.mf, "comm", None)) as team:
+        with self._threads(), heap.recycling(), ranks.sharing(team_of(self.mf)) as team:
             team.require_same("the options", (method, region, self.singlet, self.tamm_dancoff, self.accuracy))
             ground, guess = ground_state(self.mf, self.accuracy), self.guess
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
@@ -147,9 +153,12 @@ class TDHF(Results, CheckedAttributes):
                 roots = self._solve(orbitals, method, earlier, self.restart)
                 if self.n_iterations < method.max_cycle or roots.converged.all():
                     orbitals, roots = self._refined(orbitals, method, roots)
-        ground = orbitals.ground
-        _check_below_penalty(ground, roots.energies)
-        self._result = Result(roots, Properties(orbitals, roots.vectors()[: method.wanted], self.singlet))
+            ground = orbitals.ground
+            _check_below_penalty(ground, roots.energies)
+            self._result = Result(roots, Properties(orbitals, roots.vectors()[: method.wanted], self.singlet))
+            if team.scripted:
+                self._result.properties.precompute()
+                publish([orbitals.holes, orbitals.columns, *chain(*roots.vectors())])
         self.e, self.residuals, self.errors, self.converged = roots[:4]
         self.timings, self.thresholds = dict(record.seconds), ground.accuracy
         self.n_holes = orbitals.holes.shape[0]
@@ -159,7 +168,7 @@ class TDHF(Results, CheckedAttributes):
     def snapshot(self) -> Snapshot:
         result = self._finished()
         orbitals = result.properties.orbitals
-        return snapshots.pack(self._identity(orbitals), orbitals, result.roots, self.history)
+        return here(snapshots.pack(self._identity(orbitals), orbitals, result.roots, self.history))
 
     def _method(self) -> Method:
         """The options, checked."""
@@ -262,11 +271,8 @@ class TDHF(Results, CheckedAttributes):
         return roots._replace(vectors=lambda: duals)
 
     def _report_guess(self, identity: str, orbitals: Orbitals, starts: Starts) -> None:
-        if self._after_guess:
-            with ranks.sharing(None):
-                self._after_guess(
-                    Step("guess", 0, np.inf, partial(snapshots.pack_starts, identity, orbitals, starts))
-                )
+        snapshot = partial(snapshots.pack_starts, identity, orbitals, starts)
+        call_back(self._after_guess, Step("guess", 0, np.inf, snapshot))
 
     def _report(self, roots: Iterate, snapshot: Callable[[], Snapshot]) -> None:
         step = Step("response", self.n_iterations, float(roots.residuals.max()), snapshot)
@@ -275,17 +281,17 @@ class TDHF(Results, CheckedAttributes):
             *(step.iteration, roots.energies[0], step.residual, self.n_builds),
             extra={"phase": step.phase, "iteration": step.iteration, "residual": step.residual},
         )
-        if self.callback:
-            with ranks.sharing(None):  # the ranks' callbacks need not do the same
-                self.callback(step)
+        call_back(self.callback, step)
 
     def _carried_to(self, orbitals: Orbitals, tamm_dancoff: bool) -> list[Dual]:
         """This result's vectors for another calculation, whose atoms may have moved and changed order."""
         properties = self._finished().properties
-        here, there = properties.basis, orbitals.ground.basis
+        old, new = properties.basis.order, orbitals.ground.basis.order
         squares = map(properties.over_functions, range(len(properties.duals)))
-        moved = (tuple(there.from_pyscf(here.to_pyscf(x)) for x in dual) for dual in squares)
-        duals = orbitals.adopted(squares if np.array_equal(here.order, there.order) else moved, None)
+        places = np.arange(len(new)), np.argsort(old)[new]
+        turn = SpammMatrix.from_sparse(sparse.csr_array((np.ones(len(new), np.float32), places)))
+        moved = (tuple(sandwich(turn, x, turn.T, 0) for x in dual) for dual in squares)
+        duals = orbitals.adopted(squares if np.array_equal(old, new) else moved, None)
         return [excitation_parts(dual)[:1] if tamm_dancoff else (dual[0], dual[-1]) for dual in duals]
 
     def _warn(self, roots: Iterate, accuracy: Accuracy) -> None:

@@ -18,6 +18,7 @@ from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.basis.order import principal_axes
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
 from spamm_tdscf.fock.dependence_penalty import PENALTY, dependence_of
+from spamm_tdscf.matrix.access.results import published_copy
 from spamm_tdscf.response.excitations import TRUSTED_SHARE
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.model.guess import Guesses
@@ -35,10 +36,11 @@ from spamm_tdscf.response.solvers.driver import MAX_CYCLE as ROOT_CYCLES
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.runtime.threads import using_threads
 from spamm_tdscf.scf import RHF, ground_state
+from spamm_tdscf.scf.adopt import team_of
 from spamm_tdscf.scf.attributes import RESPONSE_CHANGES, CheckedAttributes, is_set
 from spamm_tdscf.scf.identity import digests_of, is_exact, outline
-from spamm_tdscf.scf.methods import Step
 from spamm_tdscf.scf.snapshot import Snapshot
+from spamm_tdscf.scf.steps import Step, call_back
 
 log = logging.getLogger("spamm_tdscf")
 
@@ -86,7 +88,7 @@ class Polarizability(CheckedAttributes):
         self.peaks: list[Peak] = []
         self.timings: dict[str, float] = {}
         self.thresholds: Accuracy | None = None  # as they were used
-        self._snapshot: Snapshot | None = None
+        self._snapshot: Callable[[], Snapshot] | None = None
 
     def run(self) -> Self:
         self.kernel()
@@ -98,7 +100,7 @@ class Polarizability(CheckedAttributes):
         self._check_attributes(RESPONSE_CHANGES)
         self._forget()
         threads = using_threads(self.mf.threads if isinstance(self.mf, RHF) else None)
-        with threads, heap.recycling(), ranks.sharing(getattr(self.mf, "comm", None)) as team:
+        with threads, heap.recycling(), ranks.sharing(team_of(self.mf)) as team:
             limits = self.n_peaks, self.max_cycle, self.max_vectors
             team.require_same("the options", (curve.z.tolist(), region, self.accuracy, limits))
             ground = ground_state(self.mf, self.accuracy)
@@ -119,7 +121,7 @@ class Polarizability(CheckedAttributes):
     def snapshot(self) -> Snapshot:
         if self._snapshot is None:
             raise InputError("the polarizability has not been computed; call run() first")
-        return self._snapshot
+        return self._snapshot()
 
     def _is_harmless(self, name: str, value: Any) -> bool:
         return value is self.mf or not is_set(value)
@@ -155,7 +157,7 @@ class Polarizability(CheckedAttributes):
             snapshots.restore_curve(curve, stored)
             self.n_builds, self.n_iterations = int(stored["n_builds"]), int(stored["n_iterations"])
             if "vectors" not in stored:
-                self._snapshot = self._packed(identity, curve)
+                self._snapshot = published_copy(self._packed(identity, curve))
                 return
         operator = Liouvillian(orbitals, singlet=True, tamm_dancoff=False)
         operator.n_builds, model = self.n_builds, Model(operator)
@@ -176,7 +178,9 @@ class Polarizability(CheckedAttributes):
         if len(solver.space):
             solver.before_closing(curve.open)
         del solver.before_closing  # a cycle, which would keep the subspace alive
-        self._snapshot = self._packed(identity, curve) if curve.excess.max() <= 1 else unfinished()
+        self._snapshot = published_copy(
+            self._packed(identity, curve) if curve.excess.max() <= 1 else unfinished()
+        )
 
     def _identity(self, orbitals: Orbitals, curve: Curve) -> str:
         ground, grid = orbitals.ground, hashlib.sha256(np.round(curve.z, 10).tobytes()).hexdigest()[:32]
@@ -205,9 +209,7 @@ class Polarizability(CheckedAttributes):
             *(step.iteration, math.floor(100 * np.mean(curve.excess <= 1)), step.residual, self.n_builds),
             extra={"phase": step.phase, "iteration": step.iteration, "residual": step.residual},
         )
-        if self.callback:
-            with ranks.sharing(None):  # the ranks' callbacks need not do the same
-                self.callback(step)
+        call_back(self.callback, step)
 
     def _judge(self, curve: Curve, points: np.ndarray, tolerance: Tolerance) -> None:
         """Set `errors` and `converged`, and warn. Next to a pole, only the absorption's tolerance holds."""

@@ -1,21 +1,17 @@
 """Sharing one calculation between MPI ranks.
 
-Every rank runs the same program on the same matrices. A heavy operation cuts its list of spatial tasks into
-one run for each rank, and the ranks then fill in each other's results. Each exchange starts with a roll call,
-which a rank that has failed answers too, so that nobody is left waiting.
-
-Products, dots and sums of many matrices share themselves, so they must never see a rank's partial result.
+Every rank runs the same program, and holds a run of the rows of every matrix. So all ranks must go through
+the same operations in the same order. Each exchange starts with a roll call, which a rank that has failed
+answers too, so that nobody is left waiting.
 """
 
 import logging
-import os
 import pickle
 import signal
 import sys
-import time
 import traceback
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -25,10 +21,12 @@ from numpy.typing import ArrayLike
 
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime.transfer import Message, Transfer, pieces, wait
 
 Result = TypeVar("Result")
 
-PIECE = 2**30  # bytes in one call; MPI's counts and offsets end at 2^31
+NUMBERS = 3  # that a roll call carries to each rank
+SHORT_SUM = 2000  # elements; a longer array is added up in parts, one on each rank
 EAGER_SECONDS = 0.02  # after this a rank that waits for the others sleeps between its polls
 DIVERGED = "the ranks have parted ways; all need the same input, software, kind of CPU and number of threads"
 
@@ -38,21 +36,37 @@ class _Stopped(BaseException):
 
 
 class Team:
-    """The ranks of an mpi4py communicator, or without one this process alone."""
+    """The ranks of an mpi4py communicator, or without one this process alone.
 
-    def __init__(self, comm: Any = None) -> None:
-        self.comm = comm
+    Rank r holds the rows of any matrix between the fractions `shares[r]` and `shares[r + 1]`. In a
+    `scripted` team, a user's code may ask for results on one rank alone.
+    """
+
+    def __init__(self, comm: Any = None, shares: np.ndarray | None = None, scripted: bool = False) -> None:
+        self.comm, self.scripted = comm, scripted
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
+        self.shares = np.linspace(0, 1, self.size + 1) if shares is None else shares
         self._trail = 0  # a checksum of what was decided since the last roll call
 
     def __bool__(self) -> bool:
         return self.comm is not None
 
+    def is_like(self, other: "Team") -> bool:
+        """Whether both hold matrices in the same way."""
+        return self is other or (self.comm == other.comm and np.array_equal(self.shares, other.shares))
+
+    def dividing(self, places: np.ndarray, costs: np.ndarray) -> "Team":
+        """These ranks with shares of equal cost. The rows from `places[k]` to the next cost `costs[k]`."""
+        before = np.append(0, costs.cumsum())
+        shares = np.interp(np.linspace(0, before[-1], self.size + 1), before, places / places[-1])
+        shares[0], shares[-1] = 0, 1
+        return Team(self.comm, shares, self.scripted)
+
     def cut(self, kind: str, costs: ArrayLike) -> np.ndarray:
         """Rank r is to do the tasks from `ends[r]` up to `ends[r + 1]`."""
         costs = np.asarray(costs, float)
-        self._trail = zlib.crc32(kind.encode() + costs.tobytes(), self._trail)
+        self._note(kind.encode() + costs.tobytes())
         return balanced(costs, self.size)
 
     def mine(self, ends: np.ndarray) -> slice:
@@ -60,7 +74,47 @@ class Team:
 
     def collect(self, number: float) -> np.ndarray:
         """Each rank's number."""
-        return self._roll_call(number) if self else np.array([number], float)
+        return self.table([number])[:, 0]
+
+    def table(self, numbers: Sequence[float]) -> np.ndarray:
+        """A row with each rank's few numbers."""
+        return self._roll_call([numbers])[:, : len(numbers)] if self else np.array([numbers], float)
+
+    def sum(self, array: np.ndarray) -> np.ndarray:
+        """Over the ranks, with the same bits on all."""
+        if not self:
+            return array
+        if array.size <= NUMBERS:
+            return self.table(array.ravel().tolist()).sum(0).reshape(array.shape).astype(array.dtype)
+        if array.size <= SHORT_SUM:
+            everyones = np.repeat(array[None], self.size, 0)
+            self.fill(np.arange(self.size + 1), everyones)
+            return everyones.sum(0)
+        total, ends = np.empty(array.size, array.dtype), np.arange(self.size + 1) * array.size // self.size
+        parts = self.swap([part if part.any() else None for part in np.split(array.ravel(), ends[1:-1])])
+        total[self.mine(ends)] = sum(part for part in parts if part is not None)
+        self.fill(ends, total)
+        return total.reshape(array.shape)
+
+    def swap(self, gifts: Sequence[Any]) -> list[Any]:
+        """Sends `gifts[r]` to rank r, and returns what each has sent to this one. None costs nothing."""
+        if not self:
+            return list(gifts)
+        sent = {r: pickle.dumps(x, 5) for r, x in enumerate(gifts) if x is not None and r != self.rank}
+        self._note(b"swap")
+        sizes = self._roll_call([[len(sent.get(rank, b""))] for rank in range(self.size)])[:, 0]
+        with self._committed():
+            got = {rank: np.empty(int(size), np.uint8) for rank, size in enumerate(sizes) if size}
+        outgoing = [(rank, np.frombuffer(data, np.uint8)) for rank, data in sent.items()]
+        Transfer(self.comm, outgoing, list(got.items()), self._committed).finish()
+        found = {rank: pickle.loads(data.data) for rank, data in got.items()} | {self.rank: gifts[self.rank]}
+        return [found.get(rank) for rank in range(self.size)]
+
+    def transfer(self, outgoing: Sequence[Message], incoming: Sequence[Message]) -> Transfer:
+        """Starts sending arrays whose sizes both ends know. It must be finished, even after an error."""
+        self._note(b"transfer")
+        self._roll_call()
+        return Transfer(self.comm, outgoing, incoming, self._committed)
 
     def ends(self, count: int) -> np.ndarray:
         """Where each rank's `count` items lie when they are laid end to end."""
@@ -69,7 +123,7 @@ class Team:
     def fill(self, ends: np.ndarray, *arrays: np.ndarray) -> None:
         """Each rank has its own rows of these contiguous arrays, and gets all the others, in place."""
         if self:
-            self._trail = zlib.crc32(repr([(a.shape, a.itemsize) for a in arrays]).encode(), self._trail)
+            self._note(repr([(a.shape, a.itemsize) for a in arrays]).encode())
             self._roll_call()
             for array in arrays:
                 self._gather(array, ends)
@@ -98,12 +152,26 @@ class Team:
     def _all_from(self, rank: int, count: int) -> np.ndarray:
         return count * (np.arange(self.size + 1) > rank)
 
-    def _roll_call(self, number: float = 0, failure: BaseException | None = None) -> np.ndarray:
-        """Every rank's number, unless one has failed or has gone another way."""
-        report, table = _pickled(failure, self.rank) if failure else b"", np.empty((self.size, 3))
-        own, self._trail = np.array([len(report), self._trail, number], float), 0
+    def _note(self, decision: bytes) -> None:
+        if self:
+            self._trail = zlib.crc32(decision, self._trail)
+
+    def _roll_call(
+        self, numbers: Sequence[Sequence[float]] = ((),), failure: BaseException | None = None
+    ) -> np.ndarray:
+        """Every rank's numbers, unless one has failed or has gone another way.
+
+        `numbers` has a row for each rank, or one for all.
+        """
+        report, (own, table) = (
+            _pickled(failure, self.rank) if failure else b"",
+            np.zeros((2, self.size, 2 + NUMBERS)),
+        )
+        own[:, :2], own[:, 2 : 2 + len(numbers[0])], self._trail = (len(report), self._trail), numbers, 0
+        ledger.count("bytes_sent", own[1:].nbytes)
+        ledger.count("roll_calls", 1)
         with self._committed():
-            _wait(self.comm.Iallgather(own, table), EAGER_SECONDS)
+            wait([self.comm.Ialltoall(own, table)], EAGER_SECONDS)
             if table[:, 0].any():
                 first = int(table[:, 0].nonzero()[0][0])
                 message = np.resize(np.frombuffer(report, np.uint8), int(table[first, 0]))
@@ -111,7 +179,7 @@ class Team:
                 raise _Stopped(failure if failure and first == self.rank else pickle.loads(message.data))
         if (table[:, 1] != table[0, 1]).any():
             raise _Stopped(InputError(DIVERGED))
-        return table[:, 2]
+        return table[:, 2:]
 
     def _gather(self, array: np.ndarray, ends: np.ndarray) -> None:
         from mpi4py import MPI
@@ -119,12 +187,11 @@ class Team:
         if not array.size:
             return
         with self._committed():
-            data, bounds = array.data.cast("B"), ends * (array.nbytes // len(array))
-            for start in range(0, len(data), PIECE):
-                piece = data[start : start + PIECE]
+            bounds = ends * (array.nbytes // len(array))
+            for start, piece in pieces(array):
                 cuts = (bounds - start).clip(0, len(piece))
                 layout = np.diff(cuts).tolist(), cuts[:-1].tolist()
-                _wait(self.comm.Iallgatherv(MPI.IN_PLACE, [piece, layout, MPI.BYTE]), np.inf)
+                wait([self.comm.Iallgatherv(MPI.IN_PLACE, [piece, layout, MPI.BYTE])], np.inf)
         ledger.count("bytes_sent", (bounds[self.rank + 1] - bounds[self.rank]) * (self.size - 1))
 
     @contextmanager
@@ -155,17 +222,22 @@ def team_of(comm: Any) -> Team:
     mpi = sys.modules.get("mpi4py.MPI")
     if not (mpi and isinstance(comm, mpi.Intracomm) and comm != mpi.COMM_NULL):
         raise InputError(f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}")
-    return Team(comm) if comm.Get_size() > 1 else ALONE
+    return Team(comm, scripted=True) if comm.Get_size() > 1 else ALONE
 
 
 @contextmanager
 def sharing(comm: Any) -> Iterator[Team]:
     """Share the work of the block between the ranks of `comm`; with None, do all of it here."""
-    team = team_of(comm)
+    with using(team := team_of(comm)), together(team):
+        yield team
+
+
+@contextmanager
+def using(team: Team) -> Iterator[None]:
+    """The block's matrices are held by this team."""
     token = _team.set(team)
     try:
-        with together(team):
-            yield team
+        yield
     finally:
         _team.reset(token)
 
@@ -200,16 +272,6 @@ def balanced(costs: np.ndarray, parts: int) -> np.ndarray:
     middles = costs.cumsum() - costs / 2
     inner = middles.searchsorted(costs.sum() * np.arange(1, parts) / parts)
     return np.concatenate([[0], inner.clip(min(1, len(costs))), [len(costs)]])  # rank 0 meets every kernel
-
-
-def _wait(request: Any, eager: float) -> None:
-    """MPI's own wait would hold on to a core that the awaited rank may need, and be deaf to Ctrl-C."""
-    until = time.monotonic() + eager
-    while not request.Test():
-        if time.monotonic() < until:
-            os.sched_yield()
-        else:
-            time.sleep(2e-4)
 
 
 def _pickled(error: BaseException, rank: int) -> bytes:

@@ -73,7 +73,8 @@ def _pool(count: int, process: int) -> ThreadPoolExecutor:
 def in_order(work: Callable[[Task], Result], tasks: Iterable[Task], lead: float = 2) -> Iterator[Result]:
     """`map` on all threads. Results come in order, so sums over them do not depend on the thread count.
 
-    Only `lead` tasks for each thread run ahead of the consumer, which bounds memory. `work` must not call this again.
+    Only `lead` tasks for each thread run ahead of the consumer, which bounds memory.
+    `work` must not call this again.
     """
     threads, tasks = thread_count(), list(tasks)
     if threads == 1 or len(tasks) < 2:

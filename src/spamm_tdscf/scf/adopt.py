@@ -10,6 +10,7 @@ from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.basis import one_electron
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.matrix import products
+from spamm_tdscf.runtime import ranks
 from spamm_tdscf.scf.attributes import GROUND_STATE_CHANGES
 from spamm_tdscf.scf.environment import Environment
 from spamm_tdscf.scf.hamiltonian import Hamiltonian, congruence
@@ -34,6 +35,9 @@ def ground_state(mf: Any, accuracy: Accuracy | str | None = None) -> GroundState
         return _from_pyscf(mf, accuracy or "normal")
     mf._check_attributes(GROUND_STATE_CHANGES)
     state = _converged(mf if mf._is_current() else mf.run())
+    if not state.fock.team.is_like(ranks.current()):  # its `comm` has changed since it ran
+        mf = _resumed(mf, mf.accuracy)
+        state = _converged(mf)
     if accuracy is None or accuracy == mf.accuracy:
         return state
     wanted = mf._resolved(accuracy, state.smallest_overlap)
@@ -46,9 +50,18 @@ def ground_state(mf: Any, accuracy: Accuracy | str | None = None) -> GroundState
             coarsening = min(coarsening, state.accuracy.response_coarsening)
         wanted = replace(wanted, grid_level=state.accuracy.grid_level, response_coarsening=coarsening)
         return replace(state, accuracy=wanted)
-    tighter = copy(mf)
-    tighter.accuracy, tighter.restart, tighter.callback = accuracy, mf.snapshot(), None
-    return _converged(tighter.run())
+    return _converged(_resumed(mf, accuracy))
+
+
+def _resumed(mf: RHF, accuracy: Accuracy | str) -> RHF:
+    again = copy(mf)
+    again.accuracy, again.restart, again.callback = accuracy, mf.snapshot(), None
+    return again.run()
+
+
+def team_of(mf: Any) -> ranks.Team:
+    """The ranks that share a ground state, and so any response on it. PySCF's is not shared."""
+    return mf._team() if isinstance(mf, RHF) else ranks.ALONE
 
 
 def _converged(mf: RHF) -> GroundState:

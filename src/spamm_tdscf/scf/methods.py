@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 from numpy.typing import ArrayLike
 from pyscf import gto
@@ -14,6 +14,7 @@ from pyscf import gto
 from spamm_tdscf.accuracy import Accuracy, grid_level_for, resolve_accuracy
 from spamm_tdscf.basis import one_electron
 from spamm_tdscf.basis.checks import check_molecule, has_diffuse_functions
+from spamm_tdscf.basis.shares import divided
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import ConvergenceWarning, InputError, InputWarning
 from spamm_tdscf.fock.core import Core
@@ -21,7 +22,8 @@ from spamm_tdscf.fock.coulomb_exchange import CoulombExchange
 from spamm_tdscf.fock.dependence_penalty import DependencePenalty
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.term import Setup, Term
-from spamm_tdscf.matrix import NoGapError
+from spamm_tdscf.matrix import NoGapError, SpammMatrix
+from spamm_tdscf.matrix.access.results import here, publish
 from spamm_tdscf.matrix.functions.dependence import CUT, Dependence, regularised_root
 from spamm_tdscf.matrix.functions.inverse_root import InverseRoot
 from spamm_tdscf.runtime import heap, ledger, ranks
@@ -36,6 +38,7 @@ from spamm_tdscf.scf.iteration.loop import first_guess, iterate, refined
 from spamm_tdscf.scf.iteration.progress import Progress, Solution
 from spamm_tdscf.scf.snapshot import Snapshot
 from spamm_tdscf.scf.state import GroundState, suffices
+from spamm_tdscf.scf.steps import Step, call_back
 
 if TYPE_CHECKING:
     from spamm_tdscf.fock.xc import Functional
@@ -47,15 +50,6 @@ RDM_MARGIN = 10  # the density that a user gets is transformed this much more fi
 # A change to any public attribute but these outdates the result.
 RESULTS = frozenset({"e_tot", "converged", "n_iterations", "residuals", "timings"})
 CONTROLS = frozenset({"max_cycle", "callback", "comm", "threads", "restart"})
-
-
-class Step(NamedTuple):
-    """What a callback gets after each cycle. `snapshot()` is valid until the callback returns."""
-
-    phase: str
-    iteration: int
-    residual: float
-    snapshot: Callable[[], Snapshot]
 
 
 class _Result(NamedTuple):
@@ -114,7 +108,7 @@ class RHF(CheckedAttributes):
             using_threads(self.threads),
             heap.recycling(),
             ledger.recording() as record,
-            ranks.sharing(self.comm),
+            ranks.sharing(self._team()),
         ):
             with ledger.phase("setup"):
                 hamiltonian = self._set_up()
@@ -123,6 +117,9 @@ class RHF(CheckedAttributes):
                     solution = self._solve(hamiltonian)
                 except NoGapError as error:
                     raise NoGapError(f"{error}{self._gap_advice()}") from None
+            publish(
+                x for x in snapshots.pack(hamiltonian, xc, solution).values() if isinstance(x, SpammMatrix)
+            )
         self._result, seconds = _Result(hamiltonian, solution, xc, settings), record.seconds
         self.timings = {"total": seconds["setup"] + seconds["scf"], **seconds}
         self.e_tot, self.converged, self.n_iterations = (
@@ -179,7 +176,12 @@ class RHF(CheckedAttributes):
 
     def snapshot(self) -> Snapshot:
         hamiltonian, solution, xc, _ = self._finished()
-        return snapshots.pack(hamiltonian, xc, solution)
+        return here(snapshots.pack(hamiltonian, xc, solution))
+
+    def _team(self) -> ranks.Team:
+        """The ranks of `comm`, with this molecule's rows shared out."""
+        team = ranks.team_of(self.comm)
+        return divided(team, Basis(self.mol)) if team else team
 
     def _terms(self, setup: Setup) -> list[Term]:
         """The Hamiltonian."""
@@ -277,14 +279,22 @@ class RHF(CheckedAttributes):
 
     def _root(self, basis: Basis) -> tuple[InverseRoot, Dependence | None]:
         log.info("%d atoms, %d basis functions", self.mol.natm, basis.size, extra={"phase": "setup"})
-        if self.restart is not None and snapshots.check(self.restart, basis, self._label()):
-            root, stored = snapshots.stored_root(self.restart), snapshots.stored_accuracy(self.restart)
-            wanted = self._thresholds(root.smallest)
-            same_grid = stored.grid_level == wanted.grid_level or not self._functional()
-            if suffices(stored, wanted) and same_grid:
-                return root, snapshots.stored_dependence(self.restart)
+        restart = self.restart
+        if (
+            restart is not None
+            and snapshots.check(restart, basis, self._label())
+            and self._restart_suffices()
+        ):
+            return snapshots.stored_root(restart), snapshots.stored_dependence(restart)
         overlap = one_electron.overlap(basis, OVERLAP_CUTOFF)
         return regularised_root(overlap, working_threshold(resolve_accuracy(self.accuracy)))
+
+    def _restart_suffices(self) -> bool:
+        """Whether its thresholds and its grid are those of this run, or finer."""
+        assert self.restart is not None
+        stored = snapshots.stored_accuracy(self.restart)
+        wanted = self._thresholds(float(cast(float, self.restart["smallest_overlap"])))
+        return suffices(stored, wanted) and (stored.grid_level == wanted.grid_level or not self._functional())
 
     def _start(self, hamiltonian: Hamiltonian) -> Progress:
         return first_guess(hamiltonian)
@@ -292,9 +302,12 @@ class RHF(CheckedAttributes):
     def _solve(self, hamiltonian: Hamiltonian) -> Solution:
         if self.restart is None:
             now = self._start(hamiltonian)
-        elif self.restart["inverse_root"] is not hamiltonian.root.matrix:
+        elif not (
+            (exact := snapshots.check(self.restart, hamiltonian.basis, self._label()))
+            and self._restart_suffices()
+        ):
             now = refined(hamiltonian, snapshots.stored_progress(self.restart))
-            if not snapshots.check(self.restart, hamiltonian.basis, self._label()):
+            if not exact:
                 now.diis = Diis()  # its Fock matrices may be another Hamiltonian's
         elif self.restart["converged"]:
             return snapshots.stored_solution(self.restart)
@@ -310,10 +323,8 @@ class RHF(CheckedAttributes):
         self.residuals.append(now.residual)
         extra = {"phase": "scf", "iteration": now.iteration, "residual": now.residual}
         log.info("SCF cycle %d, residual %.1e", now.iteration, now.residual, extra=extra)
-        if self.callback:
-            snapshot = partial(snapshots.pack, hamiltonian, self._label(), now)
-            with ranks.sharing(None):  # the ranks' callbacks need not do the same
-                self.callback(Step("scf", now.iteration, now.residual, snapshot))
+        snapshot = partial(snapshots.pack, hamiltonian, self._label(), now)
+        call_back(self.callback, Step("scf", now.iteration, now.residual, snapshot))
 
 
 class RKS(RHF):

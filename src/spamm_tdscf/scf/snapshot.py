@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import astuple, fields
-from itertools import count
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from spamm_tdscf.scf.identity import TERMS_MARK, digests_of, is_exact, outline, 
 from spamm_tdscf.scf.iteration.diis import packed
 from spamm_tdscf.scf.iteration.progress import Progress, Solution
 
-Snapshot = dict[str, SpammMatrix | np.ndarray | float | int | bool | str]
+Snapshot = dict[str, SpammMatrix | PackedMatrix | np.ndarray | float | int | bool | str]
 Stored = dict[str, Any]
 
 
@@ -46,8 +46,8 @@ def pack(hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution) -> Sna
     if isinstance(reached, Solution):
         return snapshot | {"iteration": reached.iterations, "fock": reached.fock, "energy": reached.energy}
     for kind, history in (("fock", reached.diis.focks), ("error", reached.diis.errors)):
-        for n, matrix in enumerate(history):  # still packed: all of it in floats would be the run's peak
-            snapshot |= {f"diis_{kind}_{n}/{part}": values for part, values in matrix.to_arrays().items()}
+        # Still packed: all of it in floats would be the run's peak.
+        snapshot |= {f"diis_{kind}_{n}": matrix for n, matrix in enumerate(history)}
     return snapshot | {"iteration": reached.iteration, "slack": reached.slack, "shift": reached.shift}
 
 
@@ -73,17 +73,17 @@ def stored_accuracy(snapshot: Stored) -> Accuracy:
 
 
 def stored_root(snapshot: Stored) -> InverseRoot:
-    return InverseRoot(snapshot["inverse_root"], float(snapshot["smallest_overlap"]))
+    return InverseRoot(snapshot["inverse_root"].here(), float(snapshot["smallest_overlap"]))
 
 
 def stored_dependence(snapshot: Stored) -> Dependence | None:
     if "overlap_padding" not in snapshot:
         return None
-    return Dependence(int(snapshot["n_dependent"]), snapshot["overlap_padding"])
+    return Dependence(int(snapshot["n_dependent"]), snapshot["overlap_padding"].here())
 
 
 def stored_solution(snapshot: Stored) -> Solution:
-    matrices = snapshot["fock"], snapshot["density"], Spectrum(*snapshot["spectrum"].tolist())
+    matrices = snapshot["fock"].here(), snapshot["density"].here(), Spectrum(*snapshot["spectrum"].tolist())
     counts = int(snapshot["iteration"]), float(snapshot["residual"])
     return Solution(*matrices, float(snapshot["energy"]), True, *counts)
 
@@ -91,7 +91,7 @@ def stored_solution(snapshot: Stored) -> Solution:
 def stored_progress(snapshot: Stored) -> Progress:
     levels = snapshot["spectrum"]
     spectrum = Spectrum(*levels.tolist()) if len(levels) and np.isfinite(levels).all() else None
-    now = Progress(snapshot["density"], spectrum, float(snapshot.get("slack", 1.0)))
+    now = Progress(snapshot["density"].here(), spectrum, float(snapshot.get("slack", 1.0)))
     now.shift, now.iteration = float(snapshot.get("shift", 0.0)), int(snapshot["iteration"])
     now.residual = float(snapshot["residual"])
     now.diis.focks, now.diis.errors = (list(_stored_history(snapshot, kind)) for kind in ("fock", "error"))
@@ -99,9 +99,7 @@ def stored_progress(snapshot: Stored) -> Progress:
 
 
 def _stored_history(snapshot: Stored, kind: str) -> Iterator[PackedMatrix]:
-    """Each difference is stored as the arrays of its packed form or, as in format 1, as a matrix."""
-    for name in (f"diis_{kind}_{n}" for n in count()):
-        parts = {key.partition("/")[2]: snapshot[key] for key in snapshot if key.startswith(f"{name}/")}
-        if not parts and name not in snapshot:
-            return
-        yield PackedMatrix.from_arrays(parts) if parts else packed(snapshot[name])
+    """Format 1 did not pack the differences."""
+    for name in takewhile(snapshot.__contains__, (f"diis_{kind}_{n}" for n in count())):
+        matrix = snapshot[name].here()
+        yield matrix if isinstance(matrix, PackedMatrix) else packed(matrix)

@@ -10,18 +10,20 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from spamm_tdscf.basis.pairs import CHUNK, PairClass
+from spamm_tdscf.basis.pairs import CHUNK, ShellPairs
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.coulomb.charge_tree import ChargeTree, Sites
+from spamm_tdscf.fock.coulomb.points import Points
 from spamm_tdscf.kernels.coulomb.sites import Products, add_charges, put_potentials, raise_strengths
 from spamm_tdscf.kernels.integrals.shapes import expansion
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.access.pattern import Pattern
-from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.threads import for_each
 
 MAX_DENSITIES = 8  # in one pass, which bounds the memory
+CONTRACTED_AT_ONCE = 2  # densities, each by one thread; every one takes an array like the overlap
 POINT = 1e-24  # the width of a nucleus: a point to rounding, even for the tightest basis functions
 SAME_PLACE = 2.0**-42  # in bohr; primitive pairs that are closer, with one exponent, share a site
 
@@ -30,11 +32,11 @@ class Coulomb:
     """J[D]_ab = (ab|cd) D_cd over the shell `pairs`. No element is in error by more than about 10 tau."""
 
     @ledger.activity("coulomb")
-    def __init__(self, basis: Basis, pairs: Sequence[PairClass]) -> None:
-        if not pairs:
+    def __init__(self, basis: Basis, pairs: ShellPairs) -> None:
+        if not ranks.current().collect(len(pairs)).any():
             raise InputError("tau_pair is so large that no product of basis functions is left")
         self.basis, self._pairs = basis, pairs
-        self._pattern = Pattern.of_blocks(basis.shells.start, np.concatenate([c.shells for c in pairs]))
+        self._pattern = Pattern.of_blocks(basis.shells.start, pairs.shells)
         self._trees: dict[float, tuple[ChargeTree, list[Products], np.ndarray]] = {}
         self._tree(0.0)
 
@@ -88,10 +90,13 @@ class Coulomb:
         """A row of the tree's charges for each density. Electrons count as positive."""
         tree, products, nuclear_places = self._tree(omega)
         charges = tree.zeros(len(densities))
-        for_each(partial(self._contract, products), zip(densities, charges))
+        for first in range(0, len(densities), CONTRACTED_AT_ONCE):
+            values = [self._pattern.values(d) for d in densities[first : first + CONTRACTED_AT_ONCE]]
+            for_each(partial(self._contract, products), zip(values, charges[first:]))
+            del values
         charges *= factor
         if nuclei:
-            charges -= np.bincount(nuclear_places, self.basis.charges, tree.size)
+            charges -= np.bincount(nuclear_places, self.basis.charges[self._pairs.atoms], tree.size)
         return charges
 
     def nuclear_attraction(self, tau: float) -> SpammMatrix:
@@ -108,10 +113,7 @@ class Coulomb:
         if closest < 1e-5:
             raise InputError("two nuclei are in the same place")
         width = closest**2 / 80  # such Gaussians repel as points do, and each repels itself by a known amount
-        tree = ChargeTree(Sites(centres, np.full(len(z), width), np.zeros(len(z), np.int64), abs(z)[:, None]))
-        charges = tree.zeros(1)
-        charges[0, tree.place] = z
-        potentials = tree.potentials(charges, 1e-10)[0, tree.place]
+        (potentials,) = Points(centres, np.full(len(z), width), abs(z)).mutual_potentials(z[None], 1e-10)
         return float(z @ (potentials - z * np.sqrt(2 / (np.pi * width))) / 2)
 
     def _tree(self, omega: float) -> tuple[ChargeTree, list[Products], np.ndarray]:
@@ -125,9 +127,8 @@ class Coulomb:
             self._trees[omega] = tree, products, tree.place[nuclei]
         return self._trees[omega]
 
-    def _contract(self, products: list[Products], task: tuple[SpammMatrix, np.ndarray]) -> None:
-        density, charges = task
-        values = self._pattern.values(density)
+    def _contract(self, products: list[Products], task: tuple[np.ndarray, np.ndarray]) -> None:
+        values, charges = task
         for group in products:
             add_charges(group, self.basis.shells.start, self._pattern.index, values, charges)
 
@@ -144,18 +145,18 @@ class Coulomb:
         return self._pattern.matrix(values)
 
 
-def _sites(basis: Basis, pairs: Sequence[PairClass]) -> tuple[Sites, list[Products], np.ndarray]:
-    """The sites, the pairs with the number of each record's site, and the site of each nucleus."""
+def _sites(basis: Basis, pairs: ShellPairs) -> tuple[Sites, list[Products], np.ndarray]:
+    """The sites, the pairs with the number of each record's site, and the site of each of their nuclei."""
     firsts = [basis.shells.centre[np.repeat(c.shells[:, 0], np.diff(c.start))] for c in pairs]
     centres = np.concatenate(
-        [*(first + c.records[:, 2:5] for first, c in zip(firsts, pairs)), basis.coordinates]
+        [*(first + c.records[:, 2:5] for first, c in zip(firsts, pairs)), basis.coordinates[pairs.atoms]]
     )
-    widths = np.concatenate([*(1 / c.records[:, 1] for c in pairs), np.full(len(basis.charges), POINT)])
+    widths = np.concatenate([*(1 / c.records[:, 1] for c in pairs), np.full(pairs.atoms.sum(), POINT)])
     site, distinct = _merge(centres, widths)
-    members = np.split(site, np.cumsum([len(c.records) for c in pairs]))
+    members = np.split(site, np.cumsum([len(c.records) for c in pairs], dtype=int))
     recipes = [expansion(*c.shapes) for c in pairs]
     orders = np.zeros(len(distinct), np.int64)
-    strengths = np.zeros((len(distinct), max(recipe.order for recipe in recipes) + 1))
+    strengths = np.zeros((len(distinct), max((recipe.order for recipe in recipes), default=0) + 1))
     products = [
         Products(c.shells, c.start, c.records, r.terms, own) for c, r, own in zip(pairs, recipes, members)
     ]
@@ -172,7 +173,7 @@ def _merge(centres: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndar
     for key in keys:
         mixed = (mixed ^ mixed >> 29 ^ key ^ key >> 32) * 0x2545F4914F6CDD1D
     order = np.argsort(mixed, kind="stable")
-    new = np.concatenate([[True], np.any([np.diff(key[order]) for key in keys], axis=0)])
+    new = np.concatenate([[True], np.any([np.diff(key[order]) for key in keys], axis=0)])[: len(order)]
     site = np.empty_like(order)
     site[order] = np.cumsum(new) - 1
     return site, order[new]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spamm_tdscf.errors import InputError
+from spamm_tdscf.fock.coulomb.forest import as_targets, with_others
 from spamm_tdscf.kernels.arrays import aligned_empty
 from spamm_tdscf.kernels.coulomb.acceptance import Thresholds
 from spamm_tdscf.kernels.coulomb.cells import (
@@ -27,7 +28,7 @@ from spamm_tdscf.kernels.coulomb.multipoles import (
     translate_multipoles,
 )
 from spamm_tdscf.kernels.coulomb.near_field import LEVELS
-from spamm_tdscf.kernels.coulomb.sites import BATCH
+from spamm_tdscf.kernels.coulomb.sites import BATCH, MAX_ORDER
 from spamm_tdscf.kernels.coulomb.tree_walk import Sources, Tree, gather_multipoles, scratch_space, walk_down
 from spamm_tdscf.runtime import ranks
 from spamm_tdscf.runtime.ledger import count
@@ -54,13 +55,16 @@ class Region(NamedTuple):
 
     root: int
     end: int
-    cost: int
 
 
 class ChargeTree:
-    """Charges and potentials are rows of `size` numbers, in which site s starts at `place[s]`."""
+    """This rank's sites. Charges and potentials are rows of `size` numbers; site s starts at `place[s]`."""
 
     def __init__(self, sites: Sites) -> None:
+        self._team, given = ranks.current(), len(sites.widths)
+        present = self._team.sum(np.bincount(sites.orders, minlength=MAX_ORDER + 1))
+        self.orders: list[int] = np.flatnonzero(present).tolist() or [0]  # on any rank
+        sites = _padded(sites, self.orders)
         bounds = np.empty(len(sites.widths))
         schwarz_factors(sites, bounds)
         members, table = _split(sites, bounds)
@@ -68,13 +72,14 @@ class ChargeTree:
         cells = _cells(table, sites)
         batches, slots = _batches(table, cells, sites, bounds[members])
         self.size = int(batches.place[-1])
-        self.place = np.empty_like(members)
-        self.place[members] = batches.place[slots // BATCH] + slots % BATCH
+        place = np.empty_like(members)
+        place[members] = batches.place[slots // BATCH] + slots % BATCH
+        self.place = place[:given]
         self.regions, self._trunk = _regions(table)
-        self._sites = np.array([region.cost for region in self.regions])
-        self._costs: dict[int, np.ndarray] = {}  # of the last pass that ranks shared, for each source
-        self._starts = np.append(batches.place[cells.batch_start[[r.root for r in self.regions]]], self.size)
-        self.orders: list[int] = np.unique(sites.orders).tolist()
+        self._ends = np.zeros(len(table), np.int64)  # of each region, at its root; 0 elsewhere
+        roots, ends = np.array(self.regions).T
+        self._ends[roots] = ends
+        self._everyones_roots = self._team.swap([as_targets(cells, roots)] * self._team.size)
         near, levels = near_routines(self.orders), int(table[:, DEPTH].max()) + 1
         far = spread_charges(), translate_multipoles(), evaluate_local()
         self.arrays = Tree(cells, batches, levels, near, *far)
@@ -84,41 +89,42 @@ class ChargeTree:
         flat.fill(0)
         return flat.reshape(rows, self.size)
 
-    def potentials(self, charges: np.ndarray, tau: float, kind: str = "coulomb") -> np.ndarray:
-        """The potentials of some rows of charges, each site's own included.
+    def potentials(
+        self, charges: np.ndarray, tau: float, kind: str = "coulomb", at: "ChargeTree | None" = None
+    ) -> np.ndarray:
+        """Those of all ranks' rows of charges, `at` another tree's sites or at ours, each one's own included.
 
         Times the sites' strengths, they are in error by a few `tau`. The work is counted as `kind`.
         """
-        return self.receive(self.arrays, self.sources(charges, tau), tau, kind)
-
-    def receive(self, tree: Tree, sources: Sources, tau: float, kind: str) -> np.ndarray:
-        """The potentials at our sites. `tree` starts with the cells of the sources, and ends with ours."""
-        first = len(tree.cells.width) - len(self.arrays.cells.width)
-        potentials = self.zeros(sources.multipoles.shape[1])
-        limits = Thresholds(*(tau * margin for margin in MARGINS))
+        target, limits = at or self, Thresholds(*(tau * margin for margin in MARGINS))
+        tree, orders = target.arrays, sorted({*self.orders, *target.orders})
+        if orders != target.orders:
+            tree = tree._replace(near_routines=near_routines(orders))
+        sources = self._sources(charges, tau, orders[-1])
+        if self._team:
+            sources = with_others(self._team, sources, self._ends, target._everyones_roots, limits)
+        potentials = target.zeros(len(charges))
 
         def walk(region: Region) -> tuple[int, int]:
-            scratch = scratch_space(tree, sources)
-            return walk_down(tree, sources, first + region.root, limits, scratch, potentials)
+            return walk_down(tree, sources, region.root, limits, scratch_space(tree, sources), potentials)
 
-        team, work = ranks.current(), np.zeros((len(self.regions), 2), np.int64)
-        ends = team.cut(kind, self._costs.get(first, self._sites))
-        work[team.mine(ends)] = np.reshape(for_each(walk, self.regions[team.mine(ends)]), (-1, 2))
-        count(f"{kind}_near", work[:, 0].sum())
-        count(f"{kind}_multipoles", work[:, 1].sum())
-        if team:
-            team.fill(ends, work)
-            team.fill(self._starts[ends], *potentials)
-            self._costs[first] = work[:, 0] + self._sites
+        near, far = np.sum(for_each(walk, target.regions), axis=0)
+        count(f"{kind}_near", near)
+        count(f"{kind}_multipoles", far)
         return potentials
 
-    def sources(self, charges: np.ndarray, tau: float, target_order: int = 0) -> Sources:
-        """Some rows of charges, ready to act on our own sites, or on others of up to `target_order`."""
+    def _sources(self, charges: np.ndarray, tau: float, order: int) -> Sources:
+        """Some rows of this rank's charges, ready to act on sites of up to that order."""
         cells, batches = self.arrays.cells, self.arrays.batches
-        degree = _degree(max(charges.max(), -charges.min()), tau, max(target_order, *self.orders))
-        slots = BATCH * len(batches.order)
-        length = GEOMETRY * slots + len(charges) * batches.components_before[-1]
+        degree = _degree(self._team.collect(max(charges.max(), -charges.min())).max(), tau, order)
+        length = GEOMETRY * BATCH * len(batches.order) + len(charges) * batches.components_before[-1]
+        in_trunk = np.zeros(len(cells.width), bool)
+        in_trunk[self._trunk] = True
         sources = Sources(
+            np.zeros(1, np.int64),
+            *(cells.second_child, cells.centre, cells.radius, cells.batch_start, batches.geometry),
+            in_trunk,
+            GEOMETRY * cells.runs + len(charges) * batches.components_before[cells.runs],
             np.empty(length),
             np.empty(length, np.float32),
             np.zeros((*cells.peaks.shape, LEVELS), np.int16),
@@ -128,27 +134,26 @@ class ChargeTree:
             np.empty((len(cells.width), degree + 1)),
         )
 
-        def gather(members: np.ndarray, expand: bool) -> None:
-            scratch = scratch_space(self.arrays, sources)
-            gather_multipoles(self.arrays, charges, members, expand, sources, scratch)
+        def gather(members: np.ndarray) -> None:
+            gather_multipoles(self.arrays, charges, members, sources, scratch_space(self.arrays, sources))
 
-        team = ranks.current()
-        first_cells = np.array([0, *(region.root for region in self.regions[1:]), len(cells.width)])
-        ends = first_cells[team.cut("multipoles", self._sites)]
-        own = team.mine(ends)
-        for_each(
-            lambda r: gather(np.arange(r.end - 1, r.root - 1, -1), bool(own.start <= r.root < own.stop)),
-            self.regions,
-        )
-        team.fill(ends, sources.multipoles)
-        gather(self._trunk, True)
-        multipoles = sources.multipoles[own].reshape(-1, (degree + 1) ** 2)
+        for_each(lambda region: gather(np.arange(region.end - 1, region.root - 1, -1)), self.regions)
+        gather(self._trunk)
+        multipoles = sources.multipoles.reshape(-1, (degree + 1) ** 2)
         for n in range(degree + 1):
             harmonics = multipoles[:, n**2 : (n + 1) ** 2] @ harmonic_form(n)
             norms = np.sqrt(np.einsum("ij,ij->i", harmonics, harmonics))
-            sources.moments[own, n] = norms.reshape(-1, len(charges)).max(1)
-        team.fill(ends, sources.moments)
+            sources.moments[:, n] = norms.reshape(-1, len(charges)).max(1)
         return sources
+
+
+def _padded(sites: Sites, orders: list[int]) -> Sites:
+    """With strengths up to the highest order, and where a rank has no site, one that feels nothing."""
+    if not len(sites.widths):
+        return Sites(np.zeros((1, 3)), np.ones(1), np.array(orders[:1]), np.zeros((1, orders[-1] + 1)))
+    return sites._replace(
+        strengths=np.pad(sites.strengths, ((0, 0), (0, orders[-1] + 1 - sites.strengths.shape[1])))
+    )
 
 
 def _degree(largest_charge: float, tau: float, order: int) -> int:
@@ -226,7 +231,7 @@ def _regions(table: np.ndarray) -> tuple[list[Region], np.ndarray]:
         root, end = pending.pop()
         sites, second = int(table[root, LAST] - table[root, FIRST]), int(table[root, SECOND_CHILD])
         if sites <= TASK_SITES or not second:
-            regions.append(Region(root, end, sites))
+            regions.append(Region(root, end))
         else:
             trunk.append(root)
             pending += [(second, end), (root + 1, second)]

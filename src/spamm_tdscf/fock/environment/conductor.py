@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.fock.environment.cavity import Surface
 from spamm_tdscf.kernels.coulomb.surface import inverse_factor_rows
-from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.threads import for_each
 
 NEIGHBOURS = 36  # in a row of the preconditioner, whose setup grows with their cube
@@ -40,7 +40,7 @@ class Conductor:
             if not len(rows := rows[unsettled]):
                 return charges, residuals
             # A step is about as long as its direction, so one threshold suits all, and late ones are cheap.
-            directions = (self._factor.T @ (self._factor @ residuals[rows].T)).T
+            directions = ranks.current().sum(self._factor.T @ (self._factor @ residuals[rows].T)).T
             if last:
                 before, images = (x[unsettled] for x in last)
                 directions = directions - _dots(directions, images) / _dots(before, images) * before
@@ -57,7 +57,7 @@ def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _inverse_factor(surface: Surface, diagonal: np.ndarray) -> sparse.csr_array:
-    """A sparse G with G^T G near the inverse of S.
+    """This rank's rows of a sparse G with G^T G near the inverse of S.
 
     The points are put in an order from coarse to fine, and each is screened by its nearest predecessors. So
     early rows reach far and late ones are local, and the steps hardly grow with the size of the surface
@@ -67,23 +67,24 @@ def _inverse_factor(surface: Surface, diagonal: np.ndarray) -> sparse.csr_array:
     # At random, but half-buried points late, since they screen little.
     order = np.argsort(np.random.default_rng(0).random(size) / surface.exposure**2)
     points, widths, diagonal = surface.points[order], surface.widths[order], diagonal[order]
-    columns, values = np.empty((size, NEIGHBOURS + 1), np.int64), np.empty((size, NEIGHBOURS + 1))
 
-    def fill(task: tuple[KDTree, slice]) -> None:
+    def fill(task: tuple[KDTree, slice]) -> tuple[np.ndarray, np.ndarray]:
         tree, rows = task
         own = np.arange(rows.start, rows.stop)[:, None]
         near = tree.query(points[rows], int(GROWTH * NEIGHBOURS) + 1)[1]
         near = np.take_along_axis(near, np.argsort(near >= own, kind="stable")[:, :NEIGHBOURS], 1)
-        columns[rows] = np.hstack([np.where(near < own, near, -1)[:, ::-1], own])
-        inverse_factor_rows(points, widths, diagonal, columns[rows], values[rows])
+        columns = np.hstack([np.where(near < own, near, -1)[:, ::-1], own])
+        inverse_factor_rows(points, widths, diagonal, columns, values := np.empty(columns.shape))
+        return columns, values
 
-    tasks, start = [], 0
+    tasks, start, team = [], 0, ranks.current()
     while start < size:
         stop = min(max(int(GROWTH * start), NEIGHBOURS), size)
         tree = KDTree(points[:stop])
         tasks += [(tree, slice(n, min(n + ROWS_PER_TASK, stop))) for n in range(start, stop, ROWS_PER_TASK)]
         start = stop
-    for_each(fill, tasks)
+    none = np.empty((0, NEIGHBOURS + 1), np.int64), np.empty((0, NEIGHBOURS + 1))
+    columns, values = map(np.concatenate, zip(none, *for_each(fill, tasks[team.rank :: team.size])))
     used = columns >= 0
     starts = np.append(0, used.sum(1).cumsum())
-    return sparse.csr_array((values[used], order[columns[used]], starts), shape=(size, size))
+    return sparse.csr_array((values[used], order[columns[used]], starts), shape=(len(columns), size))

@@ -9,18 +9,18 @@ from spamm_tdscf.matrix.access.panels import Coupling
 
 REGION_ATOMS = 16  # enough pairs to fill the batches, and near enough to need the same rows of a density
 FEWEST_TASKS = 16  # small molecules split their regions, so that all threads have work
-PIECES = 8  # of a task, which may go to different ranks
+PIECES = 24  # of a region, which may go to different ranks
 MAGNITUDE = 1.5  # decades of Schwarz factor that count as alike
 FEWEST_BATCHES = 3  # in a task, which must pay for cutting its panel of the density
 
 Task = list[np.ndarray]  # batches from one region, by class
 
 
-def _part(task: Task, pieces: range) -> Task:
-    """Batches are dealt out in turn, so all pieces cost about the same."""
-    if len(pieces) == PIECES:
-        return task
-    return _kept(task, np.isin(np.arange(sum(map(len, task))) % PIECES, pieces))
+def shell_regions(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """The region of each atom, and of each shell."""
+    sizes = np.diff(basis.regions(REGION_ATOMS))
+    by_atom = np.arange(len(sizes)).repeat(sizes)
+    return by_atom, by_atom[basis.shells.atom]
 
 
 def _kept(task: Task, chosen: np.ndarray) -> Task:
@@ -29,8 +29,7 @@ def _kept(task: Task, chosen: np.ndarray) -> Task:
 
 class Batches:
     def __init__(self, basis: Basis, classes: list[PairClass]) -> None:
-        starts, regions = basis.shells.start, basis.regions(REGION_ATOMS)
-        region_of_shell = np.searchsorted(regions, basis.shells.atom, side="right") - 1
+        starts, (_, region_of_shell) = basis.shells.start, shell_regions(basis)
         arranged = [_arrange(basis, pairs, region_of_shell) for pairs in classes]
         shells, records, bound = map(np.concatenate, zip(*arranged))
         batch_class = np.repeat(np.arange(len(classes)), [len(part[2]) // BATCH for part in arranged])
@@ -39,17 +38,29 @@ class Batches:
         partners = _partners(shells, bound, batch_class.repeat(BATCH), starts)
         self.pairs = Pairs(shells, records, bound, batch_class, *partners, shell_bound, starts)
         self.coupling = Coupling(starts, shells)
-        self.tasks = self._tasks(region_of_shell[shells[::BATCH, 0]], len(classes))
-        self.costs = np.repeat([sum(map(len, task)) / PIECES for task in self.tasks], PIECES)
+        batch_region = region_of_shell[shells[::BATCH, 0]]
+        self._by_region = np.argsort(batch_region, kind="stable")
+        self._region_start = batch_region[self._by_region].searchsorted(np.arange(region_of_shell[-1] + 2))
+        self._classes = len(classes)
 
     def share(self, pieces: slice) -> list[tuple[Task, slice]]:
-        """The tasks that make up a run of all pieces, and the pieces of each."""
-        parts = []
-        for n, task in enumerate(self.tasks):
-            first, end = max(pieces.start, n * PIECES), min(pieces.stop, (n + 1) * PIECES)
-            if first < end:
-                parts.append((_part(task, range(first - n * PIECES, end - n * PIECES)), slice(first, end)))
-        return parts
+        """The tasks that make up a run of all regions' pieces, and the pieces that each is a part of.
+
+        Batches are dealt out in turn, so all pieces of a region cost about the same.
+        """
+        tasks, regions = [], range(pieces.start // PIECES, -(-pieces.stop // PIECES))
+        for region in regions[: len(self._region_start) - 1 - regions.start]:
+            own = slice(max(pieces.start, region * PIECES), min(pieces.stop, (region + 1) * PIECES))
+            batches = self._by_region[slice(*self._region_start[region : region + 2])]
+            piece = region * PIECES + np.arange(len(batches)) % PIECES
+            batches = batches[(own.start <= piece) & (piece < own.stop)]
+            parts = max(
+                min(len(batches), 1), min(FEWEST_TASKS // len(regions), len(batches) // FEWEST_BATCHES)
+            )
+            for part in (batches[n::parts] for n in range(parts)):
+                ends = np.searchsorted(self.pairs.batch_class[part], np.arange(1, self._classes))
+                tasks.append((np.split(part, ends), own))
+        return tasks
 
     def above(self, task: Task, weights: np.ndarray, least: float) -> tuple[Task, np.ndarray, np.ndarray]:
         """The batches in which a bound times a shell's weight exceeds `least`.
@@ -64,17 +75,6 @@ class Batches:
         largest = np.full(len(distinct), np.finfo(np.float32).tiny, float)
         np.maximum.at(largest, place, bounds[chosen].ravel().astype(float))
         return _kept(task, chosen), distinct, largest
-
-    def _tasks(self, batch_region: np.ndarray, classes: int) -> list[Task]:
-        order = np.argsort(batch_region, kind="stable")
-        regions = np.split(order, np.flatnonzero(np.diff(batch_region[order])) + 1)
-        tasks, pairs = [], self.pairs
-        for region in regions:
-            parts = max(1, min(FEWEST_TASKS // len(regions), len(region) // FEWEST_BATCHES))
-            for batches in (region[part::parts] for part in range(parts)):
-                ends = np.searchsorted(pairs.batch_class[batches], np.arange(1, classes))
-                tasks.append(np.split(batches, ends))
-        return tasks
 
 
 def _arrange(basis: Basis, pairs: PairClass, region_of_shell: np.ndarray) -> tuple[np.ndarray, ...]:

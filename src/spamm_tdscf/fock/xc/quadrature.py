@@ -20,7 +20,6 @@ from spamm_tdscf.kernels.quadrature.boxes import (
 from spamm_tdscf.kernels.quadrature.meta_simd import TAU
 from spamm_tdscf.kernels.quadrature.points import live_points, spread
 from spamm_tdscf.matrix import SpammMatrix
-from spamm_tdscf.matrix.spamm import summed
 from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.threads import for_each, in_order
 
@@ -183,7 +182,7 @@ class Quadrature:
 
     def _matrix(self, pool: np.ndarray) -> SpammMatrix:
         """M + M^T, summed over the ranks, from the pool of M, which is overwritten."""
-        return summed(self._team, self._pattern.matrix(self._pattern.add_transpose(pool)))
+        return self._pattern.matrix(self._pattern.add_transpose(pool))
 
     def _screening(self, slack: float) -> Screening:
         bits, dtype = (32, np.float32) if slack * self.tau >= SINGLE_PRECISION else (64, np.float64)

@@ -34,10 +34,12 @@ def _reach_along(cells: Any, geometry: np.ndarray, cell: int, x: float, y: float
 def _penetration(targets: np.ndarray, charges: np.ndarray, width: float, gap: float) -> float:
     """The derivatives of erfc(r / sqrt(width)) / r between the strongest, widest and closest sites."""
     exponent, slope, here, there = gap * gap / width, 2 * gap / width, 0.0, 0.0
-    if exponent < 1 + len(targets):  # the leading term of the asymptotic series does not rule yet
+    if exponent < 1 + max(len(targets), len(charges)):  # the asymptotic series' first term does not rule yet
         return np.inf
     for n in range(len(targets) - 1, -1, -1):
-        here, there = here * slope + targets[n], there * slope + charges[n]
+        here = here * slope + targets[n]
+    for n in range(len(charges) - 1, -1, -1):
+        there = there * slope + charges[n]
     return here * there * np.exp(-exponent) / (exponent * np.sqrt(np.pi * width))
 
 
@@ -50,16 +52,18 @@ def _convolve(first: np.ndarray, second: np.ndarray, n: int) -> float:
 
 
 @inner
-def degree_needed(tree: Any, sources: Any, target: int, source: int, limits: Any, terms: np.ndarray) -> int:
+def degree_needed(
+    cells: Any, geometry: np.ndarray, sources: Any, target: int, source: int, limits: Any, terms: np.ndarray
+) -> int:
     """The lowest degree at which two cells' expansions are good enough. `terms` is scratch space.
 
     A derivative of 1 / r of degree n is at most n! / r^(n + 1), so the cells' moments bound each term.
     """
-    cells, c, top = tree.cells, tree.cells.centre, len(terms) - 1
+    s, c, top = sources.centre, cells.centre, len(terms) - 1
     if sources.width[source] == 0:
         return NEGLIGIBLE
-    x, y, z = c[source, 0] - c[target, 0], c[source, 1] - c[target, 1], c[source, 2] - c[target, 2]
-    distance, radii = np.sqrt(x * x + y * y + z * z), cells.radius[target] + cells.radius[source]
+    x, y, z = s[source, 0] - c[target, 0], s[source, 1] - c[target, 1], s[source, 2] - c[target, 2]
+    distance, radii = np.sqrt(x * x + y * y + z * z), cells.radius[target] + sources.radius[source]
     gaussians = cells.peaks[target], sources.peaks[source], cells.width[target] + sources.width[source]
     if radii >= WIDEST_ANGLE * distance or _penetration(*gaussians, distance) > limits.penetration:
         return TOO_CLOSE
@@ -73,9 +77,9 @@ def degree_needed(tree: Any, sources: Any, target: int, source: int, limits: Any
     if tail > limits.expansion:
         return TOO_CLOSE
     if _penetration(*gaussians, distance - radii) > limits.penetration:
-        x, y, z, geometry = x / distance, y / distance, z / distance, tree.batches.geometry
+        x, y, z = x / distance, y / distance, z / distance
         radii = _reach_along(cells, geometry, target, x, y, z) + _reach_along(
-            cells, geometry, source, -x, -y, -z
+            sources, sources.geometry, source, -x, -y, -z
         )
         if _penetration(*gaussians, distance - radii) > limits.penetration:
             return TOO_CLOSE

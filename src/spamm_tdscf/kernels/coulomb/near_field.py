@@ -52,7 +52,7 @@ def list_sources(
         before = 0
         for level in range(LEVELS):  # where each level starts; placing its records moves that to its end
             ends[level], before = before, before + ends[level]
-        start = GEOMETRY * first + len(charges) * batches.components_before[first]
+        start = sources.record_start[leaf, order + 1]
         for slot in range(first, last):
             batch, lane, size = slot // BATCH, slot % BATCH, components(order)
             at = start + ends[levels[slot - first]] * (GEOMETRY + len(charges) * size)
@@ -80,18 +80,17 @@ def add_near_field(
         overflow = 70 / np.log(max(2 / narrowest, 2.0)) - 0.5
         limit = tau / batches.bound[batch]
         weakest, strongest = _level(limit), _level(single_range * limit)
-        for order in range(cells.peaks.shape[1]):
+        for order in range(sources.peaks.shape[1]):
             double_routine, single_routine = tree.near_routines[:, target, order]
             last_double = strongest if single_routine and target + order < overflow else weakest
             doubles, singles, length = 0, 0, GEOMETRY + densities * components(order)
             for other in near:
-                first, stronger = cells.runs[other, order + 1], sources.stronger[other, order]
-                start = GEOMETRY * first + densities * batches.components_before[first]
+                start, stronger = sources.record_start[other, order + 1], sources.stronger[other, order]
                 used, strong = stronger[weakest], stronger[last_double]
                 runs[0, doubles, 0], runs[0, doubles, 1] = start, strong
                 runs[1, singles, 0], runs[1, singles, 1] = start + strong * length, used - strong
                 for axis in range(3):
-                    shift = cells.centre[leaf, axis] - cells.centre[other, axis]
+                    shift = cells.centre[leaf, axis] - sources.centre[other, axis]
                     shifts[0, doubles, axis] = shifts[1, singles, axis] = shift
                 doubles, singles = doubles + (strong > 0), singles + (used > strong)
                 interactions += BATCH * used

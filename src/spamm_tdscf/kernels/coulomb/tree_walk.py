@@ -25,8 +25,16 @@ class Tree(NamedTuple):
 
 
 class Sources(NamedTuple):
-    """The charges of some densities, ready to act. Bounds hold for all of the densities."""
+    """The charges of some densities in one tree or several, ready to act. Bounds hold for all densities."""
 
+    roots: np.ndarray
+    second_child: np.ndarray  # this and the next four are as in `Cells` and `Batches`
+    centre: np.ndarray
+    radius: np.ndarray
+    batch_start: np.ndarray
+    geometry: np.ndarray
+    in_trunk: np.ndarray  # whether a cell lies above the roots of its tree's tasks
+    record_start: np.ndarray  # a leaf's records of order l are in record_start[c, l + 1]:record_start[c, l]
     records: np.ndarray
     records32: np.ndarray
     stronger: np.ndarray  # (leaf, order, level): how many records are of that level of weight or stronger
@@ -69,7 +77,7 @@ def scratch_space(tree: Tree, sources: Sources) -> Scratch:
         np.empty(LEAF_SITES, np.int64),
         np.zeros((tree.levels, 4), np.int64),
         np.zeros((tree.levels, densities, size)),
-        np.empty(tree.levels * cells + 1, np.int64),
+        np.empty((tree.levels + 1) * cells, np.int64),
         np.empty(cells, np.int64),
         np.empty((cells, 2), np.int64),
         np.empty((2, cells, 2), np.int64),
@@ -103,12 +111,9 @@ def _highest_z(tree: Any, cell: int) -> int:
 
 @bare_kernel
 def gather_multipoles(
-    tree: Any, charges: np.ndarray, members: np.ndarray, expand: bool, sources: Any, scratch: Any
+    tree: Any, charges: np.ndarray, members: np.ndarray, sources: Any, scratch: Any
 ) -> None:
-    """Fill in `sources` at the cells `members`, where children come before parents.
-
-    The moments are left out, and the multipoles too unless `expand`.
-    """
+    """Fill in `sources` at the cells `members`, where children come before parents, but for the moments."""
     cells, multipoles, degree = tree.cells, sources.multipoles, sources.moments.shape[1] - 1
     for cell in members:
         second, degrees = cells.second_child[cell], sources.peaks.shape[1]
@@ -118,7 +123,7 @@ def gather_multipoles(
                 sources.peaks[cell, n] = max(sources.peaks[cell + 1, n], sources.peaks[second, n])
         else:
             list_sources(cells.runs, tree.batches, charges, cell, sources, scratch)
-        for density in range(len(charges) if expand else 0):
+        for density in range(len(charges)):
             if second:
                 for k in range(multipoles.shape[2]):
                     scratch.children[k, 0] = multipoles[cell + 1, density, k]
@@ -140,31 +145,35 @@ def _sort_out(tree: Any, sources: Any, level: int, limits: Any, scratch: Any) ->
     while queued:
         queued -= 1
         source = queue[queued]
-        degree = degree_needed(tree, sources, cell, source, limits, scratch.terms)
+        degree = degree_needed(cells, tree.batches.geometry, sources, cell, source, limits, scratch.terms)
         if degree >= 0:
             k, found = found, found + 1
             while k and far[k - 1, 0] < degree:
                 far[k, 0], far[k, 1], k = far[k - 1, 0], far[k - 1, 1], k - 1
             far[k, 0], far[k, 1] = degree, source
         elif degree == TOO_CLOSE:
-            larger = not cells.second_child[cell] or cells.radius[source] > cells.radius[cell]
-            if larger and cells.second_child[source]:
-                queue[queued], queue[queued + 1], queued = cells.second_child[source], source + 1, queued + 2
+            larger = not cells.second_child[cell] or sources.radius[source] > cells.radius[cell]
+            second = sources.second_child[source]
+            if second and (larger or sources.in_trunk[source]):
+                queue[queued], queue[queued + 1], queued = second, source + 1, queued + 2
             else:
                 scratch.unsettled[stop], stop = source, stop + 1
     return found, stop
 
 
 @inner
-def _add_far_field(tree: Any, multipoles: np.ndarray, level: int, found: int, scratch: Any) -> None:
+def _add_far_field(tree: Any, sources: Any, level: int, found: int, scratch: Any) -> None:
     """Add the field of the cells in `scratch.far` to a waiting cell's local expansion."""
+    multipoles = sources.multipoles
     centre, far, sums, (_, densities, size) = tree.cells.centre, scratch.far, scratch.lanes, multipoles.shape
     for first in range(0, found, WIDTH):
         degree = far[first, 0]
         for lane in range(WIDTH):
             source, share = far[min(first + lane, found - 1), 1], 1.0 if first + lane < found else 0.0
             for axis in range(3):
-                scratch.arms[axis, lane] = centre[scratch.waiting[level, 0], axis] - centre[source, axis]
+                scratch.arms[axis, lane] = (
+                    centre[scratch.waiting[level, 0], axis] - sources.centre[source, axis]
+                )
             for density in range(densities):
                 for k in range((degree + 1) ** 2):
                     scratch.moments[density, k, lane] = share * multipoles[source, density, k]
@@ -204,12 +213,14 @@ def walk_down(
     Each cell takes from its parent the sources that are still unsettled, and settles those that it can.
     """
     waiting, level, near_count, far_count = scratch.waiting, np.int64(0), 0, 0
-    waiting[0, 0], waiting[0, 3], scratch.unsettled[0] = root, 1, 0
+    waiting[0, 0], waiting[0, 3] = root, len(sources.roots)
+    for k in range(len(sources.roots)):
+        scratch.unsettled[k] = sources.roots[k]
     while level >= 0:
         cell, start = waiting[level, 0], waiting[level, 3]
         found, stop = _sort_out(tree, sources, level, limits, scratch)
         if found:
-            _add_far_field(tree, sources.multipoles, level, found, scratch)
+            _add_far_field(tree, sources, level, found, scratch)
         _pass_on(tree, level, scratch, potentials)
         far_count += found
         if tree.cells.second_child[cell]:
@@ -223,3 +234,28 @@ def walk_down(
             near_count += add_near_field(tree, sources, cell, near, limits.near, scratch, potentials)
             level -= 1
     return near_count, far_count
+
+
+@bare_kernel
+def mark_visits(
+    targets: Any,
+    sources: Any,
+    limits: Any,
+    visited: np.ndarray,
+    opened: np.ndarray,
+    queue: np.ndarray,
+    terms: np.ndarray,
+) -> None:
+    """Mark the trunk's cells and tasks' roots that walks from the `targets` meet, and the roots they open."""
+    for target in range(len(targets.width)):
+        queue[0], queued = 0, 1
+        while queued:
+            queued -= 1
+            source = queue[queued]
+            visited[source] = True
+            if degree_needed(targets, sources.geometry, sources, target, source, limits, terms) == TOO_CLOSE:
+                if sources.in_trunk[source]:
+                    queue[queued], queue[queued + 1] = sources.second_child[source], source + 1
+                    queued += 2
+                else:
+                    opened[source] = True

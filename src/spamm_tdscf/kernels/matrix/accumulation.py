@@ -24,9 +24,11 @@ def claim_slots(table: np.ndarray, keys: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def add_leaves(routine: int, targets: np.ndarray, sources: np.ndarray, fresh: np.ndarray) -> None:
-    """Add each source to its target, or only copy it there if that is `fresh`."""
-    terms, ones, lanes = np.empty(4, np.int64), np.ones(2), np.empty(CACHE_LINE // 8)
+def add_leaves(
+    routine: int, targets: np.ndarray, sources: np.ndarray, factor: float, fresh: np.ndarray
+) -> None:
+    """Add `factor` times each source to its target, or only put that there if the target is `fresh`."""
+    terms, weights, lanes = np.empty(4, np.int64), np.array([factor, 1.0]), np.empty(CACHE_LINE // 8)
     for n in range(len(targets)):
         following = min(n + 1, len(targets) - 1)
         terms[0], terms[1], terms[2], terms[3] = (
@@ -35,7 +37,7 @@ def add_leaves(routine: int, targets: np.ndarray, sources: np.ndarray, fresh: np
             sources[following],
             targets[following],
         )
-        call(routine, (targets[n], terms, ones, 1 if fresh[n] else 2, terms[2:], lanes))
+        call(routine, (targets[n], terms, weights, 1 if fresh[n] else 2, terms[2:], lanes))
 
 
 @kernel

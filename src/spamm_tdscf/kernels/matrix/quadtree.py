@@ -73,9 +73,12 @@ def descend(
 
     `front` holds the keys of result nodes, where each one's pairs start, and the pairs (left node, right
     node, term). `skipped` gains, by level, the squared bound on what each result node loses.
+
+    The forest's last array counts the result's wanted leaf columns before each. Of a symmetric result, a rank
+    takes the upper triangle among its own rows, and takes turns with the others as on a chessboard.
     """
     keys, start, pairs = front
-    children, norms, weights = forest
+    children, norms, weights, wanted = forest
     tau, drop, symmetric, first_row, end_row = rules
     while level > 0 and start[len(keys)] - start[0] <= most_pairs:
         level -= 1
@@ -86,7 +89,12 @@ def descend(
             for quadrant in range(4):
                 i, j = quadrant >> 1, quadrant & 1
                 row, col = 2 * (keys[node] >> 32) + i, 2 * (keys[node] & COLUMN) + j
-                if (symmetric and row > col) or (row + 1) << level <= first_row or row << level >= end_row:
+                left, right = min(col << level, len(wanted) - 1), min((col + 1) << level, len(wanted) - 1)
+                if first_row <= left < end_row:
+                    mirrored = row > col
+                else:
+                    mirrored = level == 0 and (row + col) % 2 == (row < col)
+                if (symmetric and mirrored) or wanted[left] == wanted[right]:
                     continue
                 end, bound, lost = new_start[nodes], 0.0, 0.0
                 for pair in range(start[node], start[node + 1]):

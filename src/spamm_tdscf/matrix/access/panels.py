@@ -13,6 +13,7 @@ from spamm_tdscf.kernels.matrix.accumulation import transpose_in_place
 from spamm_tdscf.kernels.matrix.leaf_simd import transpose_leaf
 from spamm_tdscf.kernels.matrix.leafwise import AREA, leaf_norms
 from spamm_tdscf.matrix.access.running_sum import Addend
+from spamm_tdscf.matrix.distribution.halo import Halo, Wish
 from spamm_tdscf.matrix.layout import runs
 from spamm_tdscf.matrix.pool import address, addresses, leaf_count
 from spamm_tdscf.matrix.spamm import SpammMatrix
@@ -23,7 +24,7 @@ class Coupling:
 
     def __init__(self, starts: np.ndarray, pairs: np.ndarray) -> None:
         self.starts = starts
-        self.ends = np.column_stack([starts[:-1], starts[1:] - 1]) // LEAF  # a block's first and last leaf
+        self.ends = _end_leaves(starts)
         ends, size = self.ends[pairs].reshape(-1, 4), self.ends[-1, 1] + 1
         keys = np.unique(ends[:, :, None] * size + ends[:, None])
         rows, self._joined = np.divmod(keys, size)  # the leaves that share a block or a pair
@@ -64,18 +65,24 @@ class Panel(NamedTuple):
 class Panels:
     """Cuts panels from matrices of one shape. A thread may use only the last one that it has cut.
 
-    `room(count)` gives a flat, aligned array in the precision of the results.
+    `room(count)` gives a flat, aligned array in the precision of the results. `halos` has more rows
+    of each matrix, or of none.
     """
 
     def __init__(
-        self, matrices: Sequence[SpammMatrix], coupling: Coupling, room: Callable[[int], np.ndarray]
+        self,
+        matrices: Sequence[SpammMatrix],
+        coupling: Coupling,
+        room: Callable[[int], np.ndarray],
+        halos: Sequence[SpammMatrix] = (),
     ) -> None:
         self._matrices, self._coupling, self._room = matrices, coupling, room
-        self._by_rows = [(*m.by_rows(), m.norms[m.by_rows()[2]]) for m in matrices]
+        self._parts = [*enumerate(matrices), *enumerate(halos)]
+        self._by_rows = [(*m.by_rows(), m.norms[m.by_rows()[2]]) for _, m in self._parts]
         self._zero_leaf = np.zeros((LEAF, LEAF))
         self._places = _Places(leaf_count(matrices[0].shape[1]))
         peaks = np.zeros(leaf_count(matrices[0].shape[0]))
-        for matrix in matrices:
+        for _, matrix in self._parts:
             np.maximum.at(peaks, matrix.rows, matrix.norms)
         self.row_bounds = peaks[coupling.ends].max(1)  # no element in a block's rows is larger
 
@@ -104,7 +111,7 @@ class Panels:
             self._room(math.prod(shape) * AREA).reshape(-1, len(self._matrices), AREA),
             np.zeros(1, np.int64),
         )
-        for n, (matrix, by_rows) in enumerate(zip(self._matrices, self._by_rows)):
+        for (n, matrix), by_rows in zip(self._parts, self._by_rows):
             onx.load_density(*by_rows, matrix.leaves, self._coupling.starts, faint / row_weights, n, view)
         return Panel(view, columns)
 
@@ -126,6 +133,32 @@ class _Places(threading.local):
         self._table[self._columns] = -1
         self._table[columns], self._columns = np.arange(len(columns)), columns
         return self._table
+
+
+def halos_of(matrices: Sequence[SpammMatrix], starts: np.ndarray, floors: np.ndarray) -> list[SpammMatrix]:
+    """Of other ranks' rows, the leaves that reach the floor of a block of rows in them."""
+    wishes, heights = [Wish.of_rows(_by_leaf(starts, floors))] * len(matrices), [m.shape[0] for m in matrices]
+    halo = Halo(matrices[0].team, [m._stored for m in matrices], heights, wishes, whole=True)
+    return [SpammMatrix(stored, m.shape) for stored, m in zip(halo.leaves(), matrices)]
+
+
+def blocks_reached(matrices: Sequence[SpammMatrix], starts: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """For each block of columns, whether it lies in a leaf that reaches the floor of a block of its rows."""
+    by_leaf, reached = _by_leaf(starts, floors), np.zeros(leaf_count(starts[-1]), bool)
+    for matrix in matrices:
+        reached[matrix.cols[~(matrix.norms < by_leaf[matrix.rows])]] = True
+    return reached[_end_leaves(starts)].any(1)
+
+
+def _end_leaves(starts: np.ndarray) -> np.ndarray:
+    """Each block's first and last leaf."""
+    return np.column_stack([starts[:-1], starts[1:] - 1]) // LEAF
+
+
+def _by_leaf(starts: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    lowest = np.full(leaf_count(starts[-1]), np.inf)
+    np.minimum.at(lowest, _end_leaves(starts), floors[:, None])
+    return lowest
 
 
 def _entries(start: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -8,13 +8,18 @@ from numpy.typing import DTypeLike
 
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.integrals.shell_blocks import LeafPattern, leaf_pattern
-from spamm_tdscf.matrix.pool import leaf_count
-from spamm_tdscf.matrix.spamm import SpammMatrix
+from spamm_tdscf.matrix.distribution.halo import Halo, Wish
+from spamm_tdscf.matrix.pool import Stored, addresses, leaf_count
+from spamm_tdscf.matrix.spamm import SpammMatrix, summed
+from spamm_tdscf.matrix.sums import copy_leaves
 from spamm_tdscf.runtime import budget
 
 
 class Pattern:
-    """Values on a pattern are an array that only it and kernels can read; kernels find a block by `index`."""
+    """Values on a pattern are an array that only it and kernels can read; kernels find a block by `index`.
+
+    Each rank has a pattern of its own, which reaches into the others' rows.
+    """
 
     def __init__(self, keys: np.ndarray, size: int) -> None:
         """`keys` are those of the leaves, sorted."""
@@ -37,9 +42,12 @@ class Pattern:
 
     def values(self, matrix: SpammMatrix, factor: float = 1.0, dtype: DTypeLike = np.float64) -> np.ndarray:
         """Those of factor * matrix. What lies outside the pattern is left out."""
-        values, given = self.zeros(dtype), matrix.rows << 32 | matrix.cols
-        _, ours, theirs = np.intersect1d(self._keys, given, assume_unique=True, return_indices=True)
-        values[ours] = matrix.leaves[theirs] if factor == 1 else factor * matrix.leaves[theirs]
+        matrix, values = matrix.here(), self.zeros(dtype)
+        halo = Halo(matrix.team, [matrix._stored], self._shape[:1], [Wish(self._keys)], whole=True)
+        for part in (matrix._stored, *halo.leaves()):
+            _, ours, theirs = np.intersect1d(self._keys, part.keys, assume_unique=True, return_indices=True)
+            targets, sources = addresses(values)[ours], addresses(part.leaves)[theirs]
+            copy_leaves(targets, sources, factor)
         return values
 
     def add_transpose(self, values: np.ndarray) -> np.ndarray:
@@ -48,5 +56,5 @@ class Pattern:
         return values
 
     def matrix(self, values: np.ndarray, tau: float = 0) -> SpammMatrix:
-        """A matrix with a copy of the values, filtered at tau."""
-        return SpammMatrix.from_leaves(self.index.rows, self.index.cols, values, self._shape, tau)
+        """The sum of all ranks' values, filtered at tau."""
+        return summed([Stored(self._keys, values, np.full(len(values), np.inf))], self._shape, tau=tau)

@@ -8,8 +8,7 @@ from numpy.typing import DTypeLike
 from spamm_tdscf.kernels.matrix.accumulation import VACANT, add_leaves, claim_slots
 from spamm_tdscf.kernels.matrix.leaf_simd import sum_of_leaves
 from spamm_tdscf.matrix.pool import Pool, Stored, addresses
-from spamm_tdscf.matrix.spamm import Shape, SpammMatrix
-from spamm_tdscf.matrix.sums import weighted_sum
+from spamm_tdscf.matrix.spamm import Shape, SpammMatrix, summed
 
 
 class Addend(NamedTuple):
@@ -36,13 +35,12 @@ class RunningSum:
             leaves = Pool(count, self._dtype).leaves(count)
             self._chunks.append(Stored(term.keys[fresh], leaves, np.full(count, np.inf)))
             self._addresses[slots[fresh]] = addresses(leaves)
-        add_leaves(sum_of_leaves(), self._addresses[slots], term.addresses, fresh)
+        add_leaves(sum_of_leaves(), self._addresses[slots], term.addresses, 1.0, fresh)
         self._held, self.leaves_added = self._held + count, self.leaves_added + len(term.keys)
 
     def total(self, weight: float = 1.0, tau: float = 0.0, dtype: DTypeLike | None = None) -> SpammMatrix:
-        """Times `weight`, without leaves below tau."""
-        weights = [weight] * len(self._chunks)
-        return SpammMatrix(weighted_sum(weights, self._chunks, tau, dtype or self._dtype), self._shape)
+        """Of all ranks' sums, times `weight`, without leaves below tau."""
+        return summed(self._chunks, self._shape, weight, tau, dtype)
 
     def _grow(self, count: int) -> None:
         if 2 * count > len(self._keys):

@@ -1,16 +1,10 @@
 """An orthonormal, localised basis for the range of a projector, at linear cost."""
 
-import numpy as np
-
 from spamm_tdscf.errors import ConvergenceError
-from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.matrix.cholesky import cholesky_segments
-from spamm_tdscf.matrix.pool import leaf_count
-from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
+from spamm_tdscf.matrix.functions.cholesky import cholesky_rows
+from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, products
 from spamm_tdscf.runtime import ledger
 
-ROUGH = 3e-4  # the threshold while the orbitals are being chosen
-PROJECTOR_TAU = ROUGH / 10  # finer, since each orbital inherits the errors of those before it
 FINER_CORRECTION = 3  # a correction's leaves are dropped this much more finely, since corrections add up
 MOST_STEPS = 10  # each cubes the error, so rows that need more were far from orthonormal
 
@@ -21,7 +15,7 @@ def localised_rows(projector: SpammMatrix, rank: int, tau: float) -> SpammMatrix
 
     A projector's Cholesky factor is such a basis. A rough one is enough, since it is projected afterwards.
     """
-    rows = products([(1.0, _cholesky_rows(projector, rank), projector)], CULLING * tau, tau)
+    rows = products([(1.0, cholesky_rows(projector, rank), projector)], CULLING * tau, tau)
     return orthonormalised(rows, tau).filter(tau)
 
 
@@ -36,17 +30,3 @@ def orthonormalised(rows: SpammMatrix, tau: float) -> SpammMatrix:
         if excess.peak**3 < cull:
             return rows
     raise ConvergenceError("the occupied orbitals could not be made orthonormal")
-
-
-def _cholesky_rows(projector: SpammMatrix, rank: int) -> SpammMatrix:
-    size, pivots = projector.shape[0], np.empty(rank, np.int64)
-    single = combine([1.0], [projector], PROJECTOR_TAU, np.float32)
-    diagonal = np.pad(projector.diagonal(), (0, -size % LEAF))
-    found, values, links = cholesky_segments(single.by_rows(), single.leaves, diagonal, pivots, ROUGH)
-    if found < rank:
-        raise ConvergenceError(f"the density holds {found} occupied orbitals where {rank} are expected")
-    row = np.argsort(np.argsort(pivots))[links[:, 0]]
-    keys, place = np.unique(row // LEAF * leaf_count(size) + links[:, 1], return_inverse=True)
-    leaves = np.zeros((len(keys), LEAF, LEAF), np.float32)
-    leaves[place, row % LEAF] = values
-    return SpammMatrix.from_leaves(*np.divmod(keys, leaf_count(size)), leaves, (rank, size), ROUGH)

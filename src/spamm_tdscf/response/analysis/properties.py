@@ -41,6 +41,11 @@ class Properties:
     def __init__(self, orbitals: Orbitals, duals: list[Dual], singlet: bool) -> None:
         self.orbitals, self.ground, self.basis = orbitals, orbitals.ground, orbitals.ground.basis
         self.duals, self.singlet = duals, singlet
+        self._excitons: dict[int, Exciton] = {}
+
+    def precompute(self) -> None:
+        """What is small, so that a rank which later asks for it alone need fetch no matrix."""
+        _ = self.transition_dipoles, self.transition_momenta, [*map(self.exciton, range(len(self.duals)))]
 
     @cached_property
     def transition_dipoles(self) -> np.ndarray:
@@ -58,11 +63,12 @@ class Properties:
         return self._moments(operators, channel=-1).reshape(-1, 2, 3).swapaxes(0, 1)
 
     def natural_orbitals(self, state: int, count: int) -> NaturalOrbitals:
-        x, z = excitation_parts(self.duals[state])[0], self.ground.inverse_root
+        x, z = excitation_parts(self.duals[state])[0].here(), self.ground.inverse_root.here()
+        columns = self.orbitals.columns.here()
         count = min(count, x.shape[0], self.basis.size - self.ground.n_dependent - self.ground.occupied)
         weights, holes, electrons = singular_pairs(x, count, self.orbitals.tau)
         ours = np.argsort(self.basis.order)
-        holes = np.column_stack([z.apply(self.orbitals.columns.apply(hole)) for hole in holes.T])
+        holes = np.column_stack([z.apply(columns.apply(hole)) for hole in holes.T])
         electrons = np.column_stack([z.apply(electron) for electron in electrons.T])
         return NaturalOrbitals(weights, holes[ours], electrons[ours])
 
@@ -88,8 +94,9 @@ class Properties:
 
     def exciton(self, state: int) -> Exciton:
         """With the atoms in PySCF's order."""
-        ours = exciton(self.basis, self._sites, self.over_functions(state))
-        places = np.argsort(self.basis.atom_order)
+        if (state := state % len(self.duals)) not in self._excitons:
+            self._excitons[state] = exciton(self.basis, self._sites, self.over_functions(state))
+        ours, places = self._excitons[state], np.argsort(self.basis.atom_order)
         return Exciton(ours.hole[places], ours.electron[places], ours.size_squared)
 
     @cached_property
@@ -107,8 +114,9 @@ class Properties:
         return np.sqrt(2) * np.vstack(moments)
 
     def _to_ao(self, x: SpammMatrix) -> SpammMatrix:
-        return sandwich(self._inverse_root, x, self._inverse_root, self.ground.accuracy.tau_mtx * x.peak)
+        z = self._inverse_root
+        return sandwich(z, x, z, self.ground.accuracy.tau_mtx * x.peak)
 
-    @cached_property
+    @property
     def _inverse_root(self) -> SpammMatrix:
-        return self.ground.inverse_root.astype(self.orbitals.dtype)
+        return self.ground.inverse_root.here().astype(self.orbitals.dtype)

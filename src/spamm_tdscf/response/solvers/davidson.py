@@ -28,7 +28,7 @@ from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import SOLVER_SHARE, Iterate
 from spamm_tdscf.response.solvers.stability import check_stability
 from spamm_tdscf.response.subspace import Ritz, Subspace
-from spamm_tdscf.runtime import budget
+from spamm_tdscf.runtime import budget, ranks
 
 log = logging.getLogger("spamm_tdscf")
 
@@ -150,7 +150,7 @@ class Davidson:
 
     def _is_short(self, steps: list[PackedDual]) -> bool:
         """Whether memory may not last for adding these steps to the space, one build at a time."""
-        growth = STEP_COPIES * sum(x.nbytes for step in steps for x in step)
+        growth = STEP_COPIES * sum(x.nbytes for step in steps for x in step) / ranks.current().size
         return budget.is_short_of(growth + self.operator.least_workspace, "the subspace collapses sooner")
 
     def _vectors(self, weights: np.ndarray) -> list[Dual]:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.stack import unpack
 from spamm_tdscf.response.analysis.properties import Exciton
 from spamm_tdscf.response.solvers.damped.curve import Curve
@@ -35,7 +34,7 @@ def restore_curve(curve: Curve, snapshot: dict[str, Any]) -> None:
 
 
 def pack_space(solver: DampedResponse) -> Snapshot:
-    """With the images, so that no build is repeated. The arrays are the subspace's own, not copies."""
+    """With the images, so that no build is repeated. The matrices are the subspace's own, not copies."""
     snapshot: Snapshot = {
         "holes": solver.operator.orbitals.holes,
         "vectors": len(solver.space),
@@ -43,8 +42,7 @@ def pack_space(solver: DampedResponse) -> Snapshot:
     }
     for kind, names in CHANNELS.items():
         for k, dual in enumerate(getattr(solver.space, kind)):
-            for name, x in zip(names, dual):
-                snapshot |= {f"{name}_{k}/{part}": values for part, values in x.to_arrays().items()}
+            snapshot |= {f"{name}_{k}": x for name, x in zip(names, dual)}
     return snapshot
 
 
@@ -55,7 +53,7 @@ def restore_space(solver: DampedResponse, snapshot: dict[str, Any]) -> None:
 
     def duals(names: tuple[str, ...]) -> Iterator[Any]:
         for k in range(min(snapshot["vectors"], solver.capacity)):
-            dual = tuple(PackedMatrix.from_arrays(_group(snapshot, f"{name}_{k}")) for name in names)
+            dual = tuple(snapshot[f"{name}_{k}"].here() for name in names)
             yield (
                 dual if same else solver.space.packed(orbitals.adopted([tuple(map(unpack, dual))], holes))[0]
             )

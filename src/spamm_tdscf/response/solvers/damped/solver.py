@@ -15,7 +15,7 @@ from spamm_tdscf.response.solvers.damped.space import SPINS_AND_SIDES, FieldSpac
 from spamm_tdscf.response.solvers.davidson import SHIFT_MARGIN, SOLVER_SHARE, STEP_COPIES
 from spamm_tdscf.response.solvers.stability import check_stability
 from spamm_tdscf.response.subspace import Ritz
-from spamm_tdscf.runtime import budget
+from spamm_tdscf.runtime import budget, ranks
 
 BLOCK = 8  # steps in one iteration at most, which share a pass over the integrals
 FEWEST_VECTORS, MOST_VECTORS = 5 * BLOCK, 200
@@ -146,8 +146,9 @@ class DampedResponse:
 
     def _is_short(self, steps: list[Dual]) -> bool:
         """Whether memory may not last for adding these steps, and for a collapse after that."""
-        growth = STEP_COPIES * sum(x.nbytes for step in steps for x in step)
-        passing = max(self.operator.least_workspace, (COLLAPSE_PEAK - 1) * self.space.nbytes)
+        sharers = ranks.current().size
+        growth = STEP_COPIES * sum(x.nbytes for step in steps for x in step) / sharers
+        passing = max(self.operator.least_workspace, (COLLAPSE_PEAK - 1) * self.space.nbytes / sharers)
         return budget.is_short_of(growth + passing, "the subspace holds fewer vectors")
 
     def _make_room(self, points: np.ndarray, found: Ritz) -> None:

@@ -1,0 +1,162 @@
+"""One pass over a window of quartets, task by task."""
+
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from queue import Empty, SimpleQueue
+from typing import NamedTuple
+
+import numpy as np
+
+from spamm_tdscf.basis.pairs import ShellPairs
+from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.fock.exact_exchange import ExactExchange
+from spamm_tdscf.fock.exchange.batches import Batches, Task
+from spamm_tdscf.fock.exchange.division import WORK
+from spamm_tdscf.kernels.exchange import columns, onx, quartets
+from spamm_tdscf.matrix import SpammMatrix
+from spamm_tdscf.matrix.access.panels import Panel, Panels
+from spamm_tdscf.matrix.access.running_sum import Addend
+from spamm_tdscf.runtime import heap
+
+PART_SHARE = 0.25  # of tau, for a task's leaves: several tasks add to each
+BUFFER_GROWTH = 1.5  # spares a new buffer for each larger task; what is not touched takes no memory
+
+
+class Window(NamedTuple):
+    """The quartets whose Schwarz factors times density lie in (low, high], and their precision."""
+
+    low: float
+    high: float
+    dtype: type
+
+
+class Sides(NamedTuple):
+    """This rank's rows of some matrices, what it has of the others', and whose results to transpose."""
+
+    own: Sequence[SpammMatrix]
+    halos: Sequence[SpammMatrix]
+    transposed: Sequence[bool]
+
+
+class Done(NamedTuple):
+    """A task's result for each side, the memory in which those lie, and its counted work."""
+
+    parts: list[Addend]
+    room: np.ndarray | None
+    counts: np.ndarray
+
+
+class Tables:
+    """What the kernels need of some pairs. That of each precision is made when it is first asked for."""
+
+    def __init__(self, basis: Basis, pairs: ShellPairs, share: ExactExchange) -> None:
+        self.pairs, self.batches = pairs, Batches(basis, pairs)
+        self.records = records = cache(lambda dtype: [c.records.astype(dtype, copy=False) for c in pairs])
+        self.routines = cache(lambda dtype: _routines(basis, pairs, records(dtype), share))
+
+
+def _routines(
+    basis: Basis, pairs: ShellPairs, records: list[np.ndarray], share: ExactExchange
+) -> onx.Routines:
+    dtype, shapes = records[0].dtype, [c.shapes for c in pairs]
+    plans = np.zeros((len(shapes), len(shapes), quartets.PLAN), np.int64)
+    for bra, ket in zip(*np.tril_indices(len(shapes))):
+        plans[bra, ket] = quartets.plan(shapes[bra], shapes[ket], 8 * dtype.itemsize, bool(share.long_range))
+    rounded: np.ndarray = basis.shells.centre.astype(dtype)
+    return onx.Routines(
+        plans,
+        np.array([own.ctypes.data for own in records], np.int64),
+        np.hstack([rounded, basis.shells.centre - rounded]).astype(dtype),
+        np.array([share.full, share.long_range, share.omega**2], dtype),
+        np.empty(0, np.int64),
+        np.empty(0, np.int64),
+    )
+
+
+class Sweep:
+    """One window of quartets for one set of densities."""
+
+    def __init__(self, tables: Tables, sides: Sides, tau: float, window: Window) -> None:
+        self.sides, self.tau, self.window, self.dtype = sides, tau, window, window.dtype
+        self.batches, self.classes = tables.batches, tables.pairs
+        self.records, self.width = tables.records(self.dtype), 64 // np.dtype(self.dtype).itemsize
+        gather = [columns.gather(512 // self.width, 8 * side.dtype.itemsize) for side in sides.own]
+        self.routines = tables.routines(self.dtype)._replace(
+            gather=np.array(gather), scatter=np.full(len(gather), columns.scatter(512 // self.width))
+        )
+        self.buffers, self.rooms = _Buffers(self.dtype), _Rooms(self.dtype)
+        self.panels = Panels(sides.own, self.batches.coupling, self.rooms.take, sides.halos)
+        self.largest_bound = float(self.batches.pairs.shell_bound.max())
+        self.partners = np.diff(self.batches.pairs.partner_start).sum(0)
+        self.ket_vectors = max(np.diff(c.start).max() * c.records.shape[1] for c in self.classes)
+
+    def run(self, task: Task) -> Done:
+        counts, pairs = np.zeros(len(WORK), np.int64), self.batches.pairs
+        strong, faint = (onx.ROUNDED_BOUND * x / self.largest_bound for x in (self.window.low, self.tau))
+        task, shells, bounds = self.batches.above(task, self.panels.row_bounds, strong)
+        if not len(shells) or (panel := self.panels.cut(shells, bounds, strong, faint)) is None:
+            return Done([], None, counts)
+        scratch = self._scratch(panel)
+        for batches, records in zip(task, self.records):
+            counts += onx.run_batches(
+                pairs, batches, records, self.routines, panel.view, scratch, self.tau, *self.window[:2]
+            )
+        return Done(panel.results(PART_SHARE * self.tau, self.sides.transposed), panel.view.room.base, counts)
+
+    def _scratch(self, panel: Panel) -> onx.Scratch:
+        slots, shells = panel.width, panel.view.column_shells
+        bras = self.partners[shells].sum() + onx.BATCH + 1
+        block = max(a.size + b.size for a, b in (c.shapes for c in self.classes))
+        lanes = slots * len(self.sides.own) * block * self.width
+        top = max(shape.top for c in self.classes for shape in c.shapes)
+        work = quartets.work_vectors(quartets.layout_for(top))
+        return onx.Scratch(
+            np.empty(slots, np.float32),
+            np.empty(len(shells), np.int64),
+            np.zeros(slots, np.uint8),
+            np.empty((2, len(panel.columns), 2), np.int64),
+            np.empty(bras, np.int32),
+            np.zeros(len(self.classes) + 1, np.int64),
+            np.empty((bras, quartets.BRA_ENTRY), np.int64),
+            np.empty((bras, 2), self.dtype),
+            np.empty(2 * block * self.width, np.int64),
+            np.empty(block * self.width, np.int64),
+            self.buffers.take("kets", (quartets.CENTRE + self.ket_vectors) * self.width).reshape(
+                -1, self.width
+            ),
+            self.buffers.take("columns", lanes),
+            self.buffers.take("sums", lanes),  # each scatter leaves them zero again
+            self.buffers.take("work", work * self.width),
+        )
+
+
+class _Buffers(threading.local):
+    """Each thread's arrays, kept from task to task: fresh pages cost more than small tasks."""
+
+    def __init__(self, dtype: type) -> None:
+        self.dtype, self.arrays = dtype, dict[str, np.ndarray]()
+
+    def take(self, name: str, size: int) -> np.ndarray:
+        """The aligned array of that name, which is zero when new."""
+        if name not in self.arrays or len(self.arrays[name]) < size:
+            self.arrays[name] = heap.mapped(int(size * BUFFER_GROWTH), self.dtype)
+        return self.arrays[name][:size]
+
+
+class _Rooms:
+    """The arrays for tasks' results. Each is used again once its results have been added up."""
+
+    def __init__(self, dtype: type) -> None:
+        self.dtype, self._free = dtype, SimpleQueue[np.ndarray]()
+
+    def take(self, size: int) -> np.ndarray:
+        with suppress(Empty):
+            if len(room := self._free.get_nowait()) >= size:
+                return room[:size]
+        return heap.mapped(int(size * BUFFER_GROWTH), self.dtype)[:size]
+
+    def give_back(self, room: np.ndarray | None) -> None:
+        if room is not None:
+            self._free.put(room)

@@ -1,0 +1,58 @@
+"""Which rank holds a leaf, and taking leaves there."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from spamm_tdscf.matrix.pool import Pool, Stored, addresses, leaf_count
+from spamm_tdscf.matrix.sums import copy_leaves, weighted_sum
+from spamm_tdscf.runtime.ranks import Team
+
+
+def row_ends(team: Team, height: int) -> np.ndarray:
+    """Of a matrix with `height` rows, rank r holds the leaf rows from `ends[r]` up to `ends[r + 1]`."""
+    return np.rint(team.shares * leaf_count(height)).astype(np.int64)
+
+
+def holders(team: Team, height: int, leaf_rows: np.ndarray) -> np.ndarray:
+    return row_ends(team, height).searchsorted(leaf_rows, side="right") - 1
+
+
+def by_other_holder(team: Team, height: int, leaf_rows: np.ndarray) -> dict[int, np.ndarray]:
+    """For each other rank that holds some of these rows, their places."""
+    owners = holders(team, height, leaf_rows)
+    away = np.flatnonzero(owners != team.rank)
+    away = away[owners[away].argsort(kind="stable")]
+    ranks, firsts = np.unique(owners[away], return_index=True)
+    return dict(zip(ranks.tolist(), np.split(away, firsts[1:])))
+
+
+def room_for(count: int, dtype: DTypeLike) -> np.ndarray:
+    return Pool(count, dtype).leaves(count)
+
+
+def copied(sources: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """The leaves at these addresses, side by side."""
+    leaves = room_for(len(sources), dtype)
+    copy_leaves(addresses(leaves), sources)
+    return leaves
+
+
+def assembled(
+    team: Team, height: int, parts: Sequence[Stored], weight: float, tau: float, dtype: DTypeLike
+) -> Stored:
+    """This rank's rows of `weight` times the sum of all ranks' `parts`, whose leaves may lie in any row."""
+    if team:
+        keys, norms = np.concatenate([x.keys for x in parts]), np.concatenate([x.norms for x in parts])
+        places, kind = np.concatenate([addresses(x.leaves) for x in parts]), parts[0].leaves.dtype
+        away = by_other_holder(team, height, keys >> 32)
+        offers = team.swap([(keys[away[r]], norms[away[r]]) if r in away else None for r in range(team.size)])
+        theirs = {r: Stored(x[0], room_for(len(x[0]), kind), x[1]) for r, x in enumerate(offers) if x}
+        outgoing = [(rank, copied(places[chosen], kind)) for rank, chosen in away.items()]
+        team.transfer(outgoing, [(rank, x.leaves) for rank, x in theirs.items()]).finish()
+        del outgoing
+        # A sum never reads a leaf whose norm is zero.
+        own = (np.where(holders(team, height, x.keys >> 32) == team.rank, x.norms, 0) for x in parts)
+        parts = [*(x._replace(norms=kept) for x, kept in zip(parts, own)), *theirs.values()]
+    return weighted_sum([weight] * len(parts), parts, tau, dtype)
