@@ -34,7 +34,7 @@ def write_xyz(folder: str, molecule: str, size: int) -> Path:
 def nanotube(carbons: int) -> Geometry:
     """The shortest (4,3) tube with at least this many carbons.
 
-    A screw motion takes each pair of carbons into the next, so whole steps of it give every tube the same ends.
+    A screw motion takes each pair of carbons into the next, so whole steps give all tubes the same ends.
     """
     return structures.nanotube_geometry(-(-carbons // 2) * SCREW_STEP)
 

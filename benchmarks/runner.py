@@ -18,7 +18,7 @@ import psutil
 
 ROOT = Path(__file__).resolve().parent.parent
 SLOW_BLAS = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
-# The other kinds discard a first pass.
+# The other kinds, and jobs on a file, make a small run of their own first.
 WARMED_KINDS = ("excitation", "responses", "paper_exit", "command", "parallel", "resume")
 WORTH_REPEATING = 60  # seconds
 
@@ -28,7 +28,7 @@ class PointError(Exception):
 
 
 def run_fresh(parameters: dict, limit: float | None) -> dict:
-    if parameters["kind"] in WARMED_KINDS:
+    if parameters["kind"] in WARMED_KINDS and "molecule" in parameters:
         _warm(json.dumps(_tiny(parameters)))
     point = _launch(parameters, limit)
     if point["compiled"] and point["wall"] < WORTH_REPEATING:  # a kernel that the tiny molecule lacks

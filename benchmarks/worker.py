@@ -15,6 +15,8 @@ HOMES = {
     "kernels": ("decaying_product", "exchange", "exchange_work", "product"),
     "paper_exit": ("paper_exit",),
     "peers": ("ergo", "psi4", "pyscf"),
+    "ranks": ("ranked",),
+    "cores": ("task_times",),
     "region": ("confined",),
     "spectra": ("absorption", "polarizability", "sticks"),
     "rates": ("coulomb_rate", "exchange_rate", "quadrature_rate"),

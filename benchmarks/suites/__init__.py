@@ -1,6 +1,17 @@
 """One function for each command: it asks for its points, draws its figure and prints its tables."""
 
-from benchmarks.suites import kernels, paper, races, region, robustness, scaling, spectra, surroundings
+from benchmarks.suites import (
+    distribution,
+    kernels,
+    paper,
+    races,
+    real,
+    region,
+    robustness,
+    scaling,
+    spectra,
+    surroundings,
+)
 
 SUITES = {
     suite.__name__.replace("_", "-"): suite
@@ -9,7 +20,8 @@ SUITES = {
         *(kernels.exchange, kernels.exchange_work, kernels.product, kernels.decay, kernels.peak),
         *(robustness.poses, robustness.resume, robustness.tight, robustness.diffuse),
         *(scaling.scale, scaling.functionals, surroundings.environment, region.region),
-        spectra.spectrum,
+        *(spectra.spectrum, distribution.ranks, distribution.traffic),
+        *(real.release, real.published, real.cores),
         *(paper.figure1, paper.variational, paper.figure2, paper.figure3),
     )
 }

@@ -4,7 +4,6 @@ from itertools import pairwise
 from typing import Any
 
 from benchmarks.bench import Bench
-from benchmarks.measure.surroundings import find
 from benchmarks.molecules import build
 from benchmarks.report import (
     BOHR_IN_ANGSTROM,
@@ -28,15 +27,11 @@ PHASES = {
     "response": lambda p: p["response_timings"]["total"],
 }
 ACTIVITIES = ("exchange", "coulomb", "algebra")
-COMPACT = {"crambin": "3-21g", "water_cluster_100": "6-31g*"}
 FUNCTIONALS = {"hf": "HF", "cam-b3lyp": "CAM-B3LYP", "b3lyp": "B3LYP"}
 
 
 def scale(bench: Bench) -> None:
-    """PPV from 4 to 256 rings and water clusters, in 3-21G: time by phase and peak memory.
-
-    The compact molecules crambin.xyz and water_cluster_100.xyz are sought in $BENCHMARK_INPUTS.
-    """
+    """PPV from 4 to 256 rings and water clusters, in 3-21G: time by phase and peak memory."""
     ppv = bench.series(
         "ppv", "excitation", bench.sizes([4, 8, 16, 32, 64, 128, 256], [1, 2]), **bench.system()
     )
@@ -54,23 +49,6 @@ def scale(bench: Bench) -> None:
             )
         _cost_table(series, unit)
     derived(_ppv_derived(ppv, bench.stored("pyscf", size=4, **bench.system())))
-    _compact(bench)
-
-
-def _compact(bench: Bench) -> None:
-    rows = []
-    for name, basis in COMPACT.items():
-        job = {"file": f"{name}.xyz", "basis": basis}
-        measurable = not bench.quick and find(job["file"])
-        if p := bench.point(name, "surrounded", **job) if measurable else bench.stored("surrounded", **job):
-            counts = (p[key] for key in ("scf_cycles", "n_builds", "wall"))
-            activities = (p["timings"][key] for key in ACTIVITIES)
-            rows.append(
-                (name, basis, p["n_ao"], f"{p['energies'][0]:.6f}", *counts, *activities, _gigabytes(p))
-            )
-    if rows:
-        times = " | ".join(f"{name} / s" for name in ("whole process", *ACTIVITIES))
-        table(f"molecule | basis | functions | hartree | SCF cycles | builds | {times} | memory / GB", rows)
 
 
 def functionals(bench: Bench) -> None:

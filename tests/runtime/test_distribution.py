@@ -9,6 +9,9 @@ from launcher import launch, reports
 from pyscf import gto, scf
 
 import spamm_tdscf as st
+from spamm_tdscf.basis.shares import divided
+from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.runtime.ranks import Team
 
 WATERS = "9\n\n" + "".join(f"O {x} 0 0.117\nH {x} 0.757 -0.469\nH {x} -0.757 -0.5{x}\n" for x in (0, 3, 6))
 
@@ -43,13 +46,15 @@ with ranks.sharing(world) as team:
     with ledger.recording() as record:
         square = products([(1.0, x, x.T)], 0, symmetric=True)
     check("symmetric", square, a @ a.T)
-    check("terms", products([(2.0, wide, x), (-1.0, wide, square), (1.0, wide, x)], 0), a[:40] @ (3 * a - a @ a.T))
+    terms = [(2.0, wide, x), (-1.0, wide, square), (1.0, wide, x)]
+    check("terms", products(terms, 0), a[:40] @ (3 * a - a @ a.T))
     check("tall", wide.T @ wide, a[:40].T @ a[:40])
     check("sum", combine([1, 2], [x, whole]), 3 * a)
     check("dots", gram([x, square], [x]).ravel() / [(a * a).sum(), (a @ a.T * a).sum()], 1)
     check("vector", x.apply(a[0]), a @ a[0])
     check("diagonal", wide.diagonal(), a[:40].diagonal())
-    check("numbers", np.array([x.trace(), x.norm(), x.max_abs(), x.nnz]), [a.trace(), np.linalg.norm(a), abs(a).max(), a.size])
+    numbers = np.array([x.trace(), x.norm(), x.max_abs(), x.nnz])
+    check("numbers", numbers, [a.trace(), np.linalg.norm(a), abs(a).max(), a.size])
     check("culled", products([(1.0, x, x)], 1e-14), a @ a)
     orbitals = localised_rows(purify(st.SpammMatrix.from_dense(fock), 234, 1e-13).density, 234, 1e-13)
     check("orbitals", orbitals.T @ orbitals, lowest @ lowest.T)
@@ -84,7 +89,8 @@ dense[:64, 64:] = dense[64:, :64] = 0
 with ranks.sharing(world) as team:
     pairs, density = shell_pairs(basis, 1e-11), basis.from_pyscf(dense)
     exchange = Exchange(basis, pairs)
-    for name, (matrix,) in dict(j=Coulomb(basis, pairs)([density], 1e-10), k=exchange([density], 1e-10)).items():
+    for name, build in dict(j=Coulomb(basis, pairs), k=exchange).items():
+        (matrix,) = build([density], 1e-10)
         np.save(f"{{name}}{{world.rank}}", basis.to_pyscf(matrix).toarray())
 np.save(f"d{{world.rank}}", dense)
 report(own=len(pairs.shells), reached=len(exchange._division.pairs.shells))
@@ -113,10 +119,10 @@ if world.rank:
 time.sleep(1)
 resumed, alone = st.RHF(mol), st.TDHF(mf)
 resumed.restart, mf.comm, alone.restart = pickle.loads(taken[4]), None, td.snapshot()
-overlap, dipole = mol.intor("int1e_ovlp"), mol.intor("int1e_r")
+overlap, dipole = mol.intor("int1e_ovlp"), mol.intor("int1e_r") * td.transition_density().toarray()
 print(json.dumps(dict(
     electrons=np.sum(mf.make_rdm1() * overlap),
-    dipoles=[td.transition_dipole()[0].tolist(), (dipole * td.transition_density().toarray()).sum((1, 2)).tolist()],
+    dipoles=[td.transition_dipole()[0].tolist(), dipole.sum((1, 2)).tolist()],
     weight=td.nto().weights[0],
     energies=[mf.e_tot, resumed.run().e_tot],
     cycles=[len(resumed.residuals), mf.n_iterations],
@@ -202,21 +208,15 @@ def test_a_refusal_says_how_many_ranks_the_job_needs(command):
 
 
 def test_the_rows_at_the_centre_of_a_ball_get_more_ranks():
-    from spamm_tdscf.basis.shares import divided
-    from spamm_tdscf.basis.shells import Basis
-    from spamm_tdscf.runtime.ranks import Team
-
     grid = 2.5 * (np.array(list(np.ndindex(17, 17, 17))) - 8)
     points = grid[np.linalg.norm(grid, axis=1) < 20]
     basis, team = Basis(gto.M(atom=[("Ne", r) for r in points], basis="6-31g", verbose=0)), Team()
     team.size = 27
     ends = divided(team, basis).shares * basis.size
     near = np.linalg.norm(basis.coordinates[:, None] - basis.coordinates, axis=2) < 20
-    products = np.append(
-        0, (near @ near.sum(1)).repeat(9).cumsum()
-    )  # of each row, in a product of that reach
+    products = np.append(0, (near @ near.sum(1)).repeat(9).cumsum())  # by row, at that reach
     work, even = (np.diff(products[x.astype(int)]) for x in (ends, np.linspace(0, basis.size, 28)))
-    assert work.max() < 1.15 * work.mean() < 0.9 * even.max()
+    assert work.max() < 1.07 * work.mean() < 0.97 * even.max()
 
 
 @pytest.mark.slow

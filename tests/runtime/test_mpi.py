@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -13,6 +12,7 @@ import psutil
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as some
+from launcher import COMMAND, MPIEXEC, finish, launch, reports, start
 from pyscf import gto, scf, tdscf
 
 import spamm_tdscf as st
@@ -20,53 +20,13 @@ from spamm_tdscf.cli.launch import detect
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.ranks import balanced
 
-MPIEXEC = shutil.which("mpiexec", path=os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]]))
-COMMAND = [sys.executable, "-m", "spamm_tdscf"]
 RUN = ["run", "water.xyz", "--basis", "3-21g"]
-PATIENCE = 400  # seconds, enough to compile every kernel; after it mpiexec ends its ranks
-ENVIRONMENT = {"OMP_NUM_THREADS": "1", "MPIEXEC_TIMEOUT": str(PATIENCE)}
-
-PRELUDE = """
-import hashlib, json, sys
-import numpy as np
-from mpi4py import MPI
-import spamm_tdscf as st
-from spamm_tdscf.runtime import ledger
-from spamm_tdscf.runtime import ranks
-world = MPI.COMM_WORLD
-def report(**facts):
-    if everyones := world.gather(facts):
-        print(json.dumps(everyones))
-def digest(*matrices):
-    return hashlib.sha256(b"".join(m.rows.tobytes() + m.leaves.tobytes() for m in matrices)).hexdigest()
-"""
 
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "water.xyz").write_text("3\nwater\nO 0 0 0.117\nH 0 0.757 -0.469\nH 0 -0.757 -0.469\n")
-
-
-def start(command, **variables):
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
-    return subprocess.Popen(command, env=os.environ | ENVIRONMENT | variables, text=True, **pipes)
-
-
-def finish(job):
-    out, err = job.communicate(timeout=PATIENCE + 20)
-    assert "timed out" not in (out + err).lower()
-    return job.returncode, out, err
-
-
-def launch(ranks, *arguments):
-    return finish(start([MPIEXEC, "-n", str(ranks), *COMMAND, *arguments]))
-
-
-def reports(ranks, script):
-    status, out, err = finish(start([MPIEXEC, "-n", str(ranks), sys.executable, "-c", PRELUDE + script]))
-    assert status == 0, err
-    return json.loads(out)
 
 
 def water_root():
@@ -81,8 +41,6 @@ def test_ranks_share_the_work_and_match_one_process_and_each_other(ranks, xc, ki
     each = reports(
         ranks,
         f"""
-from spamm_tdscf.matrix import multiply
-multiply.SHARED_PRODUCTS, multiply.SHARED_PER_LEAF, multiply.PRODUCTS_PER_TASK = 40, 0, 4
 mf = st.RKS(st.structures.ppv(2, "sto-3g"), {xc!r}, grid_level=1, comm=world)
 with ledger.recording() as record:
     td = st.TDDFT(mf, callback=lambda step: world.rank or step.snapshot()).run()
@@ -119,39 +77,17 @@ report(roots=[mf.e_tot, td.e[0]], absorption=np.trace(curve.alpha[0]).imag)
     assert both[0]["absorption"] == pytest.approx(alone["absorption"], rel=1e-2)
 
 
-def test_products_and_sums_in_tiny_pieces_and_failures_on_one_rank():
+def test_a_failure_on_one_rank_is_raised_on_all():
     each = reports(
         3,
         """
-from spamm_tdscf.matrix import combine, gram, products, spamm
-from spamm_tdscf.matrix.spamm import summed
-from spamm_tdscf.matrix.triples import sandwich
-ranks.PIECE, spamm.SHARED_VECTOR_LEAVES = 100_003, 100
-offsets = abs(np.subtract.outer(np.arange(700), np.arange(700)))
-dense = np.random.default_rng(0).normal(size=offsets.shape) * np.exp(-offsets / 30)
-a, errors = st.SpammMatrix.from_dense(dense), []
-with ranks.sharing(world) as team:
-    with ledger.recording() as record:
-        square = products([(1.0, a, a.T)], 0, 0.05, symmetric=True)
-    total = summed(team, a.filter([1e9, 0, 1][team.rank]))
-    dots = gram([a, square] * 2, [a] * 4)
-    long_sum = combine([1, 2, 3, 4, -9], [a] * 5, 0.01)
-    with ledger.recording() as strips:
-        cube, image = sandwich(a, a, a, 0), a.apply(dense[0])
-    sent = team.on_first(lambda: {"a": a, "none": np.empty(0)})
-exact = st.SpammMatrix.from_dense(dense @ dense.T, 0.05)
-errors = [(square - exact).norm(), (total - a - a.filter(1)).norm(), (sent["a"] - a).norm()]
-errors += [abs(cube.to_dense() - dense @ dense @ dense).max(), abs(image - dense @ dense[0]).max()]
-errors.append((long_sum - a.filter(0.01)).norm())
-errors.append(abs(dots[:2, 0] / [(x * dense).sum() for x in (dense, exact.to_dense())] - 1).max())
-
 def fail_on_last(step):
     if world.rank == 2:
         raise ZeroDivisionError("only here")
 def part_ways():
     with ranks.sharing(world):
         if world.rank:
-            a @ a
+            st.SpammMatrix.identity(99).T
 water, raised = st.read_molecule("water.xyz", "sto-3g"), []
 other = st.read_molecule("water.xyz", "3-21g" if world.rank else "sto-3g")
 for job in st.RHF(water, comm=world, callback=fail_on_last).run, st.RHF(other, comm=world).run, part_ways:
@@ -159,19 +95,9 @@ for job in st.RHF(water, comm=world, callback=fail_on_last).run, st.RHF(other, c
         job()
     except Exception as error:
         raised.append(f"{type(error).__name__}: {error}")
-bits = digest(square, total, long_sum, cube)
-work = {"work": record.work, "strips": strips.work}
-report(errors=errors, bits=bits, leaves=len(square.norms), raised=raised, **work)
+report(raised=raised)
 """,
     )
-    assert len({rank["bits"] for rank in each}) == 1
-    assert np.max([rank["errors"] for rank in each]) < 1e-10
-    done = [rank["work"]["leaf_products"] for rank in each]
-    assert sum(done) <= 22 * 22 * 23 // 2 and max(done) < 1.2 * min(done)
-    assert each[0]["leaves"] < 22 * 22
-    assert sum(rank["work"]["bytes_sent"] for rank in each) == 2 * each[0]["leaves"] * (8 * 32 * 32 + 16)
-    assert sum(rank["strips"]["leaf_products"] for rank in each) == 2 * 22**3
-    assert sum(rank["strips"]["bytes_sent"] for rank in each) == 2 * 22 * (22 * (8 * 32 * 32 + 16) + 8 * 32)
     for rank in each:
         alone, differing, parted = rank["raised"]
         assert alone == "ZeroDivisionError: only here"

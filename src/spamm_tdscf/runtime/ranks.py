@@ -168,7 +168,7 @@ class Team:
             np.zeros((2, self.size, 2 + NUMBERS)),
         )
         own[:, :2], own[:, 2 : 2 + len(numbers[0])], self._trail = (len(report), self._trail), numbers, 0
-        ledger.count("bytes_sent", own[1:].nbytes)
+        _count_to_all(own[1:].nbytes)
         ledger.count("roll_calls", 1)
         with self._committed():
             wait([self.comm.Ialltoall(own, table)], EAGER_SECONDS)
@@ -192,7 +192,7 @@ class Team:
                 cuts = (bounds - start).clip(0, len(piece))
                 layout = np.diff(cuts).tolist(), cuts[:-1].tolist()
                 wait([self.comm.Iallgatherv(MPI.IN_PLACE, [piece, layout, MPI.BYTE])], np.inf)
-        ledger.count("bytes_sent", (bounds[self.rank + 1] - bounds[self.rank]) * (self.size - 1))
+        _count_to_all((bounds[self.rank + 1] - bounds[self.rank]) * (self.size - 1))
 
     @contextmanager
     def _committed(self) -> Iterator[None]:
@@ -272,6 +272,12 @@ def balanced(costs: np.ndarray, parts: int) -> np.ndarray:
     middles = costs.cumsum() - costs / 2
     inner = middles.searchsorted(costs.sum() * np.arange(1, parts) / parts)
     return np.concatenate([[0], inner.clip(min(1, len(costs))), [len(costs)]])  # rank 0 meets every kernel
+
+
+def _count_to_all(size: int) -> None:
+    """Unlike a halo, these bytes grow with the whole molecule and the number of ranks."""
+    ledger.count("bytes_sent", size)
+    ledger.count("bytes_to_all", size)
 
 
 def _pickled(error: BaseException, rank: int) -> bytes:

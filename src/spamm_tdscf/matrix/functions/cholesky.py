@@ -12,6 +12,7 @@ from spamm_tdscf.kernels.matrix.cholesky import Columns, link_segments, take_piv
 from spamm_tdscf.matrix.distribution.rows import by_other_holder
 from spamm_tdscf.matrix.pool import Stored, leaf_count
 from spamm_tdscf.matrix.spamm import SpammMatrix, combine, own_rows, summed
+from spamm_tdscf.runtime import ledger
 
 ROUGH = 3e-4  # the threshold while the orbitals are being chosen
 PROJECTOR_TAU = ROUGH / 10  # finer, since each orbital inherits the errors of those before it
@@ -55,6 +56,7 @@ class _Factor:
     def has_pivots(self, level: float) -> bool:
         return bool((self.diagonal[self.own] >= level).any())
 
+    @ledger.phase("pivoting")
     def sweep(self, level: float, most: int) -> None:
         pivot, last, single = self.own.start, self.count + most, self.single
         while pivot < self.own.stop:
