@@ -50,6 +50,17 @@ class ShellPairs(list[PairClass]):
     def shells(self) -> np.ndarray:
         return np.concatenate([np.empty((0, 2), np.int64), *(c.shells for c in self)])
 
+    def weighted(self, weights: np.ndarray, least: float) -> "ShellPairs":
+        """The primitive pairs whose bound, times the larger weight of their two shells, reaches `least`."""
+        classes = []
+        for shapes, shells, start, records in self:
+            kept = records[:, 0] * weights[shells].max(1).repeat(np.diff(start)) >= least
+            if (used := (counts := np.add.reduceat(kept, start[:-1], dtype=np.int64)) > 0).any():
+                classes.append(
+                    PairClass(shapes, shells[used], np.append(0, counts[used].cumsum()), records[kept])
+                )
+        return ShellPairs(classes, self.cutoff, np.zeros_like(self.atoms))  # none is whole
+
 
 def own_atoms(basis: Basis, costs: np.ndarray | None = None) -> np.ndarray:
     """Marks this rank's run of atoms: by their `costs`, or else those of its rows of a matrix."""

@@ -85,6 +85,10 @@ class Term(ABC):
     def identity(self) -> list[np.ndarray]:
         """The numbers that a restart must share, besides the molecule, its basis and the functional."""
 
+    def focused(self, weights: np.ndarray, accuracy: Accuracy) -> "Term":
+        """For the response alone, to holes that have these lengths on the functions. Elsewhere it may err."""
+        return self
+
     def release(self) -> None:  # noqa: B027
         """The ground state is finished: let go of what only its cycles need."""
 

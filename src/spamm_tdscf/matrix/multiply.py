@@ -26,7 +26,7 @@ from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.ranks import Team
 from spamm_tdscf.runtime.threads import for_each
 
-PRODUCTS_PER_TASK = 240  # fewer would not pay for waking a thread
+PRODUCTS_PER_TASK = 500  # fewer would not pay for waking a thread
 WEAK_TERMS = 0.2  # of tau, for the rank-one terms that one leaf product skips; more gains little time
 SERIAL_PAIRS = 4096  # the walk is shared out once it has this many pairs of nodes
 
@@ -50,7 +50,8 @@ class Quadtree(NamedTuple):
     def bare(cls, keys: np.ndarray, norms: np.ndarray) -> "Quadtree":
         """Enough for a walk, before the leaves are there."""
         codes = morton_codes(keys)
-        return cls(*build_tree(codes, codes.argsort(), norms), np.empty(0), np.empty(0))
+        children, node_norms = build_tree(codes, codes.argsort(), norms)
+        return cls(children, node_norms, np.empty(0), np.empty(0))
 
     def with_leaves(self, leaves: np.ndarray) -> "Quadtree":
         routine, lines = line_norms(8 * leaves.itemsize), np.empty((len(leaves), 2, LEAF), np.float32)

@@ -12,7 +12,7 @@ from spamm_tdscf.kernels.matrix.leafwise import AREA, move_leaves
 from spamm_tdscf.runtime import budget, heap, ledger
 from spamm_tdscf.runtime.threads import for_each
 
-LEAVES_PER_TASK = 256  # fewer would not pay for waking a thread
+LEAVES_PER_TASK = 512  # fewer would not pay for waking a thread
 MOST_TASKS = 64
 
 

@@ -32,8 +32,11 @@ class Sites:
         for_each(weigh, spans(len(leaves)))
         return x.with_leaves(leaves)
 
-    def short_range_law(self, reach: float) -> SpammMatrix:
-        """The law as a matrix, cut off smoothly at `reach`, which keeps it sparse."""
+    def short_range_law(self, reach: float, needed: np.ndarray | None = None) -> SpammMatrix:
+        """The law as a matrix, cut off smoothly at `reach`, which keeps it sparse.
+
+        It may be zero but between the `needed` sites.
+        """
         centres = self._table[:, :3].mean(-1, dtype=float)
         radius = np.linalg.norm(self._table[:, :3] - centres[..., None], axis=1).max(-1)
         i, j = KDTree(centres).query_pairs(reach + 2 * radius.max(), output_type="ndarray").T
@@ -41,7 +44,9 @@ class Sites:
         own = np.arange(len(centres))
         rows, cols = np.hstack([[own, own], [i[near], j[near]], [j[near], i[near]]])
         held = own_rows(self.size)
-        rows, cols = (x[(held.start <= rows) & (rows < held.stop)] for x in (rows, cols))
+        used = np.ones(len(own), bool) if needed is None else np.logical_or.reduceat(needed, own * LEAF)
+        kept = (held.start <= rows) & (rows < held.stop) & used[rows] & used[cols]
+        rows, cols = rows[kept], cols[kept]
         leaves, inside = np.empty((len(rows), LEAF, LEAF), np.float32), np.ones(self.size)
         short_range_law(rows, cols, self._table, reach, leaves)
         law = SpammMatrix.from_leaves(rows, cols, leaves, (self.size,) * 2, NEGLIGIBLE_LAW)

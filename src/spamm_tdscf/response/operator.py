@@ -7,6 +7,7 @@ import numpy as np
 from spamm_tdscf.matrix import SpammMatrix, combine, products
 from spamm_tdscf.matrix.functions.gaps import Levels
 from spamm_tdscf.matrix.functions.inverse_root import TYPICAL_GROWTH
+from spamm_tdscf.matrix.sites import column_squares
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.response.duals import Dual, PackedDual, excitation_parts, peak, unpacked
 from spamm_tdscf.response.orbitals import Orbitals
@@ -38,7 +39,8 @@ class Liouvillian:
         self.inverse_root = ground.inverse_root.astype(self.dtype)
         self._ao_holes = products([(1.0, orbitals.holes, self.inverse_root)], CULLING * fixed, fixed)
         self._ao_columns = self._ao_holes.T
-        self._response = ground.response(singlet)
+        weights = np.sqrt(column_squares(self._ao_holes)) if orbitals.is_local else None
+        self._response = ground.response(singlet, weights)
         self.least_workspace = 0.0  # bytes for a pass with one density, if it is like the latest
 
     def __call__(self, duals: Sequence[Dual]) -> list[Dual]:

@@ -33,6 +33,7 @@ class Orbitals:
         occupied = localised_rows(ground.density, ground.occupied, self.tau)
         holes = region.holes(ground, occupied, self.tau)
         self.region, self.restricted = region, holes.shape[0] < ground.occupied
+        self.is_local = self.restricted and bool(region.atoms)
         self.occupied = occupied.astype(self.dtype)
         self._occupied_columns = self.occupied.T
         self.holes = holes.astype(self.dtype) if self.restricted else self.occupied
@@ -42,7 +43,7 @@ class Orbitals:
     def spectrum(self) -> Spectrum:
         """The ground state's, with the highest level of the holes as its HOMO."""
         whole = self.ground.spectrum
-        if not (self.restricted and self.region.atoms):
+        if not self.is_local:
             return whole
         levels = over_orbitals(self.ground.fock, self.holes, self.tau)
         highest = extreme_eigenvalues(levels, LANCZOS_STEPS)[1] + LANCZOS_MARGIN

@@ -20,7 +20,7 @@ USUAL = {TRIM_THRESHOLD: 64 << 20, MMAP_THRESHOLD: 32 << 20, MMAP_MAX: 65536}  #
 
 HUGE_BYTES = 4 << 20  # from this size on NumPy too asks for huge pages
 # The process may hold this much more than it has ever used: a share, and at least so many bytes.
-SPARE_SHARE, LEAST_SPARE = 0.06, 30e6
+SPARE_SHARE, LEAST_SPARE = 0.12, 80e6
 
 _calculations: list[None] = []
 _ceiling = 0.0
@@ -46,10 +46,13 @@ def give_back() -> None:
         libc.malloc_trim(0)
 
 
-def shed() -> None:
-    """Give back the gaps between the blocks in use, whenever they would raise the process's peak."""
+def shed(coming: int = 0) -> None:
+    """Give back the gaps between the blocks in use, whenever they would raise the process's peak.
+
+    So many bytes are `coming` that cannot use those gaps.
+    """
     global _ceiling
-    if _calculations and _resident() > _ceiling:
+    if _calculations and _resident() + coming > _ceiling:
         give_back()
         used = _resident()
         _ceiling = max(_ceiling, used + max(SPARE_SHARE * used, LEAST_SPARE))
@@ -57,9 +60,9 @@ def shed() -> None:
 
 def mapped(count: int, dtype: DTypeLike) -> np.ndarray:
     """Zeros on a page boundary, outside the heap: only the pages that are touched take memory."""
-    shed()
+    shed(size := max(count, 1) * np.dtype(dtype).itemsize)
     try:
-        pages = mmap.mmap(-1, max(count, 1) * np.dtype(dtype).itemsize, mmap.MAP_PRIVATE)
+        pages = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
     except OSError as error:
         raise MemoryError(str(error)) from error
     if hasattr(mmap, "MADV_HUGEPAGE") and len(pages) > HUGE_BYTES:

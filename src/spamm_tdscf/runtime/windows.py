@@ -89,6 +89,9 @@ def _close_at_exit() -> None:
         while _open and not hasattr(sys, "last_value"):  # after an uncaught error the others may never come
             _close(_open[0])
 
-    key = MPI.Comm.Create_keyval(delete_fn=close_all)
-    MPI.COMM_SELF.Set_attr(key, True)
-    atexit.register(lambda: MPI.Is_finalized() or MPI.COMM_SELF.Delete_attr(key))
+    def before_exit() -> None:
+        if not MPI.Is_finalized():
+            MPI.COMM_SELF.Delete_attr(key)
+
+    MPI.COMM_SELF.Set_attr(key := MPI.Comm.Create_keyval(delete_fn=close_all), True)
+    atexit.register(before_exit)

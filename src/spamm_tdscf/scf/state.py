@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from spamm_tdscf.accuracy import THRESHOLDS, Accuracy
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.dependence_penalty import dependence_of
@@ -33,10 +35,16 @@ class GroundState:
     spectrum: Spectrum
     energy: float
 
-    def response(self, singlet: bool) -> Kernel:
-        """G for blocks of transition densities over the AOs. Making it may take a pass over the grid."""
+    def response(self, singlet: bool, weights: np.ndarray | None = None) -> Kernel:
+        """G for blocks of transition densities over the AOs. Making it may take a pass over the grid.
+
+        Holes that lie in a region give their `weights`, as for `Term.focused`.
+        """
         z, tau = self.inverse_root, self.accuracy.tau_2e
-        return total_response(self.terms, lambda: sandwich(z, self.density, z, tau), singlet, self.accuracy)
+        terms = (
+            self.terms if weights is None else [term.focused(weights, self.accuracy) for term in self.terms]
+        )
+        return total_response(terms, lambda: sandwich(z, self.density, z, tau), singlet, self.accuracy)
 
     @property
     def n_dependent(self) -> int:

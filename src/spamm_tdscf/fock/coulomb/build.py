@@ -79,6 +79,12 @@ class Coulomb:
                 del charges
             yield from (self.matrix(row, omega) for row in potentials)
 
+    def focused(self, weights: np.ndarray, tau: float) -> "Coulomb":
+        """Without nuclei, for densities and results that count only times these weights of the functions."""
+        return Coulomb(
+            self.basis, self._pairs.weighted(np.maximum.reduceat(weights, self.basis.shells.start[:-1]), tau)
+        )
+
     @property
     def tree(self) -> ChargeTree:
         """Of the primitive pairs and the nuclei."""

@@ -42,7 +42,7 @@ def evaluator(basis: Basis, bits: int, meta: bool) -> Evaluator:
 
 
 def build_patches(
-    basis: Basis, grid: MolecularGrid, cutoff: float, own_atoms: slice
+    basis: Basis, grid: MolecularGrid, cutoff: float, own_atoms: Sequence[int]
 ) -> tuple[list[Patch], Pattern]:
     """Keep the pairs of shells whose norms on a box multiply to more than `cutoff`."""
     shells, code = basis.shells, evaluator(basis, 32, False)
@@ -72,7 +72,7 @@ def build_patches(
         first[:] = np.cumsum(sizes) - sizes  # the kernels number the functions within the patch
         return Patch(own, boxes, weights[boxes.number], window, int(sizes.sum())), steps
 
-    built = for_each(build, range(len(basis.coordinates))[own_atoms])
+    built = for_each(build, own_atoms)
     patches = [patch for patch, _ in built if patch.size]
     ledger.count("partition_steps", sum(steps for _, steps in built))
     ledger.count("box_shells", sum(len(patch.boxes.seen) for patch in patches))

@@ -49,12 +49,16 @@ class Quadrature:
     """On PySCF's grid of the given level. `tau` is about the error that screening leaves in an element."""
 
     @ledger.activity("quadrature")
-    def __init__(self, basis: Basis, functional: Functional, level: Levels, tau: float) -> None:
+    def __init__(
+        self, basis: Basis, functional: Functional, level: Levels, tau: float, atoms: np.ndarray | None = None
+    ) -> None:
+        """Of all atoms' grids, or only of the marked `atoms`."""
         self.basis, self.functional, self.level, self.tau = basis, functional, level, tau
         grid = MolecularGrid(basis, level, BOX_SHARE * tau)
         self._team = team = ranks.current()  # each rank builds and keeps the patches of its own region only
-        atoms = team.mine(team.cut("quadrature", grid.costs())) if team else slice(None)
-        self._patches, self._pattern = build_patches(basis, grid, BOX_SHARE * tau, atoms)
+        chosen = np.arange(len(basis.coordinates)) if atoms is None else np.flatnonzero(atoms)
+        own = chosen[team.mine(team.cut("quadrature", grid.costs()[chosen]))] if team else chosen
+        self._patches, self._pattern = build_patches(basis, grid, BOX_SHARE * tau, own.tolist())
 
     @ledger.activity("quadrature")
     def potential(

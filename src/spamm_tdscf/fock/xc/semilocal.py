@@ -1,6 +1,7 @@
 """The part of a functional that is integrated on a grid, as a term of the Hamiltonian."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import NamedTuple
 
@@ -71,6 +72,13 @@ class Semilocal(Term):
 
     def identity(self) -> list[np.ndarray]:
         return []
+
+    def focused(self, weights: np.ndarray, accuracy: Accuracy) -> Term:
+        """On the grids of the atoms that the holes reach."""
+        term, basis = copy(self), self._basis
+        atoms = np.bincount(basis.function_atom, weights**2, len(basis.coordinates)) > accuracy.tau_mtx**2
+        term._quadrature, term._grids = partial(self._quadrature, atoms=atoms), {}
+        return term
 
     def release(self) -> None:
         self._grids = {key: grid for key, grid in self._grids.items() if key == self._response_levels}

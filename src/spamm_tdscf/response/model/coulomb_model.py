@@ -7,6 +7,7 @@ import numpy as np
 from spamm_tdscf.basis.sites import function_sites
 from spamm_tdscf.matrix import SpammMatrix, combine, products
 from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, ROUGH_TAU, InverseGaps, without_occupied
+from spamm_tdscf.matrix.sites import column_squares
 from spamm_tdscf.response.analysis.properties import Exciton, exciton
 from spamm_tdscf.response.duals import Dual, excitation_parts
 from spamm_tdscf.response.operator import Liouvillian
@@ -49,7 +50,7 @@ class Model:
         self._exchange_law = -share.full, -share.long_range, blur
         orbitals = operator.orbitals
         self.holes = combine([1.0], [orbitals.holes], ROUGH_CULL, np.float32)
-        self._columns, self.has_region = self.holes.T, orbitals.restricted and bool(orbitals.region.atoms)
+        self._columns, self.has_region = self.holes.T, orbitals.is_local
         self._occupied, holes = (self.holes, self._columns), None
         if orbitals.restricted:
             occupied = combine([1.0], [orbitals.occupied], ROUGH_CULL, np.float32)
@@ -59,7 +60,8 @@ class Model:
 
     @cached_property
     def _coulomb_law(self) -> SpammMatrix:
-        return self.sites.short_range_law(COULOMB_REACH)
+        """Transition charges, and the potentials that count, lie where the holes do."""
+        return self.sites.short_range_law(COULOMB_REACH, column_squares(self.holes) > 0)
 
     def __call__(self, x: SpammMatrix, shift: float = 0.0, slack: float = 1.0) -> SpammMatrix:
         """(A - shift) x, not projected on the virtual space: products with vectors in it do not need that."""
