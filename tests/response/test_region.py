@@ -9,7 +9,7 @@ from pyscf import gto
 from pyscf.data.elements import chemcore
 from scipy.linalg import sqrtm
 
-from spamm_tdscf import RHF, TDA, TDHF, InputError, InputWarning
+from spamm_tdscf import RHF, RKS, TDA, TDHF, InputError, InputWarning
 from spamm_tdscf.runtime import ledger
 
 FORMALDEHYDE = "C 0 0 0; O 0 0 1.21; H 0 0.94 -0.58; H 0 -0.94 -0.58"
@@ -53,6 +53,20 @@ def test_roots_are_those_of_the_dense_matrices_over_the_regions_holes(cluster, m
     assert td.converged.all() and td.n_holes == holes
     assert td.e == pytest.approx(energies, rel=1e-4)
     assert td.populations(0)[0][atoms].sum() > 0.95
+
+
+def test_a_hybrids_region_leaves_out_the_grid_of_far_molecules():
+    far = "; ".join(f"O 0 {y} 0; H 0 {y + 0.76} 0.59; H 0 {y - 0.76} 0.59" for y in (5, 16))
+    mol = gto.M(atom=f"{FORMALDEHYDE}; {far}", basis="6-31g", verbose=0)
+    mf, points = RKS(mol, "pbe0").run(), []
+    for atoms in (range(mol.natm - 1), range(4)):
+        with ledger.recording() as record, warnings.catch_warnings(action="ignore", category=InputWarning):
+            td = TDA(mf, atoms=atoms).run()
+        points.append(record.work["grid_points"] / td.n_builds)
+    assert td.e == pytest.approx(
+        restricted(dense.ground(mol, "pbe0"), 1, range(4), tamm_dancoff=True)[0], rel=1e-4
+    )
+    assert points[1] < 0.8 * points[0]
 
 
 @pytest.mark.parametrize("solver", ["quirqi", pytest.param("rqi", marks=pytest.mark.slow)])
@@ -142,7 +156,7 @@ def test_a_region_that_cannot_be_used_is_refused(cluster, options, cause):
 
 
 @pytest.mark.slow
-def test_a_regions_exchange_levels_off_and_a_large_region_and_its_analysis_are_linear():
+def test_a_regions_integrals_level_off_and_a_large_region_and_its_analysis_are_linear():
     def work(molecules):
         """In a row of H2, whose first is stretched and carries the lowest root."""
         atoms = [("H", (3.0 * k, y, 0)) for k in range(molecules) for y in (0, 0.74 if k else 1.0)]
@@ -155,7 +169,8 @@ def test_a_regions_exchange_levels_off_and_a_large_region_and_its_analysis_are_l
             td.rotatory_strength(), td.nto(0, 3), td.charge_transfer(0, np.arange(len(atoms)).reshape(-1, 2))
         assert td.n_holes == molecules - 1 and td.e == pytest.approx(local.e, rel=2e-4)
         products = large.work["leaf_products"] / large.work["model_applications"]
-        return np.array([small.work["quartets"] / local.n_builds, products, analysis.work["leaf_products"]])
+        integrals = np.array([small.work["quartets"], small.work["coulomb_multipoles"] + 1]) / local.n_builds
+        return np.array([*integrals, products, analysis.work["leaf_products"]])
 
     growth = work(600) / work(150)
-    assert growth[0] < 1.2 and growth[1:].max() < 4**1.13, growth
+    assert growth[:2].max() < 1.2 and growth[2:].max() < 4**1.13, growth

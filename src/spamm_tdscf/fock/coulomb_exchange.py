@@ -15,8 +15,8 @@ from spamm_tdscf.fock.exchange import Exchange
 from spamm_tdscf.fock.term import Change, Kernel, Potential, Setup, Term
 from spamm_tdscf.matrix import SpammMatrix, combine
 
-# A response's slack counts twice for Coulomb, up to this: a transition density is neutral, and its errors have
-# either sign. Twice as much moves the roots of a chain, a liquid and a dye by at most 1.4e-6.
+# A response's slack counts twice for Coulomb, up to this: a transition density is neutral, and its errors
+# have either sign. Twice as much moves the roots of a chain, a liquid and a dye by at most 1.4e-6.
 RESPONSE_COULOMB_SLACK = 15
 
 

@@ -18,6 +18,7 @@ TRIM_THRESHOLD, MMAP_THRESHOLD, MMAP_MAX = -1, -3, -4  # glibc's malloc.h
 KEEPING = {TRIM_THRESHOLD: -1, MMAP_MAX: 0}
 USUAL = {TRIM_THRESHOLD: 64 << 20, MMAP_THRESHOLD: 32 << 20, MMAP_MAX: 65536}  # once large blocks were freed
 
+THREAD_SPARE = 8 << 20
 HUGE_BYTES = 4 << 20  # from this size on NumPy too asks for huge pages
 # The process may hold this much more than it has ever used: a share, and at least so many bytes.
 SPARE_SHARE, LEAST_SPARE = 0.12, 80e6
@@ -44,6 +45,23 @@ def give_back() -> None:
     """Afterwards the process holds only the pages that it uses."""
     if hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
         libc.malloc_trim(0)
+
+
+@contextmanager
+def trimming() -> Iterator[None]:
+    """Within the block, a thread that frees an array also gives back the end of its own heap.
+
+    `give_back` cannot reach those ends, of up to 64 MB each.
+    """
+    if not _calculations:
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(TRIM_THRESHOLD, THREAD_SPARE)
+    try:
+        yield
+    finally:
+        libc.mallopt(TRIM_THRESHOLD, KEEPING[TRIM_THRESHOLD])
 
 
 def shed(coming: int = 0) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from threading import Lock
 from time import perf_counter
 
 
@@ -18,6 +19,7 @@ class Ledger:
 
 _ledgers: ContextVar[tuple[Ledger, ...]] = ContextVar("ledgers", default=())
 _busy: ContextVar[bool] = ContextVar("busy", default=False)
+_counting = Lock()
 
 
 @contextmanager
@@ -57,6 +59,7 @@ def activity(name: str) -> Iterator[None]:
 
 
 def count(kind: str, amount: int) -> None:
-    """Report counted work. Call it from the calling thread, not from a worker."""
-    for ledger in _ledgers.get():
-        ledger.work[kind] += int(amount)
+    """Report counted work. A worker thread's is lost, unless it runs in a copy of the caller's context."""
+    with _counting:
+        for ledger in _ledgers.get():
+            ledger.work[kind] += int(amount)

@@ -34,7 +34,7 @@ from spamm_tdscf.runtime import ranks
 from spamm_tdscf.runtime.ledger import count
 from spamm_tdscf.runtime.threads import for_each
 
-TASK_SITES = 1024
+TASK_SITES, TASK_CELLS = 1024, 128
 # In units of tau. Many small errors add up in each potential, whereas the bound on penetration is generous.
 MARGINS = Thresholds(near=0.2, penetration=5.0, expansion=0.5)
 # A cell is treated as its worst site demands, so unlike sites count as this many bohr apart:
@@ -191,7 +191,12 @@ def _cells(table: np.ndarray, sites: Sites) -> Cells:
         np.concatenate([[0], np.cumsum(batches)]),
         np.zeros((number, degrees + 1), np.int64),
     )
-    measure_cells(table, sites, cells, np.zeros(degrees + MAX_DEGREE + 1))
+
+    def measure(part: slice) -> None:
+        own = Cells(*(array[part] for array in cells))
+        measure_cells(table[part], sites, own, np.zeros(degrees + MAX_DEGREE + 1))
+
+    for_each(measure, [slice(first, first + TASK_CELLS) for first in range(0, number, TASK_CELLS)])
     return cells
 
 

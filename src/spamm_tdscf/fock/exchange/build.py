@@ -13,7 +13,7 @@ from spamm_tdscf.kernels.exchange.onx import ROUNDED_BOUND
 from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.matrix.access.panels import blocks_reached, halos_of
 from spamm_tdscf.matrix.access.running_sum import RunningSum
-from spamm_tdscf.runtime import ledger, ranks
+from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.runtime.threads import in_order
 
 # Quartets up to this multiple of the threshold go in float32: their rounding errors stay below it.
@@ -60,6 +60,7 @@ class Exchange:
                 results.append(sums.pop(0).total(weight, tau, density.dtype))
         return results
 
+    @heap.trimming()  # the peak of a run
     def _sums(self, densities: Sequence[SpammMatrix], tau: float, symmetric: bool) -> list[RunningSum]:
         """This rank's part of each K, or of its half if the densities are `symmetric`."""
         windows, pieces, counted = (

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from spamm_tdscf.basis.sites import smooth_modes
 from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL
 from spamm_tdscf.matrix.sites import row_means
-from spamm_tdscf.response.duals import at_unit_peak
+from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak
 from spamm_tdscf.response.model.coulomb_model import STEP_SLACK, Model
 from spamm_tdscf.response.model.noise import FAINT_NOISE, SMOOTHINGS, Noise
+from spamm_tdscf.response.side_by_side import side_by_side
 from spamm_tdscf.response.subspace import Subspace
 
 log = logging.getLogger("spamm_tdscf")
@@ -42,10 +44,10 @@ class ModelRoots:
             omega, weights = (part[:count] for part in space.ritz()[:2])
             # In a band of close levels the error falls like a power of the iterations, not exponentially.
             active = np.flatnonzero((before - omega) * max(iteration, EARLY_ITERATIONS) > tolerances)
-            steps = [
-                self.model.divide_by_gaps(g, slack)
-                for (g,) in space.gradients(omega[active], weights[active])
-            ]
+            gradients = (g for (g,) in space.gradients(omega[active], weights[active]))
+            steps = list(
+                side_by_side(partial(self.model.divide_by_gaps, slack=slack), gradients, self.model.holes)
+            )
             if len(space) + len(steps) > SPACE_PER_ROOT * count:
                 space.collapse([*weights, *last_weights])
                 weights = space.ritz().weights[:count]
@@ -61,9 +63,14 @@ class ModelRoots:
         """Add what is new in the steps to our space, or to another; whether there was anything."""
         space = self._space if space is None else space
         fresh = space.independent([at_unit_peak((x,)) for x in steps], ROUGH_NEW_PART)
-        duals = [at_unit_peak((self.model.project(x, slack),)) for (x,) in fresh]
-        space.extend(duals, ((self.model(x, slack=slack),) for (x,) in duals))
-        return bool(duals)
+
+        def with_image(dual: Dual) -> list[PackedDual]:
+            (x,) = at_unit_peak((self.model.project(dual[0], slack),))
+            return space.packed([(x,), (self.model(x, slack=slack),)])
+
+        pairs = list(side_by_side(with_image, fresh, self.model.holes))
+        space.extend([dual for dual, _ in pairs], [image for _, image in pairs])
+        return bool(pairs)
 
     def _start(self, wanted: int, count: int) -> None:
         """The response to slow waves of potential has the envelope of a long chain's lowest excitons."""

@@ -26,6 +26,7 @@ from spamm_tdscf.response.model.guess import MOST_RIVALS, Guesses, Starts, warn_
 from spamm_tdscf.response.model.noise import GUARD_NOISE
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import SOLVER_SHARE, Iterate
+from spamm_tdscf.response.side_by_side import side_by_side
 from spamm_tdscf.response.solvers.stability import check_stability
 from spamm_tdscf.response.subspace import Ritz, Subspace
 from spamm_tdscf.runtime import budget, ranks
@@ -214,15 +215,17 @@ class Davidson:
 
     def _examine(self, omega: np.ndarray, weights: np.ndarray, before: list[_Root]) -> list[_Root]:
         """A root stays locked for as long as its residual stays about the same."""
-        roots, (least, most) = [], SAME_RESIDUAL
-        for k, gradient in enumerate(self.space.gradients(omega, weights)):
+        least, most = SAME_RESIDUAL
+
+        def examined(numbered: tuple[int, Dual]) -> _Root:
+            k, gradient = numbered
             residual = norm(gradient)
             if k < len(before) and least * before[k].residual < residual < most * before[k].residual:
-                roots.append(before[k])
-            else:
-                step, fall = self.model.correction(gradient, self.shift)
-                roots.append(_Root(residual, abs(fall), step))
-        return roots
+                return before[k]
+            step, fall = self.model.correction(gradient, self.shift)
+            return _Root(residual, abs(fall), step)
+
+        return list(side_by_side(examined, enumerate(self.space.gradients(omega, weights)), self.model.holes))
 
     def _errors(
         self, omega: np.ndarray, falls: np.ndarray, guards: np.ndarray
@@ -254,7 +257,8 @@ class Davidson:
         )
 
     def _new_parts(self, duals: list[PackedDual]) -> list[PackedDual]:
-        return self.space.packed(map(self.operator.annihilate, self.space.independent(duals)))
+        fresh = self.space.independent(duals)
+        return self.space.packed(side_by_side(self.operator.annihilate, fresh, self.model.holes))
 
     def _extend(self, duals: Iterable[Dual]) -> None:
         fresh = self._new_parts(self.space.packed(duals))
