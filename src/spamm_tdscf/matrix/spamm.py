@@ -77,6 +77,7 @@ class SpammMatrix:
 
     def rehouse(self, stored: Stored, fetch: Callable[[], Parcel]) -> None:
         """Take a copy of the leaves in place of the present ones."""
+        _ = self._totals  # later, one rank may ask alone
         self._stored, self.leaves, self.norms, self.fetch = stored, stored.leaves, stored.norms, fetch
         vars(self).pop("tree", None)
 
@@ -188,8 +189,8 @@ class SpammMatrix:
         return self._by_rows
 
     @cached_property
-    @_collective
     def _totals(self) -> tuple[int, float, float]:
+        """All of the matrix's own team must ask together, the first time."""
         own = len(self.norms), self.norms.max(initial=0), np.square(self.norms).sum()
         counts, peaks, squares = self.team.table(own).T
         return int(counts.sum()), float(peaks.max()), float(np.sqrt(squares.sum()))

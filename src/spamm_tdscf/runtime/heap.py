@@ -9,6 +9,7 @@ import mmap
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 
 import numpy as np
 import psutil
@@ -90,7 +91,12 @@ def mapped(count: int, dtype: DTypeLike) -> np.ndarray:
 
 
 def _resident() -> int:
-    return psutil.Process().memory_info().rss
+    return _process(os.getpid()).memory_info().rss
+
+
+@cache
+def _process(number: int) -> psutil.Process:
+    return psutil.Process(number)
 
 
 def _is_tuned_by_user() -> bool:

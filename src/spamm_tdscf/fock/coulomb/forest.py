@@ -37,6 +37,8 @@ def with_others(
     joined = {
         name: np.concatenate([getattr(x, name) for x in trees]) for name in (*BY_CELL, "geometry", "records")
     }
+    with np.errstate(over="ignore", invalid="ignore"):  # unused slots were never written
+        singles = joined["records"].astype(np.float32)
     return Sources(
         roots=cells[:-1],
         second_child=np.concatenate(
@@ -44,7 +46,7 @@ def with_others(
         ),
         batch_start=np.concatenate([*(x.batch_start[:-1] + n for x, n in zip(trees, batches)), batches[-1:]]),
         record_start=np.concatenate([x.record_start + n for x, n in zip(trees, records)]),
-        records32=joined["records"].astype(np.float32),
+        records32=singles,
         **joined,
     )
 

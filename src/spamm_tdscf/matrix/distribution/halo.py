@@ -70,13 +70,18 @@ class Halo:
         for number, (height, wish) in enumerate(zip(heights, wishes)):
             for rank, places in by_other_holder(team, height, wish.keys >> 32).items():
                 asked[rank].append((number, wish.part(places)))
-        offers: list[list[_Offer]] = [[] for _ in range(team.size)]
+        offers: list[list[tuple[int, bytes, bytes]]] = [[] for _ in range(team.size)]
         for rank, theirs in enumerate(team.swap([wanted or None for wanted in asked])):
             for number, wish in theirs or ():
                 if len(places := wish.places_in(stored := matrices[number])):
-                    offers[rank].append(_Offer(team.rank, number, stored.keys[places], stored.norms[places]))
-                    self._giving.append((offers[rank][-1]._replace(rank=rank), places))
-        self._getting = [x for theirs in team.swap([own or None for own in offers]) for x in theirs or ()]
+                    offer = _Offer(rank, number, stored.keys[places], stored.norms[places])
+                    offers[rank].append((number, offer.keys.tobytes(), offer.norms.tobytes()))
+                    self._giving.append((offer, places))
+        self._getting = [  # bytes are pickled much faster than arrays
+            _Offer(rank, number, np.frombuffer(keys, np.int64), np.frombuffer(norms))
+            for rank, theirs in enumerate(team.swap([own or None for own in offers]))
+            for number, keys, norms in theirs or ()
+        ]
         moved = max(sum(len(x.keys) for x in side) for side in (self._getting, [x for x, _ in self._giving]))
         room = max(PANEL_SHARE * sum(len(x.keys) for x in matrices), SMALLEST_PANEL)
         self.panels = int(team.collect(bool(moved) if whole else np.ceil(moved / room)).max())
@@ -117,6 +122,8 @@ class Halo:
         return parts
 
     def _in(self, panel: int, keys: np.ndarray) -> np.ndarray:
+        if self.panels == 1:
+            return np.arange(len(keys))
         return np.flatnonzero((keys & COLUMN) // STRIPE % self.panels == panel)
 
     def _order(self, panel: int) -> list[Stored]:

@@ -23,9 +23,8 @@ def by_other_holder(team: Team, height: int, leaf_rows: np.ndarray) -> dict[int,
     """For each other rank that holds some of these rows, their places."""
     owners = holders(team, height, leaf_rows)
     away = np.flatnonzero(owners != team.rank)
-    away = away[owners[away].argsort(kind="stable")]
-    ranks, firsts = np.unique(owners[away], return_index=True)
-    return dict(zip(ranks.tolist(), np.split(away, firsts[1:])))
+    owners = owners[away]
+    return {rank: away[owners == rank] for rank in np.bincount(owners).nonzero()[0].tolist()}
 
 
 def room_for(count: int, dtype: DTypeLike) -> np.ndarray:
