@@ -1,11 +1,23 @@
 """The paper's three figures, and its claim that the solver is variational in one threshold alone."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from benchmarks.bench import Bench
-from benchmarks.report import HARTREE_IN_EV, Series, curve, energy, figure, relative_error, table
+import numpy as np
+from scipy.optimize import brentq
+
+from benchmarks.bench import THREADS, Bench
+from benchmarks.measure.paper_exit import GAMMA
+from benchmarks.report import (
+    BOHR_IN_ANGSTROM,
+    HARTREE_IN_EV,
+    Series,
+    curve,
+    energy,
+    figure,
+    relative_error,
+    table,
+)
 
 PAPER_SOLVER = {"solver": "quirqi", "guess": "polarization"}
 THRESHOLDS = {
@@ -13,7 +25,7 @@ THRESHOLDS = {
     "1e-5": {"tau_mtx": 1e-5, "tau_2e": 1e-6},
     "1e-6": {"tau_mtx": 1e-6, "tau_2e": 1e-7},
 }
-ACTIVITIES = {"exchange": "exchange", "coulomb": "Coulomb", "algebra": "SpAMM"}
+WORK = {"quartets": "quartets", "leaf_products": "leaf products"}
 EXACT = {"tau_mtx": 1e-8, "tau_2e": 1e-10, "tau_coulomb": 1e-10, "scf_tolerance": 1e-7, "epsilon": 1e-9}
 
 
@@ -85,17 +97,17 @@ def variational(bench: Bench) -> None:
 def figure2(bench: Bench) -> None:
     """PPV in 6-31G** towards its bulk limit, at two pairs of thresholds."""
     sizes = bench.sizes([2, 4, 8, 16, 32, 64], [1, 2])
-    plan = {"1e-4": sizes, "1e-5": sizes, "quirqi": _up_to(sizes, 1 if bench.quick else 8)}
+    plan = {"1e-4": sizes, "1e-5": sizes, "quirqi": _up_to(sizes, 1 if bench.quick else 16)}
     _bulk_limit(bench, "figure2", bench.system("ppv", "6-31g**"), plan)
 
 
 def figure3(bench: Bench) -> None:
     """The (4,3) nanotube in 3-21G towards its bulk limit; sizes are carbons."""
-    sizes = bench.sizes([34, 80, 150, 220, 300], [18])
-    plan = {"1e-4": sizes, "1e-5": sizes, "1e-6": _up_to(sizes, 150), "quirqi": _up_to(sizes, 80)}
+    sizes = bench.sizes([34, 80, 150, 300, 600, 1200], [18])
+    plan = {"1e-4": _up_to(sizes, 600), "1e-5": sizes, "1e-6": _up_to(sizes, 80), "quirqi": _up_to(sizes, 80)}
     if bench.quick:  # even the shortest tube takes seconds
         plan = dict.fromkeys(plan, ()) | {"1e-4": sizes}
-    _bulk_limit(bench, "figure3", bench.system("nanotube"), plan)
+    _bulk_limit(bench, "figure3", bench.system("nanotube"), plan, one_thread=("1e-4", "1e-5"))
 
 
 def _up_to(sizes: Sequence[int], largest: int) -> list[int]:
@@ -106,20 +118,27 @@ def _pair(label: str) -> str:
     return "{{{tau_mtx:.0e}, {tau_2e:.0e}}}".format(**THRESHOLDS[label]).replace("e-0", "e-")
 
 
-def _bulk_limit(bench: Bench, name: str, system: dict, plan: dict[str, Sequence[int]]) -> None:
-    """Every curve is converged to four digits, as in the paper."""
+def _bulk_limit(
+    bench: Bench, name: str, system: dict, plan: dict[str, Sequence[int]], one_thread: Sequence[str] = ()
+) -> None:
+    """Every curve is converged to four digits, as in the paper. Cost is counted, not timed."""
+    limits = {label: pair | {"epsilon": 1e-4} for label, pair in THRESHOLDS.items()}
     curves = {
         _pair(label): bench.series(
-            label, "excitation", sizes, accuracy=THRESHOLDS[label] | {"epsilon": 1e-4}, **system
+            label,
+            "excitation",
+            sizes,
+            accuracy=limits[label],
+            threads=1 if label in one_thread else THREADS,
+            **system,
         )
         for label, sizes in plan.items()
         if label in THRESHOLDS
     }
-    limits = THRESHOLDS["1e-5"] | {"epsilon": 1e-4, "gamma": 1e-3}
     theirs = bench.series(
-        "quirqi", "responses", plan["quirqi"], accuracy=limits, runs={"paper": PAPER_SOLVER}, **system
+        "quirqi", "paper_exit", plan["quirqi"], accuracy=limits["1e-5"], threads=1, **system
     )
-    paper = {f"QUIRQI, {_pair('1e-5')}": {size: p | p["runs"]["paper"] for size, p in theirs.items()}}
+    paper = {f"QUIRQI at its own exit, {_pair('1e-5')}": theirs}
     title, unit, x = (
         ("PPV", "rings", None) if system["molecule"] == "ppv" else ("(4,3) nanotube", "carbons", "n_carbons")
     )
@@ -132,7 +151,7 @@ def _bulk_limit(bench: Bench, name: str, system: dict, plan: dict[str, Sequence[
             curve(axes, series, in_ev, label, x, marker=marker, ms=size)
         for label, series in paper.items():
             curve(axes, series, in_ev, label, x, marker="x", ms=9, ls="", color="black")
-        for series in (curves | paper).values():
+        for series in curves.values():
             for size, p in series.items():
                 if not p["converged"]:
                     place = p[x] if x else size, in_ev(p)
@@ -143,18 +162,24 @@ def _bulk_limit(bench: Bench, name: str, system: dict, plan: dict[str, Sequence[
         if axes.lines:
             axes.figure.legend(
                 loc="outside lower center",
-                ncols=4,
+                ncols=2,
                 fontsize=8,
                 title=r"{$\tau_\mathrm{mtx}$, $\tau_\mathrm{2e}$}",
             )
             label = max(reversed(curves), key=lambda label: len(curves[label]))
             _cost_inset(_inset(axes), curves[label], label, unit, x)
     table(
-        f"thresholds | {unit} | functions | hartree | iterations | builds | whole run / s | response / s | "
-        + " | ".join(f"its {activity} / s" for activity in ACTIVITIES.values())
-        + " | power of size | memory / MB",
-        (row for label, series in (curves | paper).items() for row in _rows(label, series, x)),
+        f"thresholds | {unit} | functions | hartree | builds | exciton size / Å | memory / MB | "
+        + " | ".join(f"{kind} for each build, millions | since half the size" for kind in WORK.values()),
+        (row for label, series in curves.items() for row in _rows(label, series)),
     )
+    table(
+        f"QUIRQI at the paper's exit, {unit} | iterations | error left | the same once gamma is met by a "
+        "normalised v | its error | quartets for each build, millions",
+        (_exit_row(size, point) for size, point in theirs.items()),
+    )
+    limits = ((label, _limit(series)) for label, series in curves.items() if len(series) > 2)
+    table("thresholds | bulk limit / hartree", ((label, f"{value:.5f}") for label, value in limits if value))
 
 
 def _inset(axes: Any) -> Any:
@@ -165,47 +190,50 @@ def _inset(axes: Any) -> Any:
     return axes.inset_axes((0.52, 0.48, 0.45, 0.45))
 
 
+def _per_build(point: dict, kind: str) -> float:
+    return point["response_work"][kind] / point["n_builds"] / 1e6
+
+
 def _cost_inset(axes: Any, series: Series, label: str, unit: str, x: str | None) -> None:
-    """Only times from one CPU belong on one curve."""
-    series = {size: p for size, p in series.items() if p["cpu"] == series[min(series)]["cpu"]}
-    for key, activity in ACTIVITIES.items():
-        curve(
-            axes,
-            series,
-            lambda p, key=key: p["response_timings"][key] / p["n_builds"],
-            activity,
-            x,
-            ms=3,
-            color=f"C{3 + len(axes.lines)}",
-        )
+    for kind, name in WORK.items():
+        factor = 10 if kind == "leaf_products" else 1
+        shown = name + f" x {factor}" * (factor > 1)
+        color = f"C{3 + len(axes.lines)}"
+        curve(axes, series, lambda p, k=kind, f=factor: f * _per_build(p, k), shown, x, ms=3, color=color)
     axes.set_title(f"response at {label}", fontsize=8)
     axes.set_xlabel(unit, fontsize=8)
-    axes.set_ylabel("seconds per build", fontsize=8)
+    axes.set_ylabel("millions per build", fontsize=8)
     axes.set(xlim=(0, None), ylim=(0, None))
     axes.tick_params(labelsize=7)
     if series:
         axes.legend(fontsize=7)
 
 
-def _rows(label: str, series: Series, x: str | None) -> list[tuple]:
-    """The power is that of the time per build, since the row before: 1 in the linear regime."""
-    rows, before = [], None
+def _rows(label: str, series: Series) -> Iterator[tuple]:
+    """The work's growth is 2 in the linear regime."""
     for size, p in series.items():
-        seconds, now = p["response_timings"], (p["n_ao"], p["response_timings"]["total"] / p["n_builds"])
-        power = math.log(now[1] / before[1], now[0] / before[0]) if before and now[0] > before[0] else None
-        counts, parts = (p["n_iterations"], p["n_builds"]), [seconds[key] for key in ("total", *ACTIVITIES)]
-        rows.append(
-            (
-                label,
-                p[x] if x else size,
-                p["n_ao"],
-                energy(p),
-                *counts,
-                p["wall"],
-                *parts,
-                power,
-                p["peak_memory_mb"],
-            )
-        )
-        before = now
-    return rows
+        half, work = series.get(size / 2), []
+        for kind in WORK:
+            work += [_per_build(p, kind), half and _per_build(p, kind) / _per_build(half, kind)]
+        exciton = p["exciton_size"] * BOHR_IN_ANGSTROM
+        yield label, size, p["n_ao"], energy(p), p["n_builds"], exciton, p["peak_memory_mb"], *work
+
+
+def _exit_row(size: int, p: dict) -> tuple:
+    errors = [f"{omega / p['root'] - 1:.0e}" for omega in p["energies"]]
+    met = next((k for k, g in enumerate(p["normalised_gradients"]) if g <= GAMMA), len(errors) - 1)
+    return size, p["n_iterations"], errors[-1], met + 1, errors[met], _per_build(p, "quartets")
+
+
+def _limit(series: Series) -> float | None:
+    """From the last three sizes, as for a particle in a box: omega = limit + a / (size + overhang)^2."""
+    sizes, energies = np.array([(size, p["energy"]) for size, p in series.items()][-3:]).T
+
+    def misfit(overhang: float) -> float:
+        slopes = np.diff(energies) / np.diff((sizes + overhang) ** -2.0)
+        return slopes[0] / slopes[1] - 1
+
+    ends = -0.9 * sizes[0], 10 * sizes[-1]
+    if misfit(ends[0]) * misfit(ends[1]) > 0:
+        return None
+    return float(np.polyfit((sizes + brentq(misfit, *ends)) ** -2.0, energies, 1)[1])
