@@ -254,3 +254,15 @@ def test_charge_transfer_across_empty_space_is_found():
     assert td.e == pytest.approx(dense.roots(dense.ground(mol), 1).e, rel=1e-4)
     hole, electron = td.populations(0)
     assert hole[0] > 0.9 and electron[1] > 0.9
+
+
+def test_charge_transfer_is_found_far_above_the_models_local_roots():
+    """The model has water's own state at 0.24 hartree, for 0.34. Neon keeps the two ends' leaves apart."""
+    atoms = [("O", (-30, 0, 0)), ("Na", (90, 0, 0)), ("H", (-30, 0.757, 0.586)), ("H", (-30, -0.757, 0.586))]
+    atoms += [("Ne", (x, 4 * y, 4 * z)) for x in (0, 60) for y, z in np.ndindex(3, 3)]
+    mol = gto.M(atom=atoms, basis="3-21g", charge=1, verbose=0)
+    levels, occupied = scf.RHF(mol).run().mo_energy, mol.nelectron // 2
+    transfer = (
+        levels[occupied] - levels[occupied - 1] - 1 / np.linalg.norm(mol.atom_coord(0) - mol.atom_coord(1))
+    )
+    assert st.TDHF(st.RHF(mol)).run().e == pytest.approx([transfer], rel=1e-4)

@@ -31,13 +31,13 @@ from spamm_tdscf.scf.environment import Environment
 
 # What is alive, as counted in the runs that docs/command-line.md lists, with the gaps that the heap leaves.
 BASELINE = 270e6  # bytes of Python, libraries and compiled kernels
-PAIR_COPIES = 3  # the pair records, and what the Coulomb and exchange builds keep of them
+PAIR_COPIES = 2  # the pair records, and what the Coulomb and exchange builds keep of them
 GRID_BYTES = 0.8e6  # for each atom, at grid level 3
 SURFACE_BYTES, CHARGE_BYTES = 0.2e6, 400  # for each atom in a solvent, and for each point charge
 GROUND_MATRICES = 16  # in float64 densities: the ground state's peak, in a cycle's build
-FIXED_MATRICES = 9  # the same for Z, F and P, and the factors of the operator and of its model
-PACKED = 0.5  # of an amplitude's bytes, in the subspace
-STEP_COPIES = 2  # of each followed root's step: as the model gives it, and orthogonal to the subspace
+FIXED_MATRICES = 8  # the same for Z, F and P, and the factors of the operator and of its model
+PACKED = 0.4  # of an amplitude's bytes, in the subspace
+STEP_COPIES = 0.5  # of each followed root's step, which waits packed
 SPARES = 2  # roots that are always followed beyond the wanted ones
 # The rivals and further spares that the guess adds. A liquid's spares would be endless.
 RIVALS_IN_A_MOLECULE, RIVALS_IN_A_CLUSTER, RIVALS_IN_A_LIQUID = 4, 11, 2

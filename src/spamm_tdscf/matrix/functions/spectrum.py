@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal
 
 from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.matrix.spamm import SpammMatrix
@@ -12,6 +12,7 @@ from spamm_tdscf.runtime import ledger
 
 MARGIN = 0.02  # of the spectrum's width; Lanczos approaches both ends from inside
 LANCZOS_STEPS = 24  # their error falls as the inverse square, and is well within the margin by then
+STEPS_PER_VECTOR = 4  # further ones, for each eigenvector
 EXHAUSTED = 1e-12  # of the last diagonal element; a shorter Lanczos vector is only rounding
 NARROWEST = 1e-3  # of the highest eigenvalue: the width that is assumed where all are equal
 
@@ -64,3 +65,21 @@ def spectral_bounds(matrix: SpammMatrix) -> tuple[float, float]:
     lowest, highest = extreme_eigenvalues(matrix)
     margin = MARGIN * max(highest - lowest, NARROWEST * abs(highest)) or 1.0
     return lowest - margin, highest + margin
+
+
+@ledger.activity("algebra")
+def highest_eigenvectors(matrix: SpammMatrix, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Lanczos estimates, descending and as rows. Those that stand out from the rest are accurate."""
+    vector, steps = probe(matrix.shape[0]), min(LANCZOS_STEPS + STEPS_PER_VECTOR * count, matrix.shape[0])
+    space, diagonal, beside = np.empty((steps, len(vector))), [], [math.sqrt(inner(vector, vector))]
+    for step in range(steps):
+        space[step] = vector / beside[-1]
+        vector, known = matrix.apply(space[step]), space[: step + 1]
+        diagonal.append(inner(space[step], vector))
+        for _ in range(2):  # once leaves rounding errors that the next steps magnify
+            vector = vector - np.einsum("k,ki", np.einsum("ki,i", known, vector), known)
+        beside.append(math.sqrt(inner(vector, vector)))
+        if beside[-1] <= np.finfo(matrix.dtype).eps * abs(diagonal[0]):
+            break
+    values, weights = eigh_tridiagonal(diagonal, beside[1:-1])
+    return values[::-1][:count], np.einsum("kn,ki->ni", weights[:, ::-1][:, :count], known)

@@ -37,7 +37,7 @@ class Model:
     def __init__(self, operator: Liouvillian) -> None:
         ground, share = operator.ground, operator.ground.exchange
         self.basis, self.singlet, self.size = ground.basis, operator.singlet, operator.size
-        self.channels, self.exchange, self.gap = operator.channels, share, operator.orbitals.spectrum.gap
+        self.channels, self.exchange = operator.channels, share
         # Exchange makes half of the model's error, and nearly all of it for charge transfer.
         self.error, self.transfer_error = (
             MODEL_ERROR * (1 + share.largest) / 2,
@@ -50,13 +50,13 @@ class Model:
         self._exchange_law = -share.full, -share.long_range, blur
         orbitals = operator.orbitals
         self.holes = combine([1.0], [orbitals.holes], ROUGH_CULL, np.float32)
-        self._columns, self.has_region = self.holes.T, orbitals.is_local
-        self._occupied, holes = (self.holes, self._columns), None
+        self.columns, self.has_region = self.holes.T, orbitals.is_local
+        self._occupied, holes = (self.holes, self.columns), None
         if orbitals.restricted:
             occupied = combine([1.0], [orbitals.occupied], ROUGH_CULL, np.float32)
             self._occupied, holes = (occupied, occupied.T), orbitals.holes.astype(np.float32)
         self.inverse_gaps = InverseGaps(operator.levels, orbitals.occupied, orbitals.spectrum, holes)
-        self._levels = operator.levels.rough()
+        self.levels = operator.levels.rough()
 
     @cached_property
     def _coulomb_law(self) -> SpammMatrix:
@@ -67,7 +67,7 @@ class Model:
         """(A - shift) x, not projected on the virtual space: products with vectors in it do not need that."""
         ledger.count("model_applications", 1)
         cull = slack * ROUGH_CULL
-        terms = [*self._levels.times_gaps(x), *((1.0, self.holes, g) for g in self._fields(x, cull))]
+        terms = [*self.levels.times_gaps(x), *((1.0, self.holes, g) for g in self._fields(x, cull))]
         image = products(terms, cull, cull)
         return combine([1.0, -shift], [image, x], cull) if shift else image
 
@@ -87,7 +87,7 @@ class Model:
         return exciton(self.basis, self.sites, [self._over_functions(x, ROUGH_CULL * x.peak)])
 
     def _over_functions(self, x: SpammMatrix, cull: float) -> SpammMatrix:
-        return products([(1.0, self._columns, x.astype(np.float32))], cull, cull)
+        return products([(1.0, self.columns, x.astype(np.float32))], cull, cull)
 
     def _fields(self, x: SpammMatrix, cull: float) -> list[SpammMatrix]:
         """-K[x] and, for singlets, 2 J[x], over the functions."""

@@ -12,12 +12,12 @@ from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL
 from spamm_tdscf.matrix.sites import row_means
 from spamm_tdscf.response.duals import Dual
 from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR, Model
+from spamm_tdscf.response.model.frontier import ELSEWHERE, Frontier
 from spamm_tdscf.response.model.noise import FAINT_NOISE, GUARD_NOISE, SMOOTHINGS, Noise
 from spamm_tdscf.response.model.roots import ROUGH_NEW_PART, ModelRoots
 from spamm_tdscf.response.subspace import Subspace
 
 RIVAL_WINDOW = 6e-3  # hartree; how far the model misplaces like states on different atoms
-ELSEWHERE = 0.5  # two states whose populations overlap less than this sit on different atoms
 MOST_RIVALS, MOST_SPARES = 36, 14  # each costs a build or more, and the memory of four amplitudes
 MANY_PLACES = 4  # with close states on this many groups of atoms, the next ones are more of the same
 # Rising noise keeps the states of a dense band in their order; a mixture of them would never settle.
@@ -52,6 +52,12 @@ def warn_of_crowding(window: float) -> None:
 class Guesses:
     def __init__(self, model: Model, rng: np.random.Generator) -> None:
         self.model, self.noise = model, Noise(model, rng)
+        self._frontiers: dict[int, Frontier] = {}
+
+    def frontier(self, wanted: int) -> Frontier:
+        if wanted not in self._frontiers:
+            self._frontiers[wanted] = Frontier(self.model, wanted)
+        return self._frontiers[wanted]
 
     def lowest(self, wanted: int) -> ModelRoots:
         """The model's lowest roots, a few more than wanted, long-range charge transfer included."""
@@ -60,7 +66,7 @@ class Guesses:
             wanted + max(wanted // WANTED_PER_EXTRA, len(GUARDS)),
         )
         roots.find(wanted, count)
-        if transfers := self.noise.reach_far(roots.levels[wanted - 1], wanted):
+        if transfers := self.noise.reach_far(self.frontier(wanted).gap, roots.levels[wanted - 1], wanted):
             roots.extend(transfers)
             roots.find(wanted, count)
         if self.is_band_state(roots.vectors[0]):

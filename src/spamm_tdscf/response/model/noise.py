@@ -7,13 +7,13 @@ from spamm_tdscf.matrix.noise import noise_like, outer_product_beyond
 from spamm_tdscf.matrix.sites import column_squares
 from spamm_tdscf.response.duals import at_unit_peak
 from spamm_tdscf.response.model.coulomb_model import Model
+from spamm_tdscf.response.model.frontier import TRANSFER_WIDTH
 
 SMOOTHING = 4  # divisions by the orbital gaps, which leave noise mostly on the low states
 SMOOTHINGS = (SMOOTHING, 1, *[0] * 30)  # tried in turn: smooth noise does not reach the highest states
 FAINT_NOISE = 0.03  # breaks a root's symmetry, and is below the model's own error
 GUARD_NOISE = 0.25  # as much as a root can carry and still settle in four or five iterations
 NEAR = 0.02  # local noise covers the part of its pattern above this share of the peak
-TRANSFER_WIDTH = 256  # the orbitals, and functions, between which one transfer moves charge
 FILTERS = (4, 10, 30)  # steps that leave several frontier orbitals, a few, or only the HOMO and the LUMO
 TRANSFER_SHARE = 0.5  # of the local noise's length
 
@@ -59,7 +59,7 @@ class Noise:
         noise = self()
         return at_unit_peak((combine([1.0, amount * x.norm() / noise.norm()], [x, noise]),))[0]
 
-    def reach_far(self, level: float, count: int) -> list[SpammMatrix]:
+    def reach_far(self, gap: float, level: float, count: int) -> list[SpammMatrix]:
         """Seeds for `count` roots, which join the noise, if far charge transfer may lie below `level`.
 
         No iteration crosses empty space, so local noise alone would miss it. Elsewhere its far leaves would
@@ -69,7 +69,7 @@ class Noise:
         if not sharpest.n_leaves:
             return []
         attraction = model.exchange.largest / max(np.sqrt(model.exciton(sharpest).size_squared), 1.0)
-        if model.gap - attraction > level + model.transfer_error:
+        if gap - attraction > level + model.transfer_error:
             return []
         seeds = [sharpest, *map(self._transfer, FILTERS * count)]
         self._transfers = [y for x in seeds if (y := model.project(at_unit_peak((x,))[0])).n_leaves]

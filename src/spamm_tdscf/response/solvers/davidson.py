@@ -8,6 +8,7 @@ The model ranks states only roughly, so more roots are followed than were asked 
   guard is the first root that is clear of their cluster. A root that the model did not foresee may have
   partners, so each such intruder is followed by new guards.
 - Spares are the model's other roots within its error. Each is refined only while it might fall below.
+- Charge transfer between the frontier orbitals joins them, if the first true energies leave it a chance.
 """
 
 import logging
@@ -43,6 +44,7 @@ AMPLIFIED = 5  # iterations after which a hidden root would be growing in the gu
 # The share of its distance above the wanted roots by which each may still be expected to fall.
 CREEPING_SHARE, RIVAL_SHARE, SPARE_SHARE = 0.02, 0.05, 0.25
 NOISY = 0.6  # a root with less than this of its weight among the contenders descends from a guard
+NEW_TRANSFER = 0.8  # of its length; with less outside the space, the model has found it already
 NEW_GUARDS = 2  # at a time, since the first may fall into the cluster too
 SMALLEST_STEP = 300  # times the threshold; smaller steps are scaled up, or they would come back as noise
 NOISIEST = 15  # the length of a root's weights over its peak, past which it is built again
@@ -65,6 +67,7 @@ class _Root(NamedTuple):
 class Davidson:
     def __init__(self, operator: Liouvillian, guesses: Guesses, wanted: int, starts: Starts) -> None:
         self.operator, self.noise, self.model, self.wanted = operator, guesses.noise, guesses.model, wanted
+        self.frontier = guesses.frontier(wanted)
         self.shift, self.fewest = starts.level - SHIFT_MARGIN, starts.followed
         self.space = Subspace(operator.channels, operator.tau, operator.dtype)
         duals, self.n_contenders = starts.contenders + starts.spares, len(starts.contenders)
@@ -85,6 +88,7 @@ class Davidson:
         last_weights: list[np.ndarray] = []
         self.space.extend(self._waiting, self.operator.images(self._waiting))
         self._waiting = []
+        self._add_transfers(self.space.ritz())
         while True:
             found = self.space.ritz()
             if not check_stability(self.operator, self.space, found):
@@ -194,6 +198,15 @@ class Davidson:
         self._extend(map(self.model.as_dual, guards))
         self.block, self.age = max(self.block, kept + NEW_GUARDS), 0
 
+    def _add_transfers(self, found: Ritz) -> None:
+        """They carry a guard's noise, since they may take a guard's place."""
+        level = found.omega[self.wanted - 1] if len(found.omega) >= self.wanted else np.inf
+        for x in self.frontier.transfers_below(level, self.wanted + NEW_GUARDS):
+            if any(self.space.independent([(x,) * self.operator.channels], NEW_TRANSFER)):
+                known = len(self.space)
+                self._extend([self.model.as_dual(self.noise.added(x, GUARD_NOISE))])
+                self.block += len(self.space) - known
+
     def _are_new(self, weights: np.ndarray, known: list[PackedMatrix]) -> np.ndarray:
         """For each combination, whether much of its first channel lies outside the span of those `known`."""
         if not known:
@@ -234,7 +247,9 @@ class Davidson:
         wanted, followed = self.wanted, len(guards)
         # The model is shifted too far for a root with close neighbours, and expects too small a fall.
         beyond = (omega - falls)[followed - 1 :].min() if followed < self.operator.size else np.inf
-        safety = np.clip(1 + (SHIFT_MARGIN + omega - omega[0]) / np.maximum(beyond - omega, TINY), *SAFETY)
+        # In the model, an intruder may lie as high as it truly does.
+        margin = max(omega[0] - self.shift, SHIFT_MARGIN) if self.intruders else SHIFT_MARGIN
+        safety = np.clip(1 + (margin + omega - omega[0]) / np.maximum(beyond - omega, TINY), *SAFETY)
         safety[wanted:] = 1
         allowed = SOLVER_SHARE * self.operator.ground.accuracy.epsilon * np.maximum(abs(omega), SMALLEST_ROOT)
         above = omega[wanted:followed] - omega[wanted - 1]

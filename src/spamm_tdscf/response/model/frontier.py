@@ -1,0 +1,76 @@
+"""Charge transfer from the highest occupied to the lowest empty orbitals, and its energy.
+
+That energy is nearly exact, while the model puts local states too low by as much as 0.1 hartree. So these
+states cannot be ranked among the model's roots, but only against the true ones.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from spamm_tdscf.matrix import SpammMatrix
+from spamm_tdscf.matrix.functions.spectrum import highest_eigenvectors, inner
+from spamm_tdscf.matrix.noise import outer_product_beyond
+from spamm_tdscf.response.duals import at_unit_peak
+from spamm_tdscf.response.model.coulomb_model import Model
+
+TRANSFER_WIDTH = 256  # the orbitals, and functions, between which one transfer moves charge
+ELSEWHERE = 0.5  # two populations that overlap less than this sit on different atoms
+MORE_ORBITALS = 5  # on each side of the gap, beyond one for each root
+DECAYED = 0.05  # of the slowest decay; a vector below this is far from the gap, or outside its space
+RELAXATION = 0.02  # hartree; how far a transfer may lie below the energy of its two frozen orbitals
+
+
+class _Side(NamedTuple):
+    """Orbitals on one side of the gap, as rows."""
+
+    vectors: np.ndarray
+    levels: np.ndarray  # their distances from a level inside the gap
+    populations: np.ndarray  # on each atom
+
+
+class Frontier:
+    def __init__(self, model: Model, wanted: int) -> None:
+        self.model, (_, holes, particles) = model, model.inverse_gaps.terms[-1]
+        self._holes = self._side(holes, model.levels.occupied, wanted + MORE_ORBITALS, model.columns)
+        self._particles = self._side(particles, model.levels.functions, wanted + MORE_ORBITALS)
+        self._gaps = np.add.outer(self._holes.levels, self._particles.levels)
+        self.gap = float(self._gaps.min())
+
+    def transfers_below(self, level: float, most: int) -> Iterator[SpammMatrix]:
+        """Amplitudes of the lowest that may lie below `level`, with hole and electron on different atoms."""
+        holes, particles, positions = self._holes, self._particles, self.model.basis.coordinates
+        (hole_centres, hole_squares), (centres, squares) = (
+            (
+                np.einsum("na,ax", side.populations, positions),
+                np.einsum("na,ax,ax", side.populations, positions, positions),
+            )
+            for side in (holes, particles)
+        )
+        distances_squared = np.add.outer(hole_squares, squares) - 2 * np.einsum(
+            "ix,ax->ia", hole_centres, centres
+        )
+        energies = self._gaps - self.model.exchange.largest / np.sqrt(np.maximum(distances_squared, 1.0))
+        energies[
+            np.einsum("ik,ak->ia", np.sqrt(holes.populations), np.sqrt(particles.populations)) > ELSEWHERE
+        ] = np.inf
+        lowest = np.argsort(energies, axis=None, kind="stable")[:most]
+        for i, a in zip(*np.unravel_index(lowest, energies.shape)):
+            if energies[i, a] < level + RELAXATION:
+                nothing = SpammMatrix.zeros(self.model.holes.shape)
+                x = outer_product_beyond(holes.vectors[i], particles.vectors[a], nothing, TRANSFER_WIDTH)
+                yield self.model.project(at_unit_peak((x,))[0])
+
+    def _side(
+        self, decay: SpammMatrix, levels: SpammMatrix, count: int, columns: SpammMatrix | None = None
+    ) -> _Side:
+        """`columns` takes a vector to the functions, unless it is over them already."""
+        values, vectors = highest_eigenvectors(decay, count)
+        vectors, atoms = vectors[values >= DECAYED * values[0]], self.model.basis.function_atom
+        over_functions = vectors if columns is None else map(columns.apply, vectors)
+        populations = np.array(
+            [np.bincount(atoms, v**2, len(self.model.basis.coordinates)) for v in over_functions]
+        )
+        distances = np.array([inner(v, levels.apply(v)) for v in vectors])
+        return _Side(vectors, distances, populations / populations.sum(1, keepdims=True))
