@@ -230,3 +230,18 @@ report(sent=record.work["bytes_sent"] / record.work["roll_calls"], root=td.e[0])
     assert max(rank["sent"] for rank in eight) < 1.25 * max(rank["sent"] for rank in four)
     alone = st.TDHF(st.RHF(st.structures.polyyne(192, "sto-3g"), "loose")).run()
     assert four[0]["root"] == pytest.approx(alone.e[0], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_job_refused_on_one_rank_completes_on_four_under_the_same_cap(command):
+    command("build", "ppv", "32", "-o", "ppv.xyz")
+    run = ["run", "ppv.xyz", "--basis", "3-21g", "--threads", "1", "--json", "-"]
+    assert launch(4, "run", "waters.xyz", "--basis", "3-21g")[0] == 0  # compiling would not fit
+    status, _, err = launch(1, *run, "--max-memory", "0.45")
+    assert (status, "would fit on 3 MPI ranks" in err) == (2, True), err
+    status, out, err = launch(4, *run, "--max-memory", "0.45")
+    assert status == 0, err
+    assert json.loads(out)["peak_memory_mb"] < 450
+    alone = json.loads(command(*run)[1])
+    assert alone["peak_memory_mb"] > 450
+    assert json.loads(out)["states"][0]["energy"] == pytest.approx(alone["states"][0]["energy"], rel=1e-4)
