@@ -56,8 +56,8 @@ def test_roots_are_those_of_the_dense_matrices_over_the_regions_holes(cluster, m
 
 
 def test_a_hybrids_region_leaves_out_the_grid_of_far_molecules():
-    far = "; ".join(f"O 0 {y} 0; H 0 {y + 0.76} 0.59; H 0 {y - 0.76} 0.59" for y in (5, 16))
-    mol = gto.M(atom=f"{FORMALDEHYDE}; {far}", basis="6-31g", verbose=0)
+    far = "; ".join(f"O 0 {y} 0; H 0 {y + 0.76} 0.59; H 0 {y - 0.76} 0.59" for y in (5, 16, 22, 28))
+    mol = gto.M(atom=f"{FORMALDEHYDE}; {far}", basis="sto-3g", verbose=0)
     mf, points = RKS(mol, "pbe0").run(), []
     for atoms in (range(mol.natm - 1), range(4)):
         with ledger.recording() as record, warnings.catch_warnings(action="ignore", category=InputWarning):
