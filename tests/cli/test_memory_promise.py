@@ -153,9 +153,9 @@ def test_the_estimate_is_a_little_above_the_real_peak(compiled, make):
 @pytest.mark.slow
 def test_a_job_stays_within_a_limit_below_its_usual_peak(compiled):
     write(st.structures.nanotube(10))
-    _, ample, _ = launch()
+    _, ample, _ = launch("--nstates", "6")
     limit = 0.9 * ample["peak_memory_mb"]
-    status, result, err = launch("--max-memory", str(limit / 1e3))
+    status, result, err = launch("--nstates", "6", "--max-memory", str(limit / 1e3))
     assert (status, "memory is short" in err) == (0, True), err
     assert result["peak_memory_mb"] <= limit
     assert energies(result) == pytest.approx(energies(ample), rel=1e-4)
