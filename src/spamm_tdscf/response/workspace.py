@@ -7,6 +7,7 @@ from spamm_tdscf.runtime.threads import thread_count
 BLOCK_BYTES = 560e6  # for one pass on two threads, unless memory is short
 DENSITY_COPIES = 3  # the density, its transpose, and the running sum
 PANELS_PER_THREAD = 3  # the results for both of those, of the task that runs and of some that wait
+CAUTION = 2  # near a limit: a pass also holds its results, and one that does not fit ends the job
 PANEL_SHARE, LARGEST_PANEL = 0.5, 16e6  # of a density, and in bytes: a task has up to a thousand rows
 
 
@@ -26,5 +27,5 @@ def is_full(densities: list[int]) -> bool:
     """
     more = [*densities, densities[-1]]
     return sum(build_bytes(size, threads=2, sharers=1) for size in more) > BLOCK_BYTES or budget.is_short_of(
-        sum(map(build_bytes, more)), "fewer transition densities share a pass over the integrals"
+        CAUTION * sum(map(build_bytes, more)), "fewer transition densities share a pass over the integrals"
     )
