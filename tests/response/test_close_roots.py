@@ -28,7 +28,7 @@ def cube():
 @pytest.mark.parametrize(("most_rivals", "warned"), [(36, False), (6, True)])
 def test_davidson_finds_a_cluster_that_the_model_missed(cube, monkeypatch, most_rivals, warned):
     """It begins with three vectors, and adds guards until one is clear of the cluster or it must warn."""
-    monkeypatch.setattr(Guesses, "_count_candidates", lambda self, roots, wanted: (wanted, wanted))
+    monkeypatch.setattr(Guesses, "_count_candidates", lambda self, roots: (self.wanted, self.wanted))
     monkeypatch.setattr(davidson, "MOST_RIVALS", most_rivals)
     mf, exact = cube
     with warnings.catch_warnings(record=True) as caught:

@@ -139,6 +139,29 @@ print(json.dumps(dict(
     assert 0.5 < found["weight"] <= 1
 
 
+def test_ranks_that_ask_together_fetch_no_whole_matrix():
+    each = reports(
+        2,
+        """
+from spamm_tdscf.runtime.windows import Window
+mol = st.read_molecule("waters.xyz", "6-31g*")
+mf = st.RHF(mol, comm=world)
+td = st.TDHF(mf).run()
+alone = td.nto().weights[0]
+world.barrier()
+Window.read = None
+with mf.together():
+    overlap, weight = mol.intor("int1e_ovlp"), td.nto().weights[0]
+    traces = [float((d * overlap).sum()) for d in (mf.make_rdm1(sparse=True), td.electron_density())]
+    report(traces=traces, weights=[weight, alone], moved=td.charge_transfer(0, [range(9)]).item())
+""",
+    )
+    assert np.sum([rank["traces"] for rank in each], axis=0) == pytest.approx([30, 1], abs=1e-3)
+    for rank in each:
+        assert rank["traces"][0] < 29 and rank["moved"] == pytest.approx(1, abs=1e-4)
+        assert rank["weights"][0] == pytest.approx(rank["weights"][1], abs=1e-4)
+
+
 def test_checkpoints_cubes_and_orbitals_pass_between_numbers_of_ranks(command):
     run = ["run", "waters.xyz", "--basis", "6-31g*", "--cart", "--cube-spacing", "1", "--json", "-"]
     alone = json.loads(command(*run, "--cube", "alone")[1])

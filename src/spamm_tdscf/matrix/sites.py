@@ -5,8 +5,9 @@ from scipy.spatial import KDTree
 
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.matrix.pair_weights import add_squares, short_range_law, times_coulomb_law
+from spamm_tdscf.matrix.distribution.rows import own_rows
 from spamm_tdscf.matrix.pool import spans
-from spamm_tdscf.matrix.spamm import SpammMatrix, own_rows
+from spamm_tdscf.matrix.spamm import SpammMatrix
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.threads import for_each
 

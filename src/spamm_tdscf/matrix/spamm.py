@@ -15,7 +15,7 @@ from spamm_tdscf.kernels.matrix.leaf_simd import leaf_times_vector, transpose_le
 from spamm_tdscf.kernels.matrix.leafwise import leaf_norms, multiply_vector, transpose_leaves
 from spamm_tdscf.kernels.matrix.quadtree import COLUMN
 from spamm_tdscf.matrix.distribution.parcel import Parcel
-from spamm_tdscf.matrix.distribution.rows import assembled, holders, row_ends
+from spamm_tdscf.matrix.distribution.rows import assembled, holders, own_rows, row_ends
 from spamm_tdscf.matrix.multiply import Culling, Factor, Quadtree, multiply
 from spamm_tdscf.matrix.pool import Pool, Stored, address, aligned, leaf_count, spans
 from spamm_tdscf.matrix.sums import dots, weighted_sum
@@ -408,26 +408,6 @@ def products(
         [(weight, factors[a], factors[b]) for weight, a, b in terms], culling, team
     )
     return SpammMatrix(stored, shape, error_bound, team)
-
-
-def summed(
-    parts: Sequence[Stored], shape: Shape, weight: float = 1.0, tau: float = 0, dtype: DTypeLike | None = None
-) -> SpammMatrix:
-    """`weight` times the sum of all ranks' parts, which may lie in any rows, without leaves below tau."""
-    team, dtype = ranks.current(), parts[0].leaves.dtype if dtype is None else dtype
-    return SpammMatrix(assembled(team, shape[0], parts, weight, tau, dtype), shape, team=team)
-
-
-def summed_sparse(part: Any) -> SpammMatrix:
-    """The sum of every rank's scipy.sparse matrix."""
-    with ranks.using(ALONE):
-        own = SpammMatrix.from_sparse(part)
-    return summed([own._stored], own.shape)
-
-
-def own_rows(height: int) -> slice:
-    """This rank's leaf rows of a matrix with so many rows."""
-    return ranks.current().mine(row_ends(ranks.current(), height))
 
 
 def _storage(dtype: DTypeLike) -> np.dtype:

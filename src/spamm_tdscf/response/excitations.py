@@ -287,11 +287,12 @@ class TDHF(Results, CheckedAttributes):
         """This result's vectors for another calculation, whose atoms may have moved and changed order."""
         properties = self._finished().properties
         old, new = properties.basis.order, orbitals.ground.basis.order
-        squares = map(properties.over_functions, range(len(properties.duals)))
-        places = np.arange(len(new)), np.argsort(old)[new]
-        turn = SpammMatrix.from_sparse(sparse.csr_array((np.ones(len(new), np.float32), places)))
-        moved = (tuple(sandwich(turn, x, turn.T, 0) for x in dual) for dual in squares)
-        duals = orbitals.adopted(squares if np.array_equal(old, new) else moved, None)
+        squares = (properties.over_functions(state) for state in range(len(properties.duals)))
+        if not np.array_equal(old, new):
+            places = np.arange(len(new)), np.argsort(old)[new]
+            turn = SpammMatrix.from_sparse(sparse.csr_array((np.ones(len(new), np.float32), places)))
+            squares = (tuple(sandwich(turn, x, turn.T, 0) for x in dual) for dual in squares)
+        duals = orbitals.adopted(squares, None)
         return [excitation_parts(dual)[:1] if tamm_dancoff else (dual[0], dual[-1]) for dual in duals]
 
     def _warn(self, roots: Iterate, accuracy: Accuracy) -> None:

@@ -244,12 +244,12 @@ def _lowest_level(operator: Liouvillian, model: Model) -> float:
 
     The fields alone would miss an instability of any symmetry but their own.
     """
-    guesses = Guesses(model, np.random.default_rng(0))
-    if (level := float(guesses.lowest(1).levels[0])) < SOFT * model.error:
+    guesses = Guesses(model, np.random.default_rng(0), wanted=1)
+    if (level := float(guesses.lowest().levels[0])) < SOFT * model.error:
         log.info("the lowest root is small, so the ground state's stability is checked")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SpectrumWarning)  # which of several close roots is lowest is moot
-            roots = Davidson(operator, guesses, 1, guesses.from_model(1, [])).run()
+            roots = Davidson(operator, guesses, guesses.from_model([])).run()
             for _ in islice(roots, ROOT_CYCLES["preconditioned"]):
                 pass
     return level

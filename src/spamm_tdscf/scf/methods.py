@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -177,6 +178,13 @@ class RHF(CheckedAttributes):
     def snapshot(self) -> Snapshot:
         hamiltonian, solution, xc, _ = self._finished()
         return here(snapshots.pack(hamiltonian, xc, solution))
+
+    def together(self) -> AbstractContextManager[object]:
+        """A block in which all ranks of `comm` make the same calls, so that none fetches a whole matrix.
+
+        Of a density, each rank then gets its own rows, and zero elsewhere.
+        """
+        return ranks.sharing(self._team())
 
     def _team(self) -> ranks.Team:
         """The ranks of `comm`, with this molecule's rows shared out."""

@@ -1,6 +1,6 @@
 """Lets a script on one rank, alone, use results whose rows all ranks hold.
 
-It then fetches each matrix whole. The command's ranks always act together, and need none of this.
+It then fetches each matrix whole. Ranks that act together, as the command's always do, need none of this.
 """
 
 from collections.abc import Callable, Iterable, Mapping

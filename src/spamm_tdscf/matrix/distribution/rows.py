@@ -7,12 +7,18 @@ from numpy.typing import DTypeLike
 
 from spamm_tdscf.matrix.pool import Pool, Stored, addresses, leaf_count
 from spamm_tdscf.matrix.sums import copy_leaves, weighted_sum
+from spamm_tdscf.runtime import ranks
 from spamm_tdscf.runtime.ranks import Team
 
 
 def row_ends(team: Team, height: int) -> np.ndarray:
     """Of a matrix with `height` rows, rank r holds the leaf rows from `ends[r]` up to `ends[r + 1]`."""
     return np.rint(team.shares * leaf_count(height)).astype(np.int64)
+
+
+def own_rows(height: int) -> slice:
+    """This rank's leaf rows of a matrix with so many rows."""
+    return ranks.current().mine(row_ends(ranks.current(), height))
 
 
 def holders(team: Team, height: int, leaf_rows: np.ndarray) -> np.ndarray:

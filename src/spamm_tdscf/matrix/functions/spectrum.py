@@ -13,7 +13,7 @@ from spamm_tdscf.runtime import ledger
 MARGIN = 0.02  # of the spectrum's width; Lanczos approaches both ends from inside
 LANCZOS_STEPS = 24  # their error falls as the inverse square, and is well within the margin by then
 STEPS_PER_VECTOR = 4  # further ones, for each eigenvector
-EXHAUSTED = 1e-12  # of the last diagonal element; a shorter Lanczos vector is only rounding
+EXHAUSTED = 1e-12  # of the largest diagonal element; a shorter Lanczos vector is only rounding
 NARROWEST = 1e-3  # of the highest eigenvalue: the width that is assumed where all are equal
 
 
@@ -40,23 +40,34 @@ def inner(x: np.ndarray, y: np.ndarray) -> float:
     return float(np.einsum("i,i", x, y))
 
 
+def _lanczos(
+    matrix: SpammMatrix, steps: int, space: np.ndarray | None = None
+) -> tuple[list[float], list[float]]:
+    """The tridiagonal matrix's diagonals. A `space` takes the vectors as rows, and keeps them orthogonal."""
+    vector, previous = probe(matrix.shape[0]), np.zeros(matrix.shape[0])
+    diagonal, lengths = list[float](), [math.sqrt(inner(vector, vector))]
+    exhausted = EXHAUSTED if space is None else np.finfo(matrix.dtype).eps
+    for step in range(steps):
+        vector = vector / lengths[-1]
+        image = matrix.apply(vector) - lengths[-1] * previous
+        diagonal.append(inner(vector, image))
+        image -= diagonal[-1] * vector
+        if space is not None:
+            space[step], known = vector, space[: step + 1]
+            image -= np.einsum("k,ki", np.einsum("ki,i", known, image), known)
+        previous, vector = vector, image
+        lengths.append(math.sqrt(inner(vector, vector)))
+        if not math.isfinite(lengths[-1]):
+            raise ConvergenceError("a matrix has come to hold NaN or infinity")
+        if lengths[-1] <= exhausted * max(map(abs, diagonal)):
+            break
+    return diagonal, lengths[1:-1]
+
+
 @ledger.activity("algebra")
 def extreme_eigenvalues(matrix: SpammMatrix, steps: int = LANCZOS_STEPS) -> tuple[float, float]:
     """Lanczos estimates of the lowest and the highest eigenvalue, which lie inside the spectrum."""
-    vector, previous = probe(matrix.shape[0]), np.zeros(matrix.shape[0])
-    diagonal, beside, length = [], [], math.sqrt(inner(vector, vector))
-    for _ in range(min(steps, 2 * len(vector))):
-        vector = vector / length
-        image = matrix.apply(vector) - length * previous
-        diagonal.append(inner(vector, image))
-        previous, vector = vector, image - diagonal[-1] * vector
-        length = math.sqrt(inner(vector, vector))
-        if not math.isfinite(length):
-            raise ConvergenceError("a matrix has come to hold NaN or infinity")
-        beside.append(length)
-        if length <= EXHAUSTED * abs(diagonal[-1]):
-            break
-    values = eigvalsh_tridiagonal(diagonal, beside[:-1])
+    values = eigvalsh_tridiagonal(*_lanczos(matrix, min(steps, 2 * matrix.shape[0])))
     return float(values[0]), float(values[-1])
 
 
@@ -70,16 +81,6 @@ def spectral_bounds(matrix: SpammMatrix) -> tuple[float, float]:
 @ledger.activity("algebra")
 def highest_eigenvectors(matrix: SpammMatrix, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Lanczos estimates, descending and as rows. Those that stand out from the rest are accurate."""
-    vector, steps = probe(matrix.shape[0]), min(LANCZOS_STEPS + STEPS_PER_VECTOR * count, matrix.shape[0])
-    space, diagonal, beside = np.empty((steps, len(vector))), [], [math.sqrt(inner(vector, vector))]
-    for step in range(steps):
-        space[step] = vector / beside[-1]
-        vector, known = matrix.apply(space[step]), space[: step + 1]
-        diagonal.append(inner(space[step], vector))
-        for _ in range(2):  # once leaves rounding errors that the next steps magnify
-            vector = vector - np.einsum("k,ki", np.einsum("ki,i", known, vector), known)
-        beside.append(math.sqrt(inner(vector, vector)))
-        if beside[-1] <= np.finfo(matrix.dtype).eps * abs(diagonal[0]):
-            break
-    values, weights = eigh_tridiagonal(diagonal, beside[1:-1])
-    return values[::-1][:count], np.einsum("kn,ki->ni", weights[:, ::-1][:, :count], known)
+    space = np.empty((min(LANCZOS_STEPS + STEPS_PER_VECTOR * count, matrix.shape[0]), matrix.shape[0]))
+    values, weights = eigh_tridiagonal(*_lanczos(matrix, len(space), space))
+    return values[::-1][:count], np.einsum("kn,ki->ni", weights[:, ::-1][:, :count], space[: len(values)])

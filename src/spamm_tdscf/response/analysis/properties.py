@@ -119,4 +119,5 @@ class Properties:
 
     @property
     def _inverse_root(self) -> SpammMatrix:
+        """Not kept: a finished result would hold a second copy for the sake of a quick conversion."""
         return self.ground.inverse_root.here().astype(self.orbitals.dtype)

@@ -1,6 +1,7 @@
 """Starting vectors: those of the model's roots that have a chance to be among the lowest, with noise."""
 
 import warnings
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -50,34 +51,33 @@ def warn_of_crowding(window: float) -> None:
 
 
 class Guesses:
-    def __init__(self, model: Model, rng: np.random.Generator) -> None:
-        self.model, self.noise = model, Noise(model, rng)
-        self._frontiers: dict[int, Frontier] = {}
+    """For the `wanted` lowest roots."""
 
-    def frontier(self, wanted: int) -> Frontier:
-        if wanted not in self._frontiers:
-            self._frontiers[wanted] = Frontier(self.model, wanted)
-        return self._frontiers[wanted]
+    def __init__(self, model: Model, rng: np.random.Generator, wanted: int) -> None:
+        self.model, self.noise, self.wanted = model, Noise(model, rng), wanted
 
-    def lowest(self, wanted: int) -> ModelRoots:
+    @cached_property
+    def frontier(self) -> Frontier:
+        return Frontier(self.model, self.wanted)
+
+    def lowest(self) -> ModelRoots:
         """The model's lowest roots, a few more than wanted, long-range charge transfer included."""
-        roots, count = (
-            ModelRoots(self.model, self.noise),
-            wanted + max(wanted // WANTED_PER_EXTRA, len(GUARDS)),
-        )
+        roots, wanted = ModelRoots(self.model, self.noise), self.wanted
+        count = wanted + max(wanted // WANTED_PER_EXTRA, len(GUARDS))
         roots.find(wanted, count)
-        if transfers := self.noise.reach_far(self.frontier(wanted).gap, roots.levels[wanted - 1], wanted):
+        if transfers := self.noise.reach_far(self.frontier.gap, roots.levels[wanted - 1], wanted):
             roots.extend(transfers)
             roots.find(wanted, count)
         if self.is_band_state(roots.vectors[0]):
             roots.find(wanted, count, BAND_TOLERANCE)
         return roots
 
-    def from_model(self, wanted: int, given: list[Dual]) -> Starts:
+    def from_model(self, given: list[Dual]) -> Starts:
         """The model's roots, after any `given` vectors."""
-        roots, most = self.lowest(wanted), min(wanted + MOST_RIVALS + 2, self.model.size)
+        wanted = self.wanted
+        roots, most = self.lowest(), min(wanted + MOST_RIVALS + 2, self.model.size)
         while True:
-            (contenders, candidates), count = self._count_candidates(roots, wanted), len(roots.levels)
+            (contenders, candidates), count = self._count_candidates(roots), len(roots.levels)
             needed = max(contenders + 2, candidates + 1)
             if needed <= count or count >= most:
                 break
@@ -91,10 +91,10 @@ class Guesses:
         duals = [self.model.as_dual(self.noise.added(x, amount)) for x, amount in zip(vectors, amounts)]
         return Starts(given + duals[:contenders], duals[contenders:], contenders + 1, roots.levels[0])
 
-    def at_random(self, wanted: int) -> Starts:
+    def at_random(self) -> Starts:
         """Noise alone. The model still says how many roots contend, and where its spectrum begins."""
-        starts, space = self.from_model(wanted, []), Subspace(1, ROUGH_CULL)
-        count = min(max(len(starts.contenders + starts.spares), 2 * wanted + 2), self.model.size)
+        starts, space = self.from_model([]), Subspace(1, ROUGH_CULL)
+        count = min(max(len(starts.contenders + starts.spares), 2 * self.wanted + 2), self.model.size)
         spares: list[Dual] = []
         for smoothing in SMOOTHINGS:
             noises = [(self.noise(smoothing),) for _ in range(count - len(space))]
@@ -109,19 +109,20 @@ class Guesses:
         roots.find(1, 2)
         return Starts([], followed, len(followed), roots.levels[0])
 
-    def is_crowded(self, wanted: int) -> bool:
+    def is_crowded(self) -> bool:
         """Whether the true operator may rank another of the model's roots among the wanted ones."""
-        return max(self._count_candidates(self.lowest(wanted), wanted)) > wanted
+        return max(self._count_candidates(self.lowest())) > self.wanted
 
     def is_band_state(self, x: SpammMatrix) -> bool:
         """Whether it is so spread out that its neighbours are the same state under other envelopes."""
         spread = np.cov(self.model.basis.coordinates.T, aweights=self.model.exciton(x).hole, bias=True)
         return np.linalg.eigvalsh(spread)[-1] > BAND_SPREAD**2
 
-    def _count_candidates(self, roots: ModelRoots, wanted: int) -> tuple[int, int]:
+    def _count_candidates(self, roots: ModelRoots) -> tuple[int, int]:
         """How many of the model's roots hold the wanted ones and their rivals, and how many all that the true
         operator may rank among them. Where those are endless, as in a band or a liquid, only a guard helps.
         """
+        wanted = self.wanted
         above = roots.levels - roots.levels[wanted - 1]
         close, candidates = np.searchsorted(above, [RIVAL_WINDOW, self.model.error]).tolist()
         if candidates == wanted:
@@ -131,20 +132,21 @@ class Guesses:
         overlaps = amplitudes @ amplitudes.T
         together = overlaps[:close, :wanted].max(1).min() > ELSEWHERE
         in_band = together and all(map(self.is_band_state, roots.vectors[wanted - 1 : wanted + 1]))
-        if in_band and (close == wanted or not self._ripples_freely(roots, wanted)):
+        if in_band and (close == wanted or not self._ripples_freely(roots)):
             return wanted, wanted
         places = np.count_nonzero(np.tril(overlaps, -1).max(1) < ELSEWHERE)
         most = int(np.clip(MOST_SPARES * self.model.error / MODEL_ERROR, MOST_SPARES, MOST_RIVALS))
         endless = (len(above) - wanted) * self.model.error > most * above[-1]
         return close, close if endless and places >= MANY_PLACES else min(candidates, wanted + most)
 
-    def _ripples_freely(self, roots: ModelRoots, wanted: int) -> bool:
+    def _ripples_freely(self, roots: ModelRoots) -> bool:
         """Whether a short wave in the highest root's amplitude costs less than the rivals' window.
 
         If so, it is a chance mixture of sites that hardly couple. If not, its close neighbours belong to a
         wide band, as in a conjugated chain, and the model's errors are the same for them all.
         """
-        basis, x, space = self.model.basis, roots.vectors[wanted - 1], Subspace(1, ROUGH_CULL)
+        basis, wanted = self.model.basis, self.wanted
+        x, space = roots.vectors[wanted - 1], Subspace(1, ROUGH_CULL)
         along = basis.coordinates @ (principal_axes(basis.coordinates).T @ RIPPLE_DIRECTION)
         wave = np.cos(2 * np.pi * along[basis.function_atom] / RIPPLE + 1)
         roots.extend(roots.vectors[:wanted], space)

@@ -65,9 +65,9 @@ class _Root(NamedTuple):
 
 
 class Davidson:
-    def __init__(self, operator: Liouvillian, guesses: Guesses, wanted: int, starts: Starts) -> None:
-        self.operator, self.noise, self.model, self.wanted = operator, guesses.noise, guesses.model, wanted
-        self.frontier = guesses.frontier(wanted)
+    def __init__(self, operator: Liouvillian, guesses: Guesses, starts: Starts) -> None:
+        self.operator, self.noise, self.model = operator, guesses.noise, guesses.model
+        self.frontier, self.wanted = guesses.frontier, (wanted := guesses.wanted)
         self.shift, self.fewest = starts.level - SHIFT_MARGIN, starts.followed
         self.space = Subspace(operator.channels, operator.tau, operator.dtype)
         duals, self.n_contenders = starts.contenders + starts.spares, len(starts.contenders)

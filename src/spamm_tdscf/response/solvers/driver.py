@@ -44,7 +44,7 @@ class Solver:
 
     @cached_property
     def guesses(self) -> Guesses:
-        return Guesses(Model(self.operator), self.rng)
+        return Guesses(Model(self.operator), self.rng, self.method.wanted)
 
     @cached_property
     def square(self) -> SquareLiouvillian:
@@ -65,29 +65,27 @@ class Solver:
         if resumed:
             starts = self.guesses.resumed(given)
         elif self.method.guess == "random" and not given:
-            starts = self.guesses.at_random(self.method.wanted)
+            starts = self.guesses.at_random()
         else:
-            starts = self.guesses.from_model(self.method.wanted, given)
+            starts = self.guesses.from_model(given)
         if not resumed:
             after_guess(starts)
         return self.davidson(starts)
 
     def davidson(self, starts: Starts) -> Iterator[Iterate]:
-        return islice(
-            Davidson(self.operator, self.guesses, self.method.wanted, starts).run(), self.method.max_cycle
-        )
+        return islice(Davidson(self.operator, self.guesses, starts).run(), self.method.max_cycle)
 
     def _confirmed(self, descent: Iterator[Iterate]) -> Iterator[Iterate]:
         """One vector cannot sort out close roots. Where the model sees any, the block solver does."""
         wanted = self.method.wanted
         for roots in descent:
             finished = len(roots.converged) == wanted and roots.converged.all()
-            if not (finished and self.method.guess != "polarization" and self.guesses.is_crowded(wanted)):
+            if not (finished and self.method.guess != "polarization" and self.guesses.is_crowded()):
                 yield roots
                 continue
             yield roots._replace(converged=np.zeros(wanted, bool))
             log.info("other roots lie close, so the block solver checks that these are the lowest")
-            yield from self.davidson(self.guesses.from_model(wanted, roots.vectors()))
+            yield from self.davidson(self.guesses.from_model(roots.vectors()))
 
     def _one_by_one(self, given: list[Dual]) -> Iterator[Iterate]:
         """The paper's solvers find one root at a time, each orthogonal to those before."""
@@ -100,7 +98,7 @@ class Solver:
                 stacklevel=2,
             )
         if method.guess == "model" and len(starts) < method.wanted:
-            roots = self.guesses.lowest(method.wanted).vectors[: method.wanted]
+            roots = self.guesses.lowest().vectors[: method.wanted]
             starts += [
                 self.guesses.model.as_dual(self.guesses.noise.added(x, GUARD_NOISE))
                 for x in roots[len(starts) :]
