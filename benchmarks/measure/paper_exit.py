@@ -12,6 +12,7 @@ from spamm_tdscf.response.duals import overlap
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
+from spamm_tdscf.response.region import Region
 from spamm_tdscf.response.solvers import quirqi
 from spamm_tdscf.response.solvers.polarization import polarization_guess
 from spamm_tdscf.response.solvers.square import SquareLiouvillian
@@ -39,19 +40,20 @@ def _until_exit(iterates: Iterator[tuple]) -> Iterator[tuple]:
         before = omega
 
 
-def paper_exit(accuracy: dict, **molecule: object) -> dict:
+def paper_exit(accuracy: dict, frozen_core: bool = False, **molecule: object) -> dict:
     """`root` is the default solver's, on the same ground state."""
     mf = st.RHF(build(**molecule), st.Accuracy(**accuracy)).run()
-    root = float(st.TDHF(mf).run().e[0])
+    root = float(st.TDHF(mf, frozen_core=frozen_core).run().e[0])
     with heap.recycling():
-        operator = Liouvillian(Orbitals(mf.state), singlet=True, tamm_dancoff=False)
+        orbitals = Orbitals(mf.state, Region(frozen_core=frozen_core))
+        operator = Liouvillian(orbitals, singlet=True, tamm_dancoff=False)
         model, axis = Model(operator), principal_axes(mf.state.basis.coordinates)[0]
         (guess,) = polarization_guess(operator, model, axis)
         descent, before = _Watched(SquareLiouvillian(operator), lambda: model, True, []), operator.n_builds
         # Our periodic rebuild moves omega by its drift alone, which the paper's rule would take for the end.
         unbroken = patch.object(quirqi, "REBUILD_INTERVAL", MOST_ITERATIONS)
         with unbroken, ledger.recording() as record, ledger.phase("total"):
-            iterates = descent.run(tuple(map(operator.orbitals.over_functions, guess)))
+            iterates = descent.run(tuple(map(orbitals.over_functions, guess)))
             energies, normalised = map(list, zip(*_until_exit(iterates)))
     return {
         "n_carbons": mf.mol.elements.count("C"),
