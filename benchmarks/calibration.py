@@ -36,7 +36,7 @@ NOISE_CASES = [
 SLACKS = (10, 100)  # the range of the SCF's first stage
 MODEL_MOLECULES = ("H2O", "NH3", "CH4", "N2", "CO", "HCl", "H2CO", "C2H4", "HCN", "SH2")
 MODEL_BASES = ("3-21g", "6-31+g*")
-MODEL_SCALES = (0.85, 0.95, 1.05, 1.15)
+MODEL_FACTORS = ((1, 1), (0.9, 1), (1.1, 1), (1, 0), (1, 0.7), (1, 1.3))  # on the scale, and on the lift
 MODEL_ROOTS = 4
 
 
@@ -147,29 +147,31 @@ def _noise_rows(family: str, size: int, basis: str, xc: str) -> Iterator[tuple]:
 
 
 def model(options: argparse.Namespace) -> None:
-    """HARDNESS_SCALE and MODEL_ERROR, against the dense Tamm-Dancoff roots of small molecules."""
+    """HARDNESS_SCALE, LIFT and MODEL_ERROR, against the dense Tamm-Dancoff roots of small molecules."""
     names, bases = (MODEL_MOLECULES[:1], MODEL_BASES[:1]) if options.quick else (MODEL_MOLECULES, MODEL_BASES)
     rows, limit = [], coulomb_model.MODEL_ERROR
     for basis in bases:
         grounds = [(scf.RHF(mol).run().state, _peer(mol)) for mol in (_g2(name, basis) for name in names)]
-        for singlet, scale in product((True, False), MODEL_SCALES):
-            found = np.array([_misplacement(*ground, singlet, scale) for ground in grounds])
-            (offsets, heights), used = found.swapaxes(0, 1), scale == coulomb_model.HARDNESS_SCALE[singlet]
-            worst = heights.max(1)
-            label = basis, "singlet" if singlet else "triplet", f"{scale}{' (used)' * used}"
+        for singlet, factors in product((True, False), MODEL_FACTORS):
+            law = np.multiply(factors, (coulomb_model.HARDNESS_SCALE[singlet], coulomb_model.LIFT[singlet]))
+            offsets, heights = np.stack([_misplacement(*ground, singlet, *law) for ground in grounds], 1)
+            worst, label = heights.max(1), (basis, "singlet" if singlet else "triplet", *law)
             beyond = ", ".join(np.array(names)[worst > limit])
             rows.append((*label, offsets.mean(), offsets.std(1).mean(), worst.mean(), worst.max(), beyond))
     print(
         f"In hartree, for the {MODEL_ROOTS} lowest roots. The offset is the model's level of a state less its"
-        " true root. The height is that level less the model's level of the same rank.\n"
+        " true root. The height is that level less the model's level of the same rank. The first row of each"
+        " kind is in use.\n"
     )
-    table(f"basis | spin | scale | offset | its spread | mean height | largest | above {limit}", rows)
+    table(f"basis | spin | scale | lift | offset | its spread | mean height | largest | above {limit}", rows)
 
 
-def _misplacement(ground: scf.GroundState, peer: object, singlet: bool, scale: float) -> np.ndarray:
+def _misplacement(
+    ground: scf.GroundState, peer: object, singlet: bool, scale: float, lift: float
+) -> np.ndarray:
     """The offset and the height of each root. Its level is that below which half of its weight lies."""
     roots, vectors = (part[..., :MODEL_ROOTS] for part in np.linalg.eigh(_a_and_b(peer, singlet)[0]))
-    with patch.dict(coulomb_model.HARDNESS_SCALE, {singlet: scale}):
+    with patch.multiple(coulomb_model, HARDNESS_SCALE={singlet: scale}, LIFT={singlet: lift}):
         ours = coulomb_model.Model(Liouvillian(Orbitals(ground), singlet, True))
     loewdin = (sqrtm(peer.get_ovlp()).real @ peer.mo_coeff)[ground.basis.order]
     occupied, virtual = np.hsplit(loewdin, [ground.occupied])

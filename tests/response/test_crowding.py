@@ -3,10 +3,15 @@
 import warnings
 
 import dense
+import numpy as np
 import pytest
 from pyscf import gto
 
 import spamm_tdscf as st
+from spamm_tdscf.response.model.coulomb_model import Model
+from spamm_tdscf.response.model.guess import RIVAL_WINDOW, Guesses
+from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.orbitals import Orbitals
 
 
 @pytest.mark.parametrize(
@@ -23,3 +28,12 @@ def test_the_warning_comes_only_past_36_close_states(molecules, warned):
     assert crowding == [st.SpectrumWarning] * warned
     longest = dense.ground(gto.M(atom=atoms[-2:], basis="sto-3g", verbose=0))
     assert td.e[0] == pytest.approx(dense.roots(longest, 1, False, True).e[0], rel=1e-4)
+
+
+def test_the_model_places_the_waters_of_a_cluster_alike():
+    """In a liquid only the rivals are followed, so the model must rank like molecules within their window."""
+    mol = st.structures.water_cluster(6, basis="3-21g")
+    model = Model(Liouvillian(Orbitals(st.RHF(mol).run().state), singlet=True, tamm_dancoff=True))
+    levels = Guesses(model, np.random.default_rng(0), wanted=6).lowest().levels[:6]
+    offsets = levels - dense.roots(dense.ground(mol), 6, True, True).e
+    assert np.ptp(offsets) < RIVAL_WINDOW and abs(offsets).max() < model.error

@@ -1,6 +1,7 @@
 """Each basis function as a blob of charge: where it sits and how hard it is."""
 
 import numpy as np
+from pyscf import gto
 from scipy import sparse
 from scipy.linalg import eigh
 
@@ -27,8 +28,17 @@ def _mean_square_radius(kind: Contraction) -> float:
     return float(power * (c @ p ** -(power + 1) @ c) / (c @ p**-power @ c))
 
 
-def function_sites(basis: Basis, hardness_scale: float = 1.0) -> Sites:
-    return Sites(basis.coordinates[basis.function_atom], 0.5 / (hardness_scale * hardness(basis)) ** 2)
+def function_sites(basis: Basis, hardness_scale: float = 1.0, lift: float = 0.0) -> Sites:
+    """A function with an angular node is lifted away from the spherical ones, the further the wider it is."""
+    widths = 0.5 / hardness(basis) ** 2
+    lifts = lift * np.cbrt(widths) * (_momenta(basis) > 0)
+    return Sites(basis.coordinates[basis.function_atom], widths / hardness_scale**2, lifts)
+
+
+def _momenta(basis: Basis) -> np.ndarray:
+    """Each function's angular momentum, which differs within a fused shell."""
+    mol = basis.mol
+    return mol._bas[:, gto.ANG_OF].repeat(np.diff(mol.ao_loc))[basis.order]
 
 
 def smooth_modes(basis: Basis, count: int) -> np.ndarray:

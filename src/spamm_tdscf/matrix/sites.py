@@ -15,12 +15,15 @@ NEGLIGIBLE_LAW = 1e-4  # hartree, for a leaf of the cut-off law
 
 
 class Sites:
-    """A blob of charge for each row and column. Two meet by the law 1 / sqrt(distance^2 + their widths)."""
+    """A blob of charge for each row and column. Two meet by the law 1 / sqrt(distance^2 + their widths).
 
-    def __init__(self, positions: np.ndarray, widths: np.ndarray) -> None:
-        self.size = len(positions)
-        table = np.pad(np.column_stack([positions, widths]), ((0, -self.size % LEAF), (0, 0)), mode="edge")
-        self._table = np.ascontiguousarray(table.reshape(-1, LEAF, 4).swapaxes(1, 2), np.float32)
+    In `times_law` alone, the distance has a fourth coordinate: the blobs' `lifts`.
+    """
+
+    def __init__(self, positions: np.ndarray, widths: np.ndarray, lifts: np.ndarray) -> None:
+        self.size, table = len(positions), np.column_stack([positions, widths, lifts])
+        table = np.pad(table, ((0, -self.size % LEAF), (0, 0)), mode="edge")
+        self._table = np.ascontiguousarray(table.reshape(-1, LEAF, 5).swapaxes(1, 2), np.float32)
 
     @ledger.activity("algebra")
     def times_law(self, x: SpammMatrix, full: float, blurred: float, blur: float) -> SpammMatrix:

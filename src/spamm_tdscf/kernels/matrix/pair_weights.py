@@ -1,6 +1,6 @@
 """Element-wise work on leaves that depends on where the two functions sit.
 
-`sites` is (leaf, 4, LEAF): each function's x, y and z, and half the squared width of its charge.
+`sites` is (leaf, 5, LEAF): each function's x, y and z, half the squared width of its charge, and its lift.
 """
 
 import numpy as np
@@ -18,15 +18,18 @@ def times_coulomb_law(
     shares: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out = leaves * (full / sqrt(s) + long_range / sqrt(s + blur)), s the squared distance plus widths."""
+    """out = leaves * (full / sqrt(s) + long_range / sqrt(s + blur)), s the squared distance plus widths.
+
+    The lift is a fourth coordinate of that distance.
+    """
     full, long_range, blur = shares[0], shares[1], shares[2]
     for n in range(len(leaves)):
         left, right, source, target = sites[rows[n]], sites[cols[n]], leaves[n], out[n]
         for i in range(LEAF):
-            x, y, z, width = left[0, i], left[1, i], left[2, i], left[3, i]
+            x, y, z, width, lift = left[0, i], left[1, i], left[2, i], left[3, i], left[4, i]
             for j in range(right.shape[1]):
-                dx, dy, dz = x - right[0, j], y - right[1, j], z - right[2, j]
-                s = dx * dx + dy * dy + dz * dz + width + right[3, j]
+                dx, dy, dz, dl = x - right[0, j], y - right[1, j], z - right[2, j], lift - right[4, j]
+                s = dx * dx + dy * dy + dz * dz + dl * dl + width + right[3, j]
                 target[i, j] = source[i, j] * (full / np.sqrt(s) + long_range / np.sqrt(s + blur))
 
 

@@ -14,14 +14,15 @@ from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.runtime import ledger
 
 STEP_SLACK = 5  # times the rough thresholds for steps: the next iteration makes up for what they miss
-# `python -m benchmarks.calibration model` measures the next two. The scale, by `singlet`, is near that which
-# misplaces the lowest roots most evenly. They all lie some 0.05 hartree too low, which changes no rank.
-HARDNESS_SCALE = {True: 0.95, False: 1.05}
+# `python -m benchmarks.calibration model` measures the next three. The first two, by `singlet`, place the
+# lowest roots of small molecules best. Without the lift, a hole in a lone pair or a pi bond would hold an
+# electron in a sigma* orbital too tightly, by an amount that differs between like molecules.
+HARDNESS_SCALE = {True: 0.9, False: 1.05}
+LIFT = {True: 1.8, False: 1.45}  # bohr, for a function of unit width
 MODEL_ERROR = 0.04  # hartree; one kind of singlet is seldom misplaced more against another
 # Times that, for triplets. Exchange within an atom, which the model lacks, splits a triple bond's triplets
 # by 0.08 hartree; with exact exchange, Y lowers the lowest of them by as much again.
 TRIPLET_ERROR, TRIPLET_Y_ERROR = 2, 2
-LOCAL_TRANSFER_ERROR = 0.25  # of that, for charge transfer without exchange, whose energy is then the gap
 FINER_PROJECTION = 3  # times; what a projection misses stays in the vector, and no later step removes it
 COULOMB_REACH = 30.0  # bohr; transition charges are neutral over shorter distances
 SOLVE_TOLERANCE = 0.1  # the model itself is no better, so a finer solution saves no build
@@ -38,14 +39,10 @@ class Model:
         ground, share = operator.ground, operator.ground.exchange
         self.basis, self.singlet, self.size = ground.basis, operator.singlet, operator.size
         self.channels, self.exchange = operator.channels, share
-        # Exchange makes half of the model's error, and nearly all of it for charge transfer.
-        self.error, self.transfer_error = (
-            MODEL_ERROR * (1 + share.largest) / 2,
-            MODEL_ERROR * (LOCAL_TRANSFER_ERROR + share.largest),
-        )
+        self.error = MODEL_ERROR * (1 + share.largest) / 2  # exchange makes half of it
         if not self.singlet:
             self.error *= TRIPLET_ERROR + TRIPLET_Y_ERROR * share.largest * (self.channels - 1)
-        self.sites = function_sites(ground.basis, HARDNESS_SCALE[operator.singlet])
+        self.sites = function_sites(ground.basis, HARDNESS_SCALE[self.singlet], LIFT[self.singlet])
         blur = np.pi / (4 * share.omega**2) if share.long_range else 0.0  # gives erf(omega r) / r at r = 0
         self._exchange_law = -share.full, -share.long_range, blur
         orbitals = operator.orbitals

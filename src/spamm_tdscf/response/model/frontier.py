@@ -1,7 +1,7 @@
 """Charge transfer from the highest occupied to the lowest empty orbitals, and its energy.
 
-That energy is nearly exact, while the model puts local states too low by as much as 0.1 hartree. So these
-states cannot be ranked among the model's roots, but only against the true ones.
+That energy is nearly exact, while the model misplaces local states. So these states cannot safely be ranked
+among the model's roots, but only against the true ones.
 """
 
 from collections.abc import Iterator

@@ -15,6 +15,7 @@ FAINT_NOISE = 0.03  # breaks a root's symmetry, and is below the model's own err
 GUARD_NOISE = 0.25  # as much as a root can carry and still settle in four or five iterations
 NEAR = 0.02  # local noise covers the part of its pattern above this share of the peak
 FILTERS = (4, 10, 30)  # steps that leave several frontier orbitals, a few, or only the HOMO and the LUMO
+TRANSFER_ERROR = 0.015  # hartree; `Frontier` makes up for a transfer that lies higher in the model
 TRANSFER_SHARE = 0.5  # of the local noise's length
 
 
@@ -69,7 +70,7 @@ class Noise:
         if not sharpest.n_leaves:
             return []
         attraction = model.exchange.largest / max(np.sqrt(model.exciton(sharpest).size_squared), 1.0)
-        if gap - attraction > level + model.transfer_error:
+        if gap - attraction > level + TRANSFER_ERROR:
             return []
         seeds = [sharpest, *map(self._transfer, FILTERS * count)]
         self._transfers = [y for x in seeds if (y := model.project(at_unit_peak((x,))[0])).n_leaves]

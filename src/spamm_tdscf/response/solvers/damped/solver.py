@@ -140,7 +140,7 @@ class DampedResponse:
 
     def _resonance(self, z: np.ndarray) -> np.ndarray:
         """The error per square of a step, if a part of the step is a root at that very frequency."""
-        above = z.real - self.shift
+        above = z.real - self.shift + self.model.error
         above = np.where(above > -self.model.error, np.maximum(above, SHIFT_MARGIN), 0)
         return RESONANT_SHARE * above**2 / np.where(z.imag > 0, z.imag, UNDAMPED_REACH)
 
