@@ -5,6 +5,8 @@ import warnings
 import dense
 import numpy as np
 import pytest
+from ase.build import molecule
+from ase.data import s22
 from pyscf import gto
 
 import spamm_tdscf as st
@@ -30,10 +32,13 @@ def test_the_warning_comes_only_past_36_close_states(molecules, warned):
     assert td.e[0] == pytest.approx(dense.roots(longest, 1, False, True).e[0], rel=1e-4)
 
 
-def test_the_model_places_the_waters_of_a_cluster_alike():
+def test_the_model_places_a_donor_an_acceptor_and_a_free_water_alike():
     """In a liquid only the rivals are followed, so the model must rank like molecules within their window."""
-    mol = st.structures.water_cluster(6, basis="3-21g")
+    dimer = s22.create_s22_system("Water_dimer")
+    cluster = dimer + molecule("H2O")
+    cluster.positions[6:] += (0, 0, 8)
+    mol = gto.M(atom=list(zip(cluster.symbols, cluster.positions)), basis="3-21g", verbose=0)
     model = Model(Liouvillian(Orbitals(st.RHF(mol).run().state), singlet=True, tamm_dancoff=True))
-    levels = Guesses(model, np.random.default_rng(0), wanted=6).lowest().levels[:6]
-    offsets = levels - dense.roots(dense.ground(mol), 6, True, True).e
+    levels = Guesses(model, np.random.default_rng(0), wanted=3).lowest().levels[:3]
+    offsets = levels - dense.roots(dense.ground(mol), 3, True, True).e
     assert np.ptp(offsets) < RIVAL_WINDOW and abs(offsets).max() < model.error
