@@ -1,6 +1,7 @@
 """The paper's three figures, and its claim that the solver is variational in one threshold alone."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,9 @@ THRESHOLDS = {
     "1e-5": {"tau_mtx": 1e-5, "tau_2e": 1e-6},
     "1e-6": {"tau_mtx": 1e-6, "tau_2e": 1e-7},
 }
-WORK = {"quartets": "quartets", "leaf_products": "leaf products"}
+# Small densities share a pass, and so its quartets; each gathers its own elements at any size.
+WORK = {"elements_gathered": "elements gathered", "leaf_products": "leaf products", "quartets": "quartets"}
+INSET_FACTORS = {"elements_gathered": 1, "leaf_products": 100}
 EXACT = {"tau_mtx": 1e-8, "tau_2e": 1e-10, "tau_coulomb": 1e-10, "scf_tolerance": 1e-7, "epsilon": 1e-9}
 
 
@@ -97,14 +100,15 @@ def variational(bench: Bench) -> None:
 def figure2(bench: Bench) -> None:
     """PPV in 6-31G** towards its bulk limit, at two pairs of thresholds."""
     sizes = bench.sizes([2, 4, 8, 16, 32, 64], [1, 2])
-    plan = {"1e-4": sizes, "1e-5": sizes, "quirqi": _up_to(sizes, 1 if bench.quick else 16)}
+    plan = {"1e-4": sizes, "1e-5": sizes, "quirqi": _up_to(sizes, 1 if bench.quick else 32)}
     _bulk_limit(bench, "figure2", bench.system("ppv", "6-31g**"), plan)
 
 
 def figure3(bench: Bench) -> None:
     """The (4,3) nanotube in 3-21G towards its bulk limit; sizes are carbons."""
-    sizes = bench.sizes([34, 80, 150, 300, 600, 1200], [18])
-    plan = {"1e-4": _up_to(sizes, 600), "1e-5": sizes, "1e-6": _up_to(sizes, 80), "quirqi": _up_to(sizes, 80)}
+    sizes = bench.sizes([34, 80, 150, 300, 600, 1200, 2400], [18])
+    plan = {"1e-4": sizes, "1e-5": [n for n in sizes if n in (34, 1200)], "1e-6": _up_to(sizes, 80)}
+    plan["quirqi"] = _up_to(sizes, 150)
     if bench.quick:  # even the shortest tube takes seconds
         plan = dict.fromkeys(plan, ()) | {"1e-4": sizes}
     _bulk_limit(bench, "figure3", bench.system("nanotube"), plan, one_thread=("1e-4", "1e-5"))
@@ -135,10 +139,10 @@ def _bulk_limit(
         for label, sizes in plan.items()
         if label in THRESHOLDS
     }
-    theirs = bench.series(
-        "quirqi", "paper_exit", plan["quirqi"], accuracy=limits["1e-5"], threads=1, **system
-    )
-    paper = {f"QUIRQI at its own exit, {_pair('1e-5')}": theirs}
+    paper_exit = partial(bench.series, kind="paper_exit", accuracy=limits["1e-4"], threads=1, **system)
+    theirs = paper_exit("quirqi", sizes=plan["quirqi"])
+    coreless = paper_exit("quirqi-frozen", sizes=plan["quirqi"][:1], frozen_core=True)
+    paper = {f"QUIRQI at its own exit, {_pair('1e-4')}": theirs}
     title, unit, x = (
         ("PPV", "rings", None) if system["molecule"] == "ppv" else ("(4,3) nanotube", "carbons", "n_carbons")
     )
@@ -170,13 +174,14 @@ def _bulk_limit(
             _cost_inset(_inset(axes), curves[label], label, unit, x)
     table(
         f"thresholds | {unit} | functions | hartree | builds | exciton size / Å | memory / MB | "
-        + " | ".join(f"{kind} for each build, millions | since half the size" for kind in WORK.values()),
+        + " | ".join(f"{kind} for each build, millions | since half the size" for kind in WORK.values())
+        + " | the whole run's largest growth",
         (row for label, series in curves.items() for row in _rows(label, series)),
     )
     table(
-        f"QUIRQI at the paper's exit, {unit} | iterations | error left | the same once gamma is met by a "
-        "normalised v | its error | quartets for each build, millions",
-        (_exit_row(size, point) for size, point in theirs.items()),
+        f"QUIRQI at the paper's exit, {unit} | the guess's error | iterations | error left | iterations "
+        "until a normalised v meets gamma | with a frozen core | leaf products for each build, millions",
+        (_exit_row(size, point, coreless.get(size, {})) for size, point in theirs.items()),
     )
     limits = ((label, _limit(series)) for label, series in curves.items() if len(series) > 2)
     table("thresholds | bulk limit / hartree", ((label, f"{value:.5f}") for label, value in limits if value))
@@ -195,9 +200,8 @@ def _per_build(point: dict, kind: str) -> float:
 
 
 def _cost_inset(axes: Any, series: Series, label: str, unit: str, x: str | None) -> None:
-    for kind, name in WORK.items():
-        factor = 10 if kind == "leaf_products" else 1
-        shown = name + f" x {factor}" * (factor > 1)
+    for kind, factor in INSET_FACTORS.items():
+        shown = WORK[kind] + f" x {factor}" * (factor > 1)
         color = f"C{3 + len(axes.lines)}"
         curve(axes, series, lambda p, k=kind, f=factor: f * _per_build(p, k), shown, x, ms=3, color=color)
     axes.set_title(f"response at {label}", fontsize=8)
@@ -216,13 +220,19 @@ def _rows(label: str, series: Series) -> Iterator[tuple]:
         for kind in WORK:
             work += [_per_build(p, kind), half and _per_build(p, kind) / _per_build(half, kind)]
         exciton = p["exciton_size"] * BOHR_IN_ANGSTROM
-        yield label, size, p["n_ao"], energy(p), p["n_builds"], exciton, p["peak_memory_mb"], *work
+        growth = half and max(_in_all(p, kind) / _in_all(half, kind) for kind in WORK)
+        yield label, size, p["n_ao"], energy(p), p["n_builds"], exciton, p["peak_memory_mb"], *work, growth
 
 
-def _exit_row(size: int, p: dict) -> tuple:
+def _in_all(point: dict, kind: str) -> int:
+    return point["ground_work"][kind] + point["response_work"][kind]
+
+
+def _exit_row(size: int, p: dict, coreless: dict) -> tuple:
     errors = [f"{omega / p['root'] - 1:.0e}" for omega in p["energies"]]
     met = next((k for k, g in enumerate(p["normalised_gradients"]) if g <= GAMMA), len(errors) - 1)
-    return size, p["n_iterations"], errors[-1], met + 1, errors[met], _per_build(p, "quartets")
+    counts = p["n_iterations"], errors[-1], met + 1, coreless.get("n_iterations")
+    return size, errors[0], *counts, _per_build(p, "leaf_products")
 
 
 def _limit(series: Series) -> float | None:
