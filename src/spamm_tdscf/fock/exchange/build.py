@@ -83,8 +83,6 @@ class Exchange:
         ledger.count("exchange_leaves", sum(side.leaves_added for side in sums))
         for kind, amount in zip(WORK, counted.sum(0)):
             ledger.count(kind, round(amount))
-        # The densities of a pass share its quartets, so only this count compares passes of any size.
-        ledger.count("quartets_digested", round(counted[:, WORK.index("quartets")].sum()) * len(densities))
         self._division.note(counted)
         return sums
 
