@@ -77,8 +77,8 @@ def test_calibration_measures_and_varies():
         for section in output.split("## ")[1:]
     )
     assert 0 < float(noise[0][5]) < float(noise[1][5]) < float(noise[1][6])  # grows, below the estimate
-    offsets = [float(row[3]) for row in model if row[1] == "triplet"]
-    assert 0.1 > offsets[0] > offsets[-1] > -0.2  # harder functions bind the electron to its hole
+    offsets = [float(row[4]) for row in model if row[1] == "triplet"]
+    assert 0.1 > offsets[1] > offsets[0] > offsets[2] > -0.2  # harder functions bind the electron to its hole
     name, _, value, change = constants[-1]  # a hundredth of the allowed error takes more builds
     assert name.endswith("SOLVER_SHARE") and value == "0.005" and int(change.split()[1].strip(",")) > 0
 
