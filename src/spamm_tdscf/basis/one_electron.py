@@ -20,7 +20,7 @@ from spamm_tdscf.kernels.integrals.one_electron import (
 from spamm_tdscf.kernels.integrals.shapes import monomials
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.access.pattern import Pattern
-from spamm_tdscf.matrix.distribution.summed import summed_sparse
+from spamm_tdscf.matrix.summed import summed_sparse
 from spamm_tdscf.runtime.ledger import count
 from spamm_tdscf.runtime.threads import for_each
 

@@ -9,9 +9,9 @@ from numpy.typing import DTypeLike
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.integrals.shell_blocks import LeafPattern, leaf_pattern
 from spamm_tdscf.matrix.distribution.halo import Halo, Wish
-from spamm_tdscf.matrix.distribution.summed import summed
 from spamm_tdscf.matrix.pool import Stored, addresses, leaf_count
 from spamm_tdscf.matrix.spamm import SpammMatrix
+from spamm_tdscf.matrix.summed import summed
 from spamm_tdscf.matrix.sums import copy_leaves
 from spamm_tdscf.runtime import budget
 

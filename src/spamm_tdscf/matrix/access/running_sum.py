@@ -7,9 +7,9 @@ from numpy.typing import DTypeLike
 
 from spamm_tdscf.kernels.matrix.accumulation import VACANT, add_leaves, claim_slots
 from spamm_tdscf.kernels.matrix.leaf_simd import sum_of_leaves
-from spamm_tdscf.matrix.distribution.summed import summed
 from spamm_tdscf.matrix.pool import Pool, Stored, addresses
 from spamm_tdscf.matrix.spamm import Shape, SpammMatrix
+from spamm_tdscf.matrix.summed import summed
 
 
 class Addend(NamedTuple):

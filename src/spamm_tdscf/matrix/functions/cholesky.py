@@ -10,9 +10,9 @@ from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.matrix.cholesky import Columns, link_segments, take_pivots
 from spamm_tdscf.matrix.distribution.rows import by_other_holder, own_rows
-from spamm_tdscf.matrix.distribution.summed import summed
 from spamm_tdscf.matrix.pool import Stored, leaf_count
 from spamm_tdscf.matrix.spamm import SpammMatrix, combine
+from spamm_tdscf.matrix.summed import summed
 from spamm_tdscf.runtime import ledger
 
 ROUGH = 3e-4  # the threshold while the orbitals are being chosen
