@@ -1,6 +1,7 @@
 """Time, memory and the excitation itself against size."""
 
 from itertools import pairwise
+from math import log
 from typing import Any
 
 from benchmarks.bench import Bench
@@ -31,9 +32,9 @@ FUNCTIONALS = {"hf": "HF", "cam-b3lyp": "CAM-B3LYP", "b3lyp": "B3LYP"}
 
 
 def scale(bench: Bench) -> None:
-    """PPV from 4 to 256 rings and water clusters, in 3-21G: time by phase and peak memory."""
+    """PPV from 4 to 1,024 rings and up to 1,000 waters, in 3-21G: time by phase and peak memory."""
     ppv = bench.series(
-        "ppv", "excitation", bench.sizes([4, 8, 16, 32, 64, 128, 256], [1, 2]), **bench.system()
+        "ppv", "excitation", bench.sizes([4, 8, 16, 32, 64, 128, 256, 1024], [1, 2]), **bench.system()
     )
     water = bench.series(
         "water", "excitation", bench.sizes([10, 20, 50, 100, 200], [2, 4]), **bench.system("water")
@@ -48,7 +49,10 @@ def scale(bench: Bench) -> None:
                 f"{title}, geometry to lowest singlet, TDHF/{bench.system()['basis'].upper()}"
             )
         _cost_table(series, unit)
-    derived(_ppv_derived(ppv, bench.stored("pyscf", size=4, **bench.system())))
+    ball = bench.series("ball", "excitation", bench.sizes([1000], []), threads=1, **bench.system("water"))
+    _cost_table(ball, "waters, on one thread")
+    pyscf = bench.stored("pyscf", size=4, **bench.system())
+    derived(_ppv_derived(ppv, pyscf) + _exponents(ppv, "rings") + _exponents(water | ball, "waters"))
 
 
 def functionals(bench: Bench) -> None:
@@ -123,6 +127,24 @@ def _cost_table(series: Series, unit: str) -> None:
     memory = "memory / GB | its estimate"
     header = f"{unit} | functions | hartree | SCF cycles | iterations | builds | {times} | {memory}"
     table(header, (row(*item) for item in series.items()))
+
+
+def _exponents(series: Series, unit: str) -> list[tuple]:
+    """Between the two largest sizes. The response's work is for one build, since their number varies."""
+    if len(series) < 2:
+        return []
+    small, large = sorted(series)[-2:]
+    costs = {"memory": _gigabytes}
+    for kind in ("elements_gathered", "leaf_products"):
+        costs[f"ground state's {kind}"] = lambda p, kind=kind: p["ground_work"][kind]
+        costs[f"a build's {kind}"] = lambda p, kind=kind: p["response_work"][kind] / p["n_builds"]
+    return [
+        (
+            f"exponent, {small} to {large} {unit}, {name}",
+            log(f(series[large]) / f(series[small]), large / small),
+        )
+        for name, f in costs.items()
+    ]
 
 
 def _ppv_derived(ppv: Series, pyscf: dict | None) -> list[tuple]:
