@@ -13,10 +13,11 @@ BANDWIDTH, LATENCY = 5e9, 2e-6  # assumed: bytes a second out of a node, and sec
 
 
 def ranks(bench: Bench) -> None:
-    """A rank's memory and the speed on 1 to 4 ranks of one thread, for PPV-64 and 200 waters."""
-    cases = {"ppv": (bench.size(64), (1, 2, 3, 4)), "water": (bench.size(200), (1, 2, 4))}
+    """A rank's memory and the speed on 1 to 4 ranks of one thread, for PPV-64 and balls of waters."""
+    cases = [("ppv", bench.size(64), (1, 2, 3, 4))]
+    cases += [("water", size, (1, 2, 3, 4) if size < 500 else (1, 2, 4)) for size in bench.sizes([200, 500])]
     rows = []
-    for molecule, (size, counts) in ({"water": (2, (1, 2))} if bench.quick else cases).items():
+    for molecule, size, counts in [("water", 2, (1, 2))] if bench.quick else cases:
         points = {count: _point(bench, molecule, size, count) for count in counts}
         for count, point in points.items() if (alone := points[1]) else ():
             if point:
