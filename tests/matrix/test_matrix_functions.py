@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyscf import gto
@@ -138,3 +139,18 @@ def test_exponential(seed, size, radius, tau):
     exponent, _ = with_eigenvalues(rng, -radius * rng.random(size) ** 4)
     exact = scipy.linalg.expm(exponent.to_dense())
     np.testing.assert_allclose(exponential(exponent, tau).to_dense(), exact, atol=3 * tau)
+
+
+def test_purification_counts_single_states_of_a_huge_matrix_at_a_loose_threshold():
+    """A dimerised chain, whose bands are known. What culling takes from the trace grows with its length."""
+    work = {}
+    for cells in (1000, 30000):
+        bonds = np.tile(np.float32([1, 0.9]), cells)[:-1]
+        fock = SpammMatrix.from_sparse(scipy.sparse.diags_array([bonds, bonds], offsets=[1, -1]))
+        with ledger.recording() as record:
+            density = purify(fock, cells, 3e-3).density
+        band = -abs(1 + 0.9 * np.exp(2j * np.pi * np.arange(cells) / cells))
+        assert density.trace() == pytest.approx(cells, abs=0.1)
+        assert density.dot(fock) == pytest.approx(band.sum(), rel=1e-3)
+        work[cells] = record.work["leaf_products"] / cells
+    assert work[30000] < 1.5 * work[1000]

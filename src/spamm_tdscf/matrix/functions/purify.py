@@ -13,6 +13,9 @@ from spamm_tdscf.runtime import ledger
 SMALLEST_GAP = 1e-5  # hartree; a narrower one cannot be told from the thresholds' noise
 USUAL_GAP = 0.1  # sets the early thresholds when nothing is known
 SETTLED = 0.1  # of trace(X - X^2): below it, alternating the two polynomials converges quadratically
+# Each leaf whose square is culled takes up to the threshold from the trace, and a sixth of that on average.
+# The trace must count single states in a matrix of any size, so this bounds the threshold times the leaves.
+MOST_LOST = 0.2
 EDGE_SHARE, EDGE_ROOM = 0.25, 0.02  # of the gap, plus hartree: how far off an estimated HOMO or LUMO may be
 GAP_GROWTH = 1.2  # in one step at least; where the two polynomials alternate, their slope is 1.236
 STEPS_PER_E_FOLD, LAST_STEPS = 5, 20  # the first widen the gap at that slope, and the last settle it
@@ -123,8 +126,10 @@ def _expand(fock: SpammMatrix, occupied: int, tau: float, outer: Spectrum) -> Pr
         empty, full = step(empty), step(full)
         # An error turns the occupied space by its size over the present gap.
         gap = min(max(GAP_GROWTH * gap, (full - empty) / 2 if outer.gap < width else 0), 1.0)
-        drop = tau * gap
-        x = products([(square, x, x), (linear, one, x), (constant, one, one)], drop * CULLING, drop, True)
+        loosest = MOST_LOST / max(x.n_leaves, 1)
+        drop = min(tau * gap, math.sqrt(CULLING * loosest))
+        cull = min(CULLING * drop, loosest)
+        x = products([(square, x, x), (linear, one, x), (constant, one, one)], cull, drop, True)
     return None
 
 
