@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterable
-from functools import partial
 
 import numpy as np
 
@@ -21,7 +20,8 @@ log = logging.getLogger("spamm_tdscf")
 WANTED_TOLERANCE, SPARE_TOLERANCE = 1e-3, 4e-3  # hartree; how far the roots may still fall
 MOST_ITERATIONS = 200  # only a bound: these roots are a guess, so the solver goes on from any
 EARLY_ITERATIONS = 4  # even at first, a root is expected to fall this many times its last step
-SPACE_PER_ROOT = 4  # vectors, before the space collapses to two for each
+SPACE_PER_ROOT = 4  # vectors for a root that still falls, before the space collapses to two
+FEW_ROOTS = 6  # so many keep that room once they have settled, since the others then converge sooner
 ROUGH_NEW_PART = 0.03  # a step with a smaller share outside the space is mostly the rough thresholds' noise
 WAVE_SMOOTHING = 3  # divisions by the gaps, which take the response to a wave down to the lowest band
 
@@ -40,29 +40,36 @@ class ModelRoots:
         before, last_weights = np.full(count, np.inf), list[np.ndarray]()
         tolerances = np.where(np.arange(count) < wanted, tolerance, SPARE_TOLERANCE)
         slack = STEP_SLACK * np.sqrt(tolerance / WANTED_TOLERANCE)
+
+        def step(gradient: Dual) -> PackedDual:
+            return space.packed([at_unit_peak((self.model.divide_by_gaps(gradient[0], slack),))])[0]
+
         for iteration in range(1, MOST_ITERATIONS):
             omega, weights = (part[:count] for part in space.ritz()[:2])
             # In a band of close levels the error falls like a power of the iterations, not exponentially.
             active = np.flatnonzero((before - omega) * max(iteration, EARLY_ITERATIONS) > tolerances)
-            gradients = (g for (g,) in space.gradients(omega[active], weights[active]))
             steps = list(
-                side_by_side(partial(self.model.divide_by_gaps, slack=slack), gradients, self.model.holes)
+                side_by_side(step, space.gradients(omega[active], weights[active]), self.model.holes)
             )
-            if len(space) + len(steps) > SPACE_PER_ROOT * count:
+            roomy = max(len(steps), min(count, FEW_ROOTS))
+            if len(space) + len(steps) > count + (SPACE_PER_ROOT - 1) * roomy:
                 space.collapse([*weights, *last_weights])
                 weights = space.ritz().weights[:count]
             before, last_weights = omega, [weights[k] for k in active]
-            if not self.extend(steps, slack=slack):
+            if not self._add(steps, space, slack):
                 break
-        self.levels, weights = (part[:count] for part in space.ritz()[:2])
+        space.collapse(list(space.ritz().weights[:count]))
+        self.levels, weights = space.ritz()[:2]
         log.info("the model's %d lowest roots took %d iterations", count, iteration, extra={"phase": "guess"})
         self.vectors = [at_unit_peak(root)[0] for root in space.combinations(weights)]
-        space.collapse(list(weights))
 
-    def extend(self, steps: Iterable[SpammMatrix], space: Subspace | None = None, slack: float = 1.0) -> bool:
+    def extend(self, steps: Iterable[SpammMatrix], space: Subspace | None = None) -> bool:
         """Add what is new in the steps to our space, or to another; whether there was anything."""
         space = self._space if space is None else space
-        fresh = space.independent([at_unit_peak((x,)) for x in steps], ROUGH_NEW_PART)
+        return self._add(space.packed(at_unit_peak((x,)) for x in steps), space, 1.0)
+
+    def _add(self, steps: list[PackedDual], space: Subspace, slack: float) -> bool:
+        fresh = space.independent(steps, ROUGH_NEW_PART)
 
         def with_image(dual: Dual) -> list[PackedDual]:
             (x,) = at_unit_peak((self.model.project(dual[0], slack),))

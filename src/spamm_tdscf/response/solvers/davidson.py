@@ -47,6 +47,7 @@ NOISY = 0.6  # a root with less than this of its weight among the contenders des
 NEW_TRANSFER = 0.8  # of its length; with less outside the space, the model has found it already
 NEW_GUARDS = 2  # at a time, since the first may fall into the cluster too
 SMALLEST_STEP = 300  # times the threshold; smaller steps are scaled up, or they would come back as noise
+LARGEST_SPARE_STEP = 0.3  # it needs little precision, and a pass is screened by its largest density
 NOISIEST = 15  # the length of a root's weights over its peak, past which it is built again
 LONGEST_STEP = 2  # a weight above this shows that the steps are built too small
 REBUILD_BOOST = 4  # times longer steps after a rebuild, or the same noise would build up again
@@ -139,7 +140,7 @@ class Davidson:
             unlocked = [k for k in active if not roots[k].step]
             again = dict(zip(unlocked, self._examine(omega[unlocked], weights[unlocked], [])))
             roots = [again.pop(k, root) for k, root in enumerate(roots)]
-            steps = self.space.packed(self._sized(roots[k].step, peaks[k]) for k in active)
+            steps = self.space.packed(self._sized(roots[k].step, peaks[k], k >= len(guards)) for k in active)
             roots = [_Root(0.0 if k in active else r.residual, r.fall, None) for k, r in enumerate(roots)]
             kept = [*found.weights[: max(len(guards) + 2, self.block)], *last_weights]
             room = self.block + 2 * len(guards) + 2 * (wanted + SPARE_ROOM)
@@ -263,13 +264,14 @@ class Davidson:
         allowed[followed:] = SPARE_SHARE * (omega[followed:] - (omega - falls)[wanted - 1] + TINY)
         return safety * falls, allowed
 
-    def _sized(self, step: Dual | None, root_peak: float) -> Dual:
+    def _sized(self, step: Dual | None, root_peak: float, spare: bool) -> Dual:
         """A step keeps its size relative to its root, so its thresholds loosen as the root converges."""
         assert step is not None
         size = peak(step) or 1.0
-        return times(
-            min(self.boost * max(size / root_peak, SMALLEST_STEP * self.operator.tau), 1.0) / size, step
+        relative = min(
+            max(size / root_peak, SMALLEST_STEP * self.operator.tau), LARGEST_SPARE_STEP if spare else 1.0
         )
+        return times(min(self.boost * relative, 1.0) / size, step)
 
     def _new_parts(self, duals: list[PackedDual]) -> list[PackedDual]:
         fresh = self.space.independent(duals)
