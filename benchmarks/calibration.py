@@ -19,6 +19,7 @@ from benchmarks import molecules, variation
 from benchmarks.report import table
 from spamm_tdscf import response, scf
 from spamm_tdscf.errors import ConvergenceWarning, SpectrumWarning
+from spamm_tdscf.fock import model_fields
 from spamm_tdscf.matrix import SpammMatrix, purify
 from spamm_tdscf.response.model import coulomb_model
 from spamm_tdscf.response.operator import Liouvillian
@@ -153,7 +154,7 @@ def model(options: argparse.Namespace) -> None:
     for basis in bases:
         grounds = [(scf.RHF(mol).run().state, _peer(mol)) for mol in (_g2(name, basis) for name in names)]
         for singlet, factors in product((True, False), MODEL_FACTORS):
-            law = np.multiply(factors, (coulomb_model.HARDNESS_SCALE[singlet], coulomb_model.LIFT[singlet]))
+            law = np.multiply(factors, (model_fields.HARDNESS_SCALE[singlet], model_fields.LIFT[singlet]))
             offsets, heights = np.stack([_misplacement(*ground, singlet, *law) for ground in grounds], 1)
             worst, label = heights.max(1), (basis, "singlet" if singlet else "triplet", *law)
             beyond = ", ".join(np.array(names)[worst > limit])
@@ -171,7 +172,7 @@ def _misplacement(
 ) -> np.ndarray:
     """The offset and the height of each root. Its level is that below which half of its weight lies."""
     roots, vectors = (part[..., :MODEL_ROOTS] for part in np.linalg.eigh(_a_and_b(peer, singlet)[0]))
-    with patch.multiple(coulomb_model, HARDNESS_SCALE={singlet: scale}, LIFT={singlet: lift}):
+    with patch.multiple(model_fields, HARDNESS_SCALE={singlet: scale}, LIFT={singlet: lift}):
         ours = coulomb_model.Model(Liouvillian(Orbitals(ground), singlet, True))
     loewdin = (sqrtm(peer.get_ovlp()).real @ peer.mo_coeff)[ground.basis.order]
     occupied, virtual = np.hsplit(loewdin, [ground.occupied])

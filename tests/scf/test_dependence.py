@@ -103,8 +103,8 @@ def test_pyscfs_ground_state_is_adopted_whatever_it_dropped(shift):
 
 def test_an_unfinished_ground_state_resumes():
     snapshots = []
-    whole = st.RHF(molecule(), callback=lambda step: snapshots.append(step.snapshot())).run()
-    resumed = st.RHF(molecule())
+    whole = st.RHF(molecule(), "tight", callback=lambda step: snapshots.append(step.snapshot())).run()
+    resumed = st.RHF(molecule(), "tight")
     resumed.restart = snapshots[2]
     assert resumed.kernel() == pytest.approx(whole.e_tot, abs=1e-6) and resumed.n_dependent == 9
 

@@ -121,6 +121,10 @@ class FixedTerm(Term):
         vars(self).pop("_integrals", None)
 
 
+def exact_exchange_of(terms: Sequence[Term]) -> ExactExchange:
+    return next((term.exact_exchange for term in terms if term.exact_exchange), ExactExchange(0.0))
+
+
 def total_response(
     terms: Sequence[Term], density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy
 ) -> Kernel:

@@ -59,6 +59,8 @@ class Hamiltonian:
         self.occupied, self.tau = basis.mol.nelectron // 2, working_threshold(accuracy)
         self.terms = tuple(terms(Setup(basis, accuracy, self.tau, root.smallest)))
         self.conditioning = min(1.0, root.smallest / WELL_CONDITIONED)
+        # The integrals' thresholds follow the conditioning, but their noise in [F, P] only its root.
+        self._finest = FINEST_INCREMENT / math.sqrt(self.conditioning)
         self._step_share = min(
             1.0, PRESET_RATIO * accuracy.scf_tolerance * self.conditioning / accuracy.tau_2e
         )
@@ -89,7 +91,7 @@ class Hamiltonian:
         step = combine([1.0, -1.0], [density, last.density], dtype=float)
         ao_step, jump = self.to_ao(step, slack), step.peak
         # Each increment brings new noise, which the last ones must keep well below the tolerance.
-        finer = min(max(jump / (SMALL_STEP * self.tau * slack), FINEST_INCREMENT) * self._step_share, 1.0)
+        finer = min(max(jump / (SMALL_STEP * self.tau * slack), self._finest) * self._step_share, 1.0)
         ao_change, memories = _Sum(step.shape), list(last.memories)
         for n, term in enumerate(self.terms):
             if part := term.change(ao_step, memories[n], slack, slack * finer):

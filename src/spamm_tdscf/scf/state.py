@@ -8,7 +8,7 @@ from spamm_tdscf.accuracy import THRESHOLDS, Accuracy
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.dependence_penalty import dependence_of
 from spamm_tdscf.fock.exact_exchange import ExactExchange
-from spamm_tdscf.fock.term import Kernel, Term, total_response
+from spamm_tdscf.fock.term import Kernel, Term, exact_exchange_of, total_response
 from spamm_tdscf.matrix import SpammMatrix, Spectrum
 from spamm_tdscf.matrix.triples import sandwich
 
@@ -53,7 +53,7 @@ class GroundState:
 
     @property
     def exchange(self) -> ExactExchange:
-        return next((term.exact_exchange for term in self.terms if term.exact_exchange), ExactExchange(0.0))
+        return exact_exchange_of(self.terms)
 
     @property
     def grid_level(self) -> int | None:

@@ -5,6 +5,7 @@ lie in the virtual space. In canonical orbitals it would be x_ia.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,9 @@ from spamm_tdscf.runtime import ledger
 ROUGH_TAU = 1e-3  # the threshold of rough work, on amplitudes whose largest leaf has norm 1
 ROUGH_CULL = 0.3 * ROUGH_TAU  # for its sub-products, several of which add to one leaf
 FACTOR_CULL = ROUGH_CULL / 3  # for the fixed factors, whose errors return in every product
+STEP_SLACK = 5  # times the rough thresholds for steps: the next iteration makes up for what they miss
+SOLVE_TOLERANCE = 0.1  # a model is no better, so a finer solution saves no build
+MOST_SOLVE_STEPS = 12  # bounds the cost where the operator is nearly singular
 TIME_RATIO = 8  # between the Laplace sum's terms: good to 15%, but down to a third for the very widest gaps
 LONGEST_TIME, SHORTEST_TIME = 2, 3  # over the narrowest and the widest gap: the sum covers all between
 MOST_MAGNIFIED = 100  # the growth of errors in the squarings that is allowed for
@@ -94,6 +98,28 @@ class InverseGaps:
         cull, drop = size * ROUGH_CULL, size * ROUGH_TAU
         terms = [Triple(w, holes, particles, cull / w, drop / w) for w, holes, particles in self.terms]
         return triple_products(x, terms, cull, drop)
+
+    def solve(self, operator: Callable[[SpammMatrix], SpammMatrix], gradient: SpammMatrix) -> SpammMatrix:
+        """operator^-1 gradient, roughly, by conjugate gradients. The gaps are the operator's main part."""
+        size, drop = gradient.peak or 1.0, STEP_SLACK * ROUGH_CULL
+        r = combine([1 / size], [gradient], drop, np.float32)
+        direction = self(r, STEP_SLACK)
+        x, start = SpammMatrix.zeros(r.shape, np.float32), r.dot(direction)
+        remaining = start
+        for step in range(MOST_SOLVE_STEPS):
+            image = operator(direction)
+            if (curvature := direction.dot(image)) <= 0:  # it has a negative eigenvalue: head for that
+                x = x + direction if step else direction
+                break
+            length = remaining / curvature
+            x, r = combine([1.0, length], [x, direction]), combine([1.0, -length], [r, image], drop)
+            z = self(r, STEP_SLACK / (r.peak or 1.0))
+            before, remaining = remaining, r.dot(z)
+            if remaining < SOLVE_TOLERANCE**2 * start:
+                x += z
+                break
+            direction = combine([1.0, remaining / before], [z, direction], STEP_SLACK * ROUGH_TAU)
+        return x * size
 
 
 def without_occupied(

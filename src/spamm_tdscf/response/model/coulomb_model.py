@@ -1,32 +1,24 @@
 """A model of the operators A and B that needs no integrals, and the preconditioner made from it."""
 
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from spamm_tdscf.basis.sites import function_sites
+from spamm_tdscf.fock.model_fields import ModelFields
 from spamm_tdscf.matrix import SpammMatrix, combine, products
-from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, ROUGH_TAU, InverseGaps, without_occupied
+from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, ROUGH_TAU, STEP_SLACK, InverseGaps, without_occupied
 from spamm_tdscf.matrix.sites import column_squares
 from spamm_tdscf.response.analysis.properties import Exciton, exciton
 from spamm_tdscf.response.duals import Dual, excitation_parts
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.runtime import ledger
 
-STEP_SLACK = 5  # times the rough thresholds for steps: the next iteration makes up for what they miss
-# `python -m benchmarks.calibration model` measures the next three. The first two, by `singlet`, place the
-# lowest roots of small molecules best. Without the lift, a hole in a lone pair or a pi bond would hold an
-# electron in a sigma* orbital too tightly, by an amount that differs between like molecules.
-HARDNESS_SCALE = {True: 0.9, False: 1.05}
-LIFT = {True: 1.8, False: 1.45}  # bohr, for a function of unit width
+# `python -m benchmarks.calibration model` measures this.
 MODEL_ERROR = 0.04  # hartree; one kind of singlet is seldom misplaced more against another
 # Times that, for triplets. Exchange within an atom, which the model lacks, splits a triple bond's triplets
 # by 0.08 hartree; with exact exchange, Y lowers the lowest of them by as much again.
 TRIPLET_ERROR, TRIPLET_Y_ERROR = 2, 2
 FINER_PROJECTION = 3  # times; what a projection misses stays in the vector, and no later step removes it
-COULOMB_REACH = 30.0  # bohr; transition charges are neutral over shorter distances
-SOLVE_TOLERANCE = 0.1  # the model itself is no better, so a finer solution saves no build
-MOST_SOLVE_STEPS = 12  # bounds the cost of a step whose shift lies close to a root of the model
 
 
 class Model:
@@ -42,11 +34,9 @@ class Model:
         self.error = MODEL_ERROR * (1 + share.largest) / 2  # exchange makes half of it
         if not self.singlet:
             self.error *= TRIPLET_ERROR + TRIPLET_Y_ERROR * share.largest * (self.channels - 1)
-        self.sites = function_sites(ground.basis, HARDNESS_SCALE[self.singlet], LIFT[self.singlet])
-        blur = np.pi / (4 * share.omega**2) if share.long_range else 0.0  # gives erf(omega r) / r at r = 0
-        self._exchange_law = -share.full, -share.long_range, blur
         orbitals = operator.orbitals
         self.holes = combine([1.0], [orbitals.holes], ROUGH_CULL, np.float32)
+        self._law = ModelFields(ground.basis, share, self.singlet, column_squares(self.holes) > 0)
         self.columns, self.has_region = self.holes.T, orbitals.is_local
         self._occupied, holes = (self.holes, self.columns), None
         if orbitals.restricted:
@@ -54,11 +44,6 @@ class Model:
             self._occupied, holes = (occupied, occupied.T), orbitals.holes.astype(np.float32)
         self.inverse_gaps = InverseGaps(operator.levels, orbitals.occupied, orbitals.spectrum, holes)
         self.levels = operator.levels.rough()
-
-    @cached_property
-    def _coulomb_law(self) -> SpammMatrix:
-        """Transition charges, and the potentials that count, lie where the holes do."""
-        return self.sites.short_range_law(COULOMB_REACH, column_squares(self.holes) > 0)
 
     def __call__(self, x: SpammMatrix, shift: float = 0.0, slack: float = 1.0) -> SpammMatrix:
         """(A - shift) x, not projected on the virtual space: products with vectors in it do not need that."""
@@ -81,19 +66,13 @@ class Model:
         return x + y, x - y
 
     def exciton(self, x: SpammMatrix) -> Exciton:
-        return exciton(self.basis, self.sites, [self._over_functions(x, ROUGH_CULL * x.peak)])
+        return exciton(self.basis, self._law.sites, [self._over_functions(x, ROUGH_CULL * x.peak)])
 
     def _over_functions(self, x: SpammMatrix, cull: float) -> SpammMatrix:
         return products([(1.0, self.columns, x.astype(np.float32))], cull, cull)
 
     def _fields(self, x: SpammMatrix, cull: float) -> list[SpammMatrix]:
-        """-K[x] and, for singlets, 2 J[x], over the functions."""
-        density = self._over_functions(x, cull)
-        fields = [self.sites.times_law(density, *self._exchange_law)]
-        if self.singlet:
-            potential = 2 * self._coulomb_law.apply(density.diagonal())
-            fields.append(SpammMatrix.from_diagonal(potential.astype(np.float32)))
-        return fields
+        return self._law(self._over_functions(x, cull))
 
     def divide_by_gaps(self, x: SpammMatrix, slack: float = STEP_SLACK) -> SpammMatrix:
         return self.inverse_gaps(x, slack)
@@ -106,30 +85,8 @@ class Model:
     def correction(self, gradient: Dual, shift: float) -> tuple[Dual, float]:
         """The step that would remove a gradient, and by how much it would lower omega times p . q."""
         gx, gy = excitation_parts(gradient)
-        x = self._solve(gx, shift)
+        x = self.inverse_gaps.solve(partial(self, shift=shift, slack=STEP_SLACK), gx)
         if len(gradient) == 1:
             return (x,), x.dot(gx)
         y = self.deexcitation(x, gy)
         return (x + y, x - y), x.dot(gx) + y.dot(gy)
-
-    def _solve(self, gradient: SpammMatrix, shift: float) -> SpammMatrix:
-        """(A - shift)^-1 gradient, roughly, by conjugate gradients."""
-        size, drop = gradient.peak or 1.0, STEP_SLACK * ROUGH_CULL
-        r = combine([1 / size], [gradient], drop, np.float32)
-        direction = self.divide_by_gaps(r)
-        x, start = SpammMatrix.zeros(r.shape, np.float32), r.dot(direction)
-        remaining = start
-        for step in range(MOST_SOLVE_STEPS):
-            image = self(direction, shift, STEP_SLACK)
-            if (curvature := direction.dot(image)) <= 0:  # a model root lies below the shift: head for it
-                x = x + direction if step else direction
-                break
-            length = remaining / curvature
-            x, r = combine([1.0, length], [x, direction]), combine([1.0, -length], [r, image], drop)
-            z = self.divide_by_gaps(r, STEP_SLACK / (r.peak or 1.0))
-            before, remaining = remaining, r.dot(z)
-            if remaining < SOLVE_TOLERANCE**2 * start:
-                x += z
-                break
-            direction = combine([1.0, remaining / before], [z, direction], STEP_SLACK * ROUGH_TAU)
-        return x * size

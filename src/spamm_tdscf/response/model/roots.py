@@ -7,10 +7,10 @@ import numpy as np
 
 from spamm_tdscf.basis.sites import smooth_modes
 from spamm_tdscf.matrix import SpammMatrix, combine
-from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL
+from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, STEP_SLACK
 from spamm_tdscf.matrix.sites import row_means
 from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak
-from spamm_tdscf.response.model.coulomb_model import STEP_SLACK, Model
+from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.model.noise import FAINT_NOISE, SMOOTHINGS, Noise
 from spamm_tdscf.response.side_by_side import side_by_side
 from spamm_tdscf.response.subspace import Subspace

@@ -26,6 +26,7 @@ class Diis:
     def __init__(self) -> None:
         self.focks: list[PackedMatrix] = []
         self.errors: list[PackedMatrix] = []
+        self._weights = np.empty(0)
         self._last: tuple[SpammMatrix, SpammMatrix] | None = None
 
     def extrapolate(self, fock: SpammMatrix, error: SpammMatrix) -> SpammMatrix:
@@ -42,8 +43,14 @@ class Diis:
         lengths = np.sqrt(dots.diagonal()[:-1]) + DETAIL * error.norm() + np.finfo(np.float32).tiny
         normal = dots[:-1, :-1] / np.outer(lengths, lengths)
         np.fill_diagonal(normal, 1 + RIDGE)
-        weights = np.linalg.solve(normal, dots[-1, :-1] / lengths) / lengths
-        return fock - next(Stack(self.focks).combinations(weights[None], 0))
+        self._weights = np.linalg.solve(normal, dots[-1, :-1] / lengths) / lengths
+        return fock - next(Stack(self.focks).combinations(self._weights[None], 0))
+
+    def remainder(self) -> SpammMatrix:
+        """The commutator that goes with the last extrapolation."""
+        assert self._last
+        error, weights = self._last[1], np.append(-self._weights, 1.0)
+        return next(Stack([*self.errors, error]).combinations(weights[None], DETAIL * error.peak))
 
     def interrupt(self) -> None:
         """The next Fock matrix will not share the last one's error."""

@@ -21,6 +21,7 @@ LOOSEST_EXCHANGE = 1e-5  # in the first stage; a looser one saves little, and it
 NOISIEST = 1e-3  # of the first stage; more would spoil the history that DIIS takes into the next
 STAGE = 100.0  # each stage tightens the thresholds by this factor, and starts with a fresh build
 SHORTEST_STAGE = 3  # a stage that would end this near the final thresholds is not worth its fresh build
+ROTATION_GAIN = 4  # a rotation lowers the residual about this many times
 RETRY, LEAST_SLACK = 10, 0.01  # a stall at the final thresholds tightens them by this factor, down to that
 FALLING = 0.8  # a residual above this share of the lowest so far is no progress
 PATIENCE = 4  # cycles without progress, after which the iteration has stalled
@@ -109,7 +110,8 @@ def iterate(
                 )
             now.diis, watch = Diis(), _Watch()
         elif now.iteration < end:
-            if slack > 1 and now.residual < hamiltonian.noise(slack):
+            gain = ROTATION_GAIN if occupation.will_rotate(now) else 1
+            if slack > 1 and now.residual < gain * hamiltonian.noise(slack):
                 now.slack, watch = _tighter(slack), _Watch()
             elif watch.stalled > PATIENCE:
                 _remedy(now, watch, tolerance)

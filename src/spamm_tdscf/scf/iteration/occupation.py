@@ -4,6 +4,8 @@ import logging
 
 import numpy as np
 
+from spamm_tdscf.fock.model_fields import ModelFields
+from spamm_tdscf.fock.term import exact_exchange_of
 from spamm_tdscf.matrix import NoGapError, SpammMatrix, combine, products, purify
 from spamm_tdscf.matrix.functions.purify import Projection
 from spamm_tdscf.matrix.noise import banded_noise
@@ -16,7 +18,8 @@ log = logging.getLogger("spamm_tdscf")
 
 LOOSEST_LEAF = 3e-4  # at a looser threshold a purification no longer finds a small gap
 NOISE_SHARE = 0.02  # of the residual, for the threshold of the next density
-SMALL_ANGLE = 0.025  # the residual over the gap, below which a step is linear in the Fock matrix
+SMALL_ANGLE = 0.05  # the residual over the gap, below which a step is linear in the Fock matrix
+CONFIRMING_SHARE = 5e-4  # of the gap, for the threshold of a purification that only checks the occupation
 LEVEL_DRIFT = 5  # times the residual: how far HOMO and LUMO may move in a cycle
 LEVEL_SHIFT = 0.25  # hartree; about a gap that converges without help
 DISORDER = 2e-3  # hartree; splits a degenerate level by more than the first thresholds blur it
@@ -38,6 +41,7 @@ class Occupation:
     def __init__(self, hamiltonian: Hamiltonian) -> None:
         self.occupied, self.tau = hamiltonian.occupied, hamiltonian.tau
         self.may_rotate = self.occupied < hamiltonian.basis.size
+        self._model = ModelFields(hamiltonian.basis, exact_exchange_of(hamiltonian.terms))
         self._rotation: Rotation | None = None  # while there is one, it has made the present density
 
     def commutator(self, fock: SpammMatrix, now: Progress) -> SpammMatrix:
@@ -50,8 +54,8 @@ class Occupation:
 
     def advance(self, fock: SpammMatrix, now: Progress) -> None:
         """The next density. A level shift lowers the orbitals that are now occupied."""
-        if not now.shift and self._is_near(now):
-            self._rotate(fock, now)
+        if self.will_rotate(now):
+            self._rotate(fock, now, now.diis.remainder())
             return
         self._rotation = None
         try:
@@ -67,7 +71,7 @@ class Occupation:
         near, tau = now.spectrum, self.tau * now.slack
         if rotating := bool(near) and self._is_near(now):
             assert near
-            tau = max(tau, min(LOOSEST_LEAF, NOISE_SHARE * SMALL_ANGLE * near.gap))
+            tau = max(tau, min(LOOSEST_LEAF, CONFIRMING_SHARE * near.gap))
         dtype = precision(near.lowest, near.highest, tau) if near and rotating else np.float64
         lowest, now.spectrum = purify(fock.astype(dtype), self.occupied, tau, near)
         same = (lowest - now.density).norm() < OTHER_OCCUPATION
@@ -78,14 +82,19 @@ class Occupation:
             now.density, self._rotation = lowest, None
         return same
 
+    def will_rotate(self, now: Progress) -> bool:
+        return not now.shift and self._is_near(now)
+
     def _is_near(self, now: Progress) -> bool:
         return self.may_rotate and now.spectrum is not None and now.residual < SMALL_ANGLE * now.spectrum.gap
 
-    def _rotate(self, fock: SpammMatrix, now: Progress) -> None:
+    def _rotate(self, fock: SpammMatrix, now: Progress, residual: SpammMatrix | None = None) -> None:
         assert now.spectrum
         tau = self.tau * now.slack
-        self._rotation = self._rotation or Rotation(fock, now.density, self.occupied, now.spectrum, tau)
-        now.density = self._rotation.follow(fock, tau)
+        self._rotation = self._rotation or Rotation(
+            fock, now.density, self.occupied, now.spectrum, tau, self._model
+        )
+        now.density = self._rotation.follow(fock, tau, residual)
 
     def _shifted_projection(self, fock: SpammMatrix, now: Progress) -> Projection:
         """The next density need only be exact to a small share of its distance from self-consistency."""

@@ -2,13 +2,22 @@
 
 A purification costs some twenty products however little the density changes, and its truncation, times the
 depth of the core levels, leaves a floor under the residual. A rotation is computed relative to its own size,
-and adds to the orbitals exactly the leaves that the residual asks for.
+and adds to the orbitals exactly the leaves that the residual asks for. It also allows for how the Fock
+matrix will answer it, as far as the model foresees that.
 """
 
 import numpy as np
 
+from spamm_tdscf.fock.model_fields import ModelFields
 from spamm_tdscf.matrix import SpammMatrix, Spectrum, combine, products
-from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, ROUGH_TAU, InverseGaps, Levels, without_occupied
+from spamm_tdscf.matrix.functions.gaps import (
+    ROUGH_CULL,
+    ROUGH_TAU,
+    STEP_SLACK,
+    InverseGaps,
+    Levels,
+    without_occupied,
+)
 from spamm_tdscf.matrix.functions.localise import localised_rows, orthonormalised
 from spamm_tdscf.matrix.spamm import CULLING
 
@@ -17,6 +26,7 @@ STUCK = 0.9  # a refinement that leaves this share of the largest element has dr
 DEEPEST_STEP = 0.1  # of a gradient over the spectrum's width: a threshold that keeps a core level's step
 LEFT_OVER = 0.06  # of the gradient, by a step; less does not make DIIS converge sooner
 MOST_REFINEMENTS = 6  # bounds the cost of a step; the next cycle makes up for the rest
+LARGEST_ANSWER = 2  # times the residual; near an instability of its own the model would give any
 LEVELS_TAU = ROUGH_CULL / 10  # finer, since the Laplace sum's exponentials magnify the levels' errors
 
 
@@ -24,8 +34,15 @@ class Rotation:
     """Occupied orbitals that follow a Fock matrix which changes little."""
 
     def __init__(
-        self, fock: SpammMatrix, density: SpammMatrix, occupied: int, spectrum: Spectrum, tau: float
+        self,
+        fock: SpammMatrix,
+        density: SpammMatrix,
+        occupied: int,
+        spectrum: Spectrum,
+        tau: float,
+        model: ModelFields,
     ) -> None:
+        self._model = model
         self.orbitals = localised_rows(density.astype(np.float64), occupied, tau)
         levels = Levels.of(fock, self.orbitals.astype(np.float32), spectrum, LEVELS_TAU)
         self._levels, self._divide = levels.rough(), InverseGaps(levels, self.orbitals, spectrum)
@@ -39,8 +56,11 @@ class Rotation:
         half = products([(1.0, self.orbitals.astype(np.float32).T, gradient)], drop, drop)
         return combine([1.0, -1.0], [half.T, half], drop)
 
-    def follow(self, fock: SpammMatrix, tau: float) -> SpammMatrix:
-        """Turn the orbitals into those of `fock`, and return their density."""
+    def follow(self, fock: SpammMatrix, tau: float, residual: SpammMatrix | None = None) -> SpammMatrix:
+        """Turn the orbitals into those of `fock`, and return their density.
+
+        Given the `residual` [F, P] of the density that `fock` belongs to, aim at self-consistency instead.
+        """
         if self._known:
             (last, gradient), self._known = self._known, None
             change = combine([1.0, -1.0], [fock, last], CULLING * tau, np.float32)
@@ -48,8 +68,26 @@ class Rotation:
             del change, last
         else:
             gradient = self._gradient(fock, self.orbitals, tau)
+        if residual is not None:
+            gradient += self._answer(residual)
         self.orbitals = orthonormalised(self.orbitals - self._over_gaps(gradient, tau), tau)
         return products([(1.0, self.orbitals.T, self.orbitals)], CULLING * tau, tau, symmetric=True)
+
+    def _answer(self, residual: SpammMatrix) -> SpammMatrix:
+        """What the model's Fock matrix adds to the gradient, for the step that removes a residual."""
+        rows, cull = combine([1.0], [self.orbitals], ROUGH_CULL, np.float32), STEP_SLACK * ROUGH_CULL
+        columns, size = rows.T, residual.peak or 1.0
+
+        def coupling(step: SpammMatrix) -> list[tuple[float, SpammMatrix, SpammMatrix]]:
+            half = products([(1.0, columns, step)], cull, cull)
+            return [(1.0, rows, field) for field in self._model(half + half.T)]
+
+        force = products([(1 / size, rows, residual)], cull, cull)
+        step = self._divide.solve(
+            lambda x: products([*self._levels.times_gaps(x), *coupling(x)], cull, cull), force
+        )
+        answer = without_occupied(products(coupling(step), cull, cull), rows, columns, cull, cull)
+        return answer * (size * min(1.0, LARGEST_ANSWER * force.norm() / (answer.norm() or 1.0)))
 
     def _gradient(self, fock: SpammMatrix, orbitals: SpammMatrix, tau: float) -> SpammMatrix:
         """C F Q. The second projection removes the orbitals' own error times the core levels."""

@@ -1,0 +1,44 @@
+"""G without integrals: a damped Coulomb law between the functions, as with zero differential overlap."""
+
+from functools import cached_property
+
+import numpy as np
+
+from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.basis.sites import function_sites
+from spamm_tdscf.fock.exact_exchange import ExactExchange
+from spamm_tdscf.matrix import SpammMatrix
+
+# By `singlet`; `python -m benchmarks.calibration model` shows that these place the lowest roots of small
+# molecules best. Without the lift, a hole in a lone pair or a pi bond would hold an electron in a sigma*
+# orbital too tightly, by an amount that differs between like molecules.
+HARDNESS_SCALE = {True: 0.9, False: 1.05}
+LIFT = {True: 1.8, False: 1.45}  # bohr, for a function of unit width
+COULOMB_REACH = 30.0  # bohr; a change of the density is neutral over shorter distances
+
+
+class ModelFields:
+    """Charges, and the potentials that count, lie on the `needed` functions."""
+
+    def __init__(
+        self, basis: Basis, share: ExactExchange, singlet: bool = True, needed: np.ndarray | None = None
+    ) -> None:
+        self.sites = function_sites(basis, HARDNESS_SCALE[singlet], LIFT[singlet])
+        blur = np.pi / (4 * share.omega**2) if share.long_range else 0.0  # gives erf(omega r) / r at r = 0
+        self._exchange_law, self._singlet, self._needed = (
+            (-share.full, -share.long_range, blur),
+            singlet,
+            needed,
+        )
+
+    def __call__(self, density: SpammMatrix) -> list[SpammMatrix]:
+        """-K and, for singlets, 2 J of a float32 density in the Loewdin basis."""
+        fields = [self.sites.times_law(density, *self._exchange_law)]
+        if self._singlet:
+            potential = 2 * self._coulomb_law.apply(density.diagonal())
+            fields.append(SpammMatrix.from_diagonal(potential.astype(np.float32)))
+        return fields
+
+    @cached_property
+    def _coulomb_law(self) -> SpammMatrix:
+        return self.sites.short_range_law(COULOMB_REACH, self._needed)
