@@ -285,3 +285,12 @@ def test_deep_core_levels_leave_no_floor_under_the_residual(caplog):
         mf = RHF(molecule(row), Accuracy(1e-4, 1e-8, scf_tolerance=4e-5), max_cycle=12).run()
     assert mf.converged and "stalled" not in caplog.text
     assert (np.diff(np.log(mf.residuals[-4:])) < -0.5).all()
+
+
+def test_the_model_saves_cycles_and_leaves_the_answer(monkeypatch):
+    mol = structures.ppv(2, "3-21g")
+    foreseeing = RHF(mol, "tight").run()
+    monkeypatch.setattr("spamm_tdscf.scf.iteration.rotation.LARGEST_ANSWER", 0)
+    plain = RHF(mol, "tight").run()
+    assert foreseeing.n_iterations <= 0.8 * plain.n_iterations
+    assert foreseeing.e_tot == pytest.approx(plain.e_tot, abs=1e-7)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from copy import copy
-from functools import partial
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from spamm_tdscf.matrix import SpammMatrix, combine
 # A response's slack counts twice for Coulomb, up to this: a transition density is neutral, and its errors
 # have either sign. Twice as much moves the roots of a chain, a liquid and a dye by at most 1.4e-6.
 RESPONSE_COULOMB_SLACK = 15
+STEP_COULOMB_SLACK = 10  # a step of the ground state is neutral too, so it goes this far towards tau_2e
 
 
 class CoulombExchange(Term):
@@ -40,13 +40,20 @@ class CoulombExchange(Term):
         return Potential(matrix, density.dot(matrix) + attraction + self.coulomb.nuclear_repulsion())
 
     def guess(self, density: SpammMatrix, slack: float) -> SpammMatrix:
-        return self._build([density], slack, True, self.accuracy, nuclei=True)[0]
+        return self._build([density], slack, True, self.accuracy, 1.0, nuclei=True)[0]
 
     def change(self, step: SpammMatrix, memory: None, slack: float, step_slack: float) -> Change:
-        return Change(self._build([step], step_slack, True, self.accuracy)[0])
+        looser = np.clip(self.accuracy.tau_2e / self.accuracy.tau_coulomb, 1, STEP_COULOMB_SLACK)
+        return Change(self._build([step], step_slack, True, self.accuracy, float(looser))[0])
 
     def response(self, density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy) -> Kernel:
-        return partial(self._build, symmetric=False, accuracy=accuracy, coulomb=singlet)
+        def respond(densities: Sequence[SpammMatrix], slack: float) -> list[SpammMatrix]:
+            if not singlet:
+                k = self._exchange(densities, slack * accuracy.tau_2e, False)
+                return [-k.pop(0) for _ in densities]
+            return self._build(densities, slack, False, accuracy, min(max(slack, 1), RESPONSE_COULOMB_SLACK))
+
+        return respond
 
     def focused(self, weights: np.ndarray, accuracy: Accuracy) -> Term:
         """Exchange needs no help: it reaches only as far as the density."""
@@ -63,14 +70,11 @@ class CoulombExchange(Term):
         slack: float,
         symmetric: bool,
         accuracy: Accuracy,
-        *,
-        coulomb: bool = True,
+        looser: float,
         nuclei: bool = False,
     ) -> list[SpammMatrix]:
+        """Coulomb's slack is `looser` times that of exchange."""
         k = self._exchange(densities, slack * accuracy.tau_2e, symmetric)
-        if not coulomb:
-            return [-k.pop(0) for _ in densities]
-        looser = 1 if symmetric else min(max(slack, 1), RESPONSE_COULOMB_SLACK)
         fields = self.coulomb.fields(densities, looser * slack * accuracy.tau_coulomb, nuclei, factor=2.0)
         dtype = float if symmetric else densities[0].dtype  # a ground state's potential has deep cores
         return [combine([1.0, -1.0], [j, k.pop(0)], dtype=dtype) for j in fields]
