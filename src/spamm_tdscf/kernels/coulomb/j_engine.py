@@ -16,7 +16,10 @@ from spamm_tdscf.kernels.simd.lanes import Index, Lanes, Vec, index, total
 from spamm_tdscf.kernels.simd.native import routine
 
 GEOMETRY = 4  # a source's record: its position in its leaf, its width, then the charges of each density
-MAX_UNROLLED = 4  # higher orders share one routine for each sum of orders, in float64
+# Two sites have a routine of their own up to this order each, and in float32, where nearly all the work is,
+# up to this sum of orders. The others share one for each sum.
+MAX_UNROLLED, MAX_UNROLLED_SUM = 4, 10
+HIGHEST_SINGLE = 6  # that of two f shells; beyond it there are too few sites to repay the compiler
 Powers = tuple[int, ...]
 
 
@@ -25,10 +28,10 @@ def near_routines(orders: Sequence[int]) -> np.ndarray:
     table = np.zeros((2, max(orders) + 1, max(orders) + 1), np.int64)
     for target in orders:
         for source in orders:
-            if max(target, source) <= MAX_UNROLLED:
-                table[:, target, source] = [_near_field(bits, target + source, target) for bits in (64, 32)]
-            else:
-                table[0, target, source] = _near_field(64, target + source, None)
+            highest, both = max(target, source), target + source
+            table[0, target, source] = _near_field(64, both, target if highest <= MAX_UNROLLED else None)
+            if highest <= HIGHEST_SINGLE:
+                table[1, target, source] = _near_field(32, both, target if both <= MAX_UNROLLED_SUM else None)
     return table
 
 

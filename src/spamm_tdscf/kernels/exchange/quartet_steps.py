@@ -16,6 +16,7 @@ from spamm_tdscf.kernels.simd.lanes import Index, Lanes, Vec, total
 
 Shapes = tuple[Shape, Shape]
 LONGEST_UNROLLED = 700  # coefficients; longer expansions (f and g shells) run from a table
+LONGEST_SINGLE_BRA = 2500  # the same for float32 bras, which are the larger pair of nearly every quartet
 
 
 class Layout(NamedTuple):
@@ -51,14 +52,15 @@ def contract_ket(
     def signed(t: int) -> Vec:
         return -r(indices[t]) if sum(indices[t]) % 2 else r(indices[t])
 
-    _contract(v, shapes, signed, lambda k: v.load(ket, k), half, pitch, assign)
+    _contract(v, shapes, signed, lambda k: v.load(ket, k), half, pitch, assign, LONGEST_UNROLLED)
 
 
 def contract_bra(
     v: Lanes, shapes: Shapes, bra: ir.Value, half: ir.Value, eri: ir.Value, assign: bool = False
 ) -> None:
     """For one pair of ket functions: `half` points at half[cd][0], and `eri` at eri[cd][0]."""
-    _contract(v, shapes, lambda t: v.load(half, t), lambda k: v.broadcast(bra, k), eri, 1, assign)
+    longest = LONGEST_SINGLE_BRA if v.bits == 32 else LONGEST_UNROLLED
+    _contract(v, shapes, lambda t: v.load(half, t), lambda k: v.broadcast(bra, k), eri, 1, assign, longest)
 
 
 def _contract(
@@ -69,9 +71,10 @@ def _contract(
     out: ir.Value,
     pitch: int,
     assign: bool,
+    longest: int,
 ) -> None:
     groups = _by_function_pair(shapes)
-    if len(expansion(*shapes).terms) <= LONGEST_UNROLLED:
+    if len(expansion(*shapes).terms) <= longest:
         # As many sums as fit stay in registers, and each value is loaded once for them all.
         blocks = -(-len(groups) // (v.registers * 3 // 4))
         for n in range(blocks):
