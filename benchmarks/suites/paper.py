@@ -100,7 +100,7 @@ def variational(bench: Bench) -> None:
 def figure2(bench: Bench) -> None:
     """PPV in 6-31G** towards its bulk limit, at two pairs of thresholds."""
     sizes = bench.sizes([2, 4, 8, 16, 32, 64], [1, 2])
-    plan = {"1e-4": sizes, "1e-5": sizes, "quirqi": _up_to(sizes, 1 if bench.quick else 32)}
+    plan = {"1e-4": sizes, "1e-5": sizes, "quirqi": sizes[:1] if bench.quick else sizes}
     _bulk_limit(bench, "figure2", bench.system("ppv", "6-31g**"), plan)
 
 
@@ -171,7 +171,7 @@ def _bulk_limit(
                 title=r"{$\tau_\mathrm{mtx}$, $\tau_\mathrm{2e}$}",
             )
             label = max(reversed(curves), key=lambda label: len(curves[label]))
-            _cost_inset(_inset(axes), curves[label], label, unit, x)
+            _cost_inset(_inset(axes), curves[label], theirs, label, unit, x)
     table(
         f"thresholds | {unit} | functions | hartree | builds | exciton size / Å | memory / MB | "
         + " | ".join(f"{kind} for each build, millions | since half the size" for kind in WORK.values())
@@ -199,11 +199,21 @@ def _per_build(point: dict, kind: str) -> float:
     return point["response_work"][kind] / point["n_builds"] / 1e6
 
 
-def _cost_inset(axes: Any, series: Series, label: str, unit: str, x: str | None) -> None:
+def _cost_inset(axes: Any, series: Series, quirqi: Series, label: str, unit: str, x: str | None) -> None:
     for kind, factor in INSET_FACTORS.items():
         shown = WORK[kind] + f" x {factor}" * (factor > 1)
         color = f"C{3 + len(axes.lines)}"
         curve(axes, series, lambda p, k=kind, f=factor: f * _per_build(p, k), shown, x, ms=3, color=color)
+    factor = INSET_FACTORS["leaf_products"]
+    style = {"marker": "x", "ms": 4, "color": "black"}
+    curve(
+        axes,
+        quirqi,
+        lambda p: factor * _per_build(p, "leaf_products"),
+        f"the same, QUIRQI at {_pair('1e-4')}",
+        x,
+        **style,
+    )
     axes.set_title(f"response at {label}", fontsize=8)
     axes.set_xlabel(unit, fontsize=8)
     axes.set_ylabel("millions per build", fontsize=8)

@@ -61,14 +61,14 @@ def release(bench: Bench) -> None:
 
 
 def published(bench: Bench) -> None:
-    """Tamoxifen in def2-TZVPP and the mRouge pocket, beside published times on a GPU."""
+    """Tamoxifen in def2-TZVPP and the mRouge pocket on one thread, beside published times on a GPU."""
     cases = {
         "tamoxifen": (TAMOXIFEN, TAMOXIFEN_SECONDS, TAMOXIFEN_ROOTS),
         "mrouge": (MROUGE | {"xc": MROUGE_FUNCTIONAL}, MROUGE_SECONDS, ()),
     }
     rows = []
     for name, (job, seconds, roots) in ({"waters": (SMALL, None, ())} if bench.quick else cases).items():
-        if p := _point(bench, name, "command", job):
+        if p := _point(bench, name, "command", job | {"threads": 1}):
             error = max((HARTREE_IN_EV * abs(x - y) for x, y in zip(p["energies"], roots)), default=None)
             rows.append((name, p["n_ao"], p["wall"], p["peak_memory_mb"] / 1e3, seconds, error))
     table("job | functions | seconds | GB | published seconds | largest difference of a root / eV", rows)

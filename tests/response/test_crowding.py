@@ -42,3 +42,15 @@ def test_the_model_places_a_donor_an_acceptor_and_a_free_water_alike():
     levels = Guesses(model, np.random.default_rng(0), wanted=3).lowest().levels[:3]
     offsets = levels - dense.roots(dense.ground(mol), 3, True, True).e
     assert np.ptp(offsets) < RIVAL_WINDOW and abs(offsets).max() < model.error
+
+
+def test_the_models_settled_roots_keep_no_history():
+    """In a large liquid, the search for spares would otherwise hold more than the solver ever does."""
+    mol, sizes = st.structures.ppv(2, "sto-3g"), []
+    model = Model(Liouvillian(Orbitals(st.RHF(mol, "loose").run().state), singlet=True, tamm_dancoff=True))
+    roots = Guesses(model, np.random.default_rng(0), wanted=1).lowest()
+    roots.find(1, 20)
+    ritz = roots._space.ritz
+    roots._space.ritz = lambda: sizes.append(len(roots._space)) or ritz()
+    roots.find(1, 24)
+    assert len(roots.levels) == 24 and max(sizes) < 3 * 24
