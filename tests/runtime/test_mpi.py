@@ -41,7 +41,7 @@ def test_ranks_share_the_work_and_match_one_process_and_each_other(ranks, xc, ki
     each = reports(
         ranks,
         f"""
-mf = st.RKS(st.structures.ppv(2, "sto-3g"), {xc!r}, grid_level=1, comm=world)
+mf = st.RKS(st.structures.ppv(3, "sto-3g"), {xc!r}, grid_level=1, comm=world)
 with ledger.recording() as record:
     td = st.TDDFT(mf, callback=lambda step: world.rank or step.snapshot()).run()
 strength = td.oscillator_strength()[0] if world.rank == 0 else None
@@ -50,7 +50,7 @@ bits = digest(mf.state.fock, mf.state.density, *matrices)
 report(same=[mf.e_tot, td.e[0], bits], strength=strength, work=record.work)
 """,
     )
-    mf = st.RKS(st.structures.ppv(2, "sto-3g"), xc, grid_level=1)
+    mf = st.RKS(st.structures.ppv(3, "sto-3g"), xc, grid_level=1)
     with ledger.recording() as serial:
         td = st.TDDFT(mf).run()
     assert [rank["same"] for rank in each] == [each[0]["same"]] * ranks
