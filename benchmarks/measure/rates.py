@@ -11,8 +11,8 @@ from spamm_tdscf.basis.pairs import PairClass, shell_pairs
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.coulomb.build import Coulomb, _sites
 from spamm_tdscf.fock.xc import Functional, Quadrature
-from spamm_tdscf.kernels.coulomb.gaussian_potential import FITS
 from spamm_tdscf.kernels.coulomb.j_engine import _add_unrolled
+from spamm_tdscf.kernels.integrals.gaussian_potential import TABLES
 from spamm_tdscf.kernels.integrals.shapes import expansion, hermites
 
 SEED_FLOPS = 20  # the distance, the exponents and the Boys function's asymptote, for one primitive quartet
@@ -74,7 +74,7 @@ class _Tally:
 
 def _coulomb_flops(target: int, source: int) -> int:
     """Between two Gaussians of these orders."""
-    order, polynomial, tally = target + source, 2 * FITS[64][1], _Tally()
+    order, polynomial, tally = target + source, 2 * TABLES[64][1], _Tally()
     _add_unrolled(tally, [tally] * 3, [tally] * (order + 1), None, None, target)
     return SEED_FLOPS + polynomial + (polynomial + 5 * order if order else 0) + tally.flops
 

@@ -61,15 +61,16 @@ def _routines(
     basis: Basis, pairs: ShellPairs, records: list[np.ndarray], share: ExactExchange
 ) -> onx.Routines:
     dtype, shapes = records[0].dtype, [c.shapes for c in pairs]
+    parts = quartets.Parts(bool(share.full), bool(share.long_range))
     plans = np.zeros((len(shapes), len(shapes), quartets.PLAN), np.int64)
     for bra, ket in zip(*np.tril_indices(len(shapes))):
-        plans[bra, ket] = quartets.plan(shapes[bra], shapes[ket], 8 * dtype.itemsize, bool(share.long_range))
+        plans[bra, ket] = quartets.plan(shapes[bra], shapes[ket], 8 * dtype.itemsize, parts)
     rounded: np.ndarray = basis.shells.centre.astype(dtype)
     return onx.Routines(
         plans,
         np.array([own.ctypes.data for own in records], np.int64),
         np.hstack([rounded, basis.shells.centre - rounded]).astype(dtype),
-        np.array([share.full, share.long_range, share.omega**2], dtype),
+        np.array([share.full, share.long_range, share.omega**-2 if share.long_range else 0], dtype),
         np.empty(0, np.int64),
         np.empty(0, np.int64),
     )

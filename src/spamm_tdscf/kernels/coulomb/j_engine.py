@@ -7,9 +7,9 @@ from math import comb, factorial, prod
 import numpy as np
 from llvmlite import ir
 
-from spamm_tdscf.kernels.coulomb.gaussian_potential import boys_argument, gaussian_seeds
 from spamm_tdscf.kernels.coulomb.multipoles import correlate
 from spamm_tdscf.kernels.coulomb.sites import BATCH, LEAF_SITES, MAX_ORDER
+from spamm_tdscf.kernels.integrals.gaussian_potential import potential, with_powers
 from spamm_tdscf.kernels.integrals.hermite import looped_recursion
 from spamm_tdscf.kernels.integrals.shapes import hermites
 from spamm_tdscf.kernels.simd.lanes import Index, Lanes, Vec, index, total
@@ -123,7 +123,7 @@ def _near_field(
     geometry, records = map(v.floats, arguments[:2])
     shifts, potentials = map(Lanes(b, 64).floats, arguments[2:4])
     runs, (run_count, densities, stride, targets, sources) = v.integers(arguments[4]), arguments[5:]
-    unroll = target_order is not None
+    unroll, form = target_order is not None, potential(v, order)
     if target_order is not None:
         targets, sources = comb(target_order + 3, 3), comb(order - target_order + 3, 3)
     sums, kept = v.scratch(targets if unroll else comb(MAX_ORDER + 3, 3)), v.scratch(LEAF_SITES * (order + 2))
@@ -143,10 +143,11 @@ def _near_field(
         for run in v.repeat(run_count):  # three short loops overlap their iterations better than one long one
             for record, arm, own in members(run):
                 width = batch.load(geometry, 3) + v.broadcast(record, 3)
-                for n, x in enumerate(boys_argument(v, total(x * x for x in arm), width)):
+                for n, x in enumerate(form.argument(total(x * x for x in arm), width)):
                     v.store(x, own, n)
             for _, _, own in members(run):
-                for n, x in enumerate(gaussian_seeds(v, v.load(own, 0), v.load(own, 1), order)):
+                factors, root = form.factors(v.load(own, 0)), v.load(own, 1)
+                for n, x in enumerate(with_powers(factors, root, root * root)):
                     v.store(x, own, n)
             for density in v.repeat(densities):
                 v.clear(sums, targets, unroll)

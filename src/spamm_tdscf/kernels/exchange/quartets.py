@@ -20,7 +20,7 @@ from spamm_tdscf.kernels.exchange.quartet_steps import (
     contract_ket,
     digest,
 )
-from spamm_tdscf.kernels.integrals.hermite import Attenuation, looped_recursion, recursion, seeds
+from spamm_tdscf.kernels.integrals.hermite import Range, looped_recursion, recursion, seeds
 from spamm_tdscf.kernels.integrals.shapes import HEADER, expansion, hermites
 from spamm_tdscf.kernels.simd.lanes import INDEX, Index, Lanes, Vec
 from spamm_tdscf.kernels.simd.native import POINTER, call_address, routine
@@ -30,6 +30,13 @@ BRA_ENTRY = 5  # first record, end of the records, shell a, and the column slots
 PLAN = 160 + 32  # int64 in the plan of one class of quartets
 HIGHEST_UNROLLED_ORDER = 8
 LARGEST_UNROLLED = 16  # integrals in a quartet; past this the calls between steps cost nothing
+
+
+class Parts(NamedTuple):
+    """Which of 1 / r and erf(omega r) / r the operator has."""
+
+    full: bool
+    long_range: bool
 
 
 class Arguments(NamedTuple):
@@ -46,7 +53,7 @@ class Arguments(NamedTuple):
     columns: ir.Value
     sums: ir.Value
     sides: ir.Value
-    operator: ir.Value  # full share, long-range share, omega squared
+    operator: ir.Value  # full share, long-range share, 1 / omega^2
     work: ir.Value
 
 
@@ -63,18 +70,18 @@ def work_vectors(layout: Layout) -> int:
     return layout.side**3 + layout.eri * (layout.half + layout.eri) + 5
 
 
-def plan(bra: Shapes, ket: Shapes, bits: int, attenuated: bool) -> np.ndarray:
+def plan(bra: Shapes, ket: Shapes, bits: int, parts: Parts) -> np.ndarray:
     """The address of the routine for a class of quartets, followed by what the shared loop needs to know."""
     row = np.zeros(PLAN, np.int64)
     top = max(shape.top for shape in bra + ket)
     if top < 2 and bra[0].size * bra[1].size * ket[0].size * ket[1].size <= LARGEST_UNROLLED:
-        row[0] = _unrolled(bra, ket, bits, attenuated)
+        row[0] = _unrolled(bra, ket, bits, parts)
         return row
     layout, outer, inner = layout_for(top), expansion(*bra), expansion(*ket)
     places = [layout.place(t) for t in hermites(outer.order)]
     values = _Plan(
         _shared(layout, bits),
-        _hermite_step(outer.order + inner.order, layout, bits, attenuated),
+        _hermite_step(outer.order + inner.order, layout, bits, parts),
         _ket_step(ket, layout, bits),
         _bra_step(bra, layout, bits),
         _digest_step(bra[0].size, (ket[0].size, ket[1].size), layout, bits),
@@ -153,13 +160,17 @@ class _Quartet:
                 step(source, BraSide(*shells[source], columns), BraSide(*shells[target], sums))
 
 
-def _attenuation(v: Lanes, operator: ir.Value, attenuated: bool) -> Attenuation | None:
-    return Attenuation(*(v.broadcast(v.floats(operator), k) for k in range(3))) if attenuated else None
+def _ranges(v: Lanes, operator: ir.Value, parts: Parts) -> list[Range]:
+    """The plain Coulomb operator goes without its share."""
+    if not parts.long_range:
+        return [Range()]
+    full, long_range, blur = (v.broadcast(v.floats(operator), k) for k in range(3))
+    return [Range(full)] * parts.full + [Range(long_range, blur)]
 
 
 @routine(SIGNATURE)
 def _unrolled(
-    builder: ir.IRBuilder, raw: Sequence, bra: Shapes, ket: Shapes, bits: int, attenuated: bool
+    builder: ir.IRBuilder, raw: Sequence, bra: Shapes, ket: Shapes, bits: int, parts: Parts
 ) -> None:
     v, args, outer, inner = Lanes(builder, bits), Arguments(*raw), expansion(*bra), expansion(*ket)
     na, nb, nc, nd = (shape.size for shape in bra + ket)
@@ -171,7 +182,7 @@ def _unrolled(
             with quartet.bras() as bra_record:
                 half = v.zeros(nc * nd * len(indices))
                 with quartet.kets(bra_record) as (ket_record, p, q, arm):
-                    operator = _attenuation(v, args.operator, attenuated)
+                    operator = _ranges(v, args.operator, parts)
                     r = recursion(arm, seeds(v, p, q, arm, outer.order + inner.order, operator))
                     for i, t in enumerate(indices):
                         shifted = {
@@ -232,11 +243,11 @@ def _shared(builder: ir.IRBuilder, raw: Sequence, layout: Layout, bits: int) -> 
 
 @routine("ppp")
 def _hermite_step(
-    builder: ir.IRBuilder, raw: Sequence, order: int, layout: Layout, bits: int, attenuated: bool
+    builder: ir.IRBuilder, raw: Sequence, order: int, layout: Layout, bits: int, parts: Parts
 ) -> None:
     v = Lanes(builder, bits)
     (p, q, *arm), cube = (v.load(v.floats(raw[0]), k) for k in range(5)), v.floats(raw[2])
-    start = seeds(v, p, q, arm, order, _attenuation(v, raw[1], attenuated))
+    start = seeds(v, p, q, arm, order, _ranges(v, raw[1], parts))
     if order > HIGHEST_UNROLLED_ORDER:
         looped_recursion(v, arm, start, cube, layout.place)
         return

@@ -1,104 +1,43 @@
-"""The Boys function and the Hermite Coulomb integrals R_tuv, emitted as SIMD code."""
+"""The Hermite Coulomb integrals R_tuv, emitted as SIMD code."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from math import factorial, pi
-from typing import Any, NamedTuple
+from math import pi
+from typing import NamedTuple
 
-import numpy as np
 from llvmlite import ir
-from numpy.polynomial import chebyshev
-from scipy.special import gamma, gammainc
 
+from spamm_tdscf.kernels.integrals.gaussian_potential import potential, with_powers
 from spamm_tdscf.kernels.integrals.shapes import hermites
-from spamm_tdscf.kernels.simd.lanes import LOOKUP, Lanes, Vec, total
-
-# By precision: the width of the intervals on which polynomials are fitted, and their degree. Past the
-# last interval exp(-T) is below the rounding error and the asymptote takes over.
-FITS = {32: (1.75, 7), 64: (2.5, 14)}
+from spamm_tdscf.kernels.simd.lanes import Lanes, Vec, total
 
 
-class Attenuation(NamedTuple):
-    """The operator (full + long_range * erf(omega r)) / r."""
+class Range(NamedTuple):
+    """A part of the operator: share * erf(r / sqrt(blur)) / r. None stands for 1 and for 0."""
 
-    full: Vec
-    long_range: Vec
-    omega_squared: Vec
-
-
-def _exact_boys(order: int, t: np.ndarray) -> np.ndarray:
-    return gamma(order + 0.5) * gammainc(order + 0.5, t) / (2 * t ** (order + 0.5))
+    share: Vec | None = None
+    blur: Vec | None = None
 
 
-def _fit(function: Callable[..., Any], degree: int) -> np.ndarray:
-    """Monomial coefficients of the Chebyshev interpolant on [-1, 1], lowest first."""
-    fitted = chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree))
-    return np.pad(fitted, (0, degree + 1 - len(fitted)))
+def seeds(v: Lanes, p: Vec, q: Vec, arm: Sequence[Vec], order: int, ranges: Sequence[Range]) -> list[Vec]:
+    """R_000 of the auxiliary orders 0 to `order`, over sqrt(p + q), for exponents p and q `arm` apart.
 
-
-def _horner(coefficients: Sequence[Vec], x: Vec) -> Vec:
-    """Even and odd powers apart, which halves the chain of dependent instructions."""
-    square, halves = x * x, []
-    for part in (coefficients[0::2], coefficients[1::2]):
-        halves.append(part[-1])
-        for c in reversed(part[:-1]):
-            halves[-1] = halves[-1] * square + c
-    return halves[0] + halves[1] * x
-
-
-def boys(v: Lanes, t: Vec, order: int) -> list[Vec]:
-    """F_0(t) to F_order(t). The tables are 16 intervals long, so that they stay in registers."""
-    step, degree = FITS[v.bits]
-    near, slots = v.less(t, LOOKUP * step * (1 - 1e-6)), v.scratch(order + 1)
-    root = v.inverse_root(t)  # lanes with t = 0 are near, and discard it
-    far, inverse = [root * (pi**0.5 / 2)], root * root
-    for n in range(order):
-        far.append(far[-1] * (inverse * (n + 0.5)))
-    for n, value in enumerate(far):
-        v.store(value, slots, n)
-    with v.builder.if_then(v.any(near)):
-        position = v.select(near, t * (1 / step), v.constant(0))
-        interval, x = v.whole(position), (position - v.call("floor", position)) * 2 - 1
-        middles = (np.arange(LOOKUP) + 0.5) * step
-        fits = [_fit(lambda x, m=m: _exact_boys(order, m + x * step / 2), degree) for m in middles]
-        *coefficients, decay = v.lookup([*np.transpose(fits), np.exp(-middles)], interval)
-        value = _horner(coefficients, x)
-        v.store(v.select(near, value, far[order]), slots, order)
-        if order:
-            series = [v.constant(c) for c in _exponential(step / 2, degree)]
-            decay, twice = decay * _horner(series, x), t * 2
-            for n in reversed(range(order)):
-                value = (value * twice + decay) * (1 / (2 * n + 1)) if n else value * twice + decay
-                v.store(v.select(near, value, far[n]), slots, n)
-    return [v.load(slots, n) for n in range(order + 1)]
-
-
-def _exponential(rate: float, degree: int) -> np.ndarray:
-    """exp(-rate x) on [-1, 1]: a long Taylor series, economised."""
-    taylor = [(-rate) ** k / factorial(k) for k in range(30)]
-    return chebyshev.cheb2poly(chebyshev.poly2cheb(taylor)[: degree + 1])
-
-
-def seeds(
-    v: Lanes, p: Vec, q: Vec, arm: Sequence[Vec], order: int, attenuation: Attenuation | None = None
-) -> list[Vec]:
-    """R_000 of the auxiliary orders 0 to `order`, over sqrt(p + q), for exponents p and q `arm` apart."""
-    scale = v.inverse_root(p + q)
-    alpha, apart = (p * scale) * (q * scale), total(x * x for x in arm)
-
-    def powers(alpha: Vec, scale: Vec) -> list[Vec]:
-        found, factor = [], alpha * -2
-        for f in boys(v, alpha * apart, order):
-            found.append(f * scale)
-            scale = scale * factor
-        return found
-
-    if attenuation is None:
-        return powers(alpha, scale)
-    inverse = v.inverse_root(alpha + attenuation.omega_squared)
-    share = attenuation.omega_squared * inverse * inverse
-    long_range = powers(alpha * share, scale * attenuation.long_range * share * v.inverse_root(share))
-    return [x + y for x, y in zip(powers(alpha, scale * attenuation.full), long_range)]
+    The distance squared and the width are both taken times p q, which spares a division.
+    """
+    form, both, parts = potential(v, order), p * q, []
+    apart = both * total(x * x for x in arm)
+    widths = [p + q if blur is None else both * blur + (p + q) for _, blur in ranges]
+    arguments = [form.argument(apart, width) for width in widths]
+    for (share, _), width, (x, root) in zip(ranges, widths, arguments):
+        slots = v.scratch(order + 1)
+        with v.builder.if_else(v.any(form.is_near(apart, width))) as (near, far):
+            for branch, factors in ((near, lambda x=x: form.factors(x)), (far, form.far_factors)):
+                with branch:
+                    for n, value in enumerate(factors()):
+                        v.store(value, slots, n)
+        first = root * (pi**0.5 / 2 if share is None else share * (pi**0.5 / 2))
+        parts.append(with_powers((v.load(slots, n) for n in range(order + 1)), first, both * root * root))
+    return [total(values) for values in zip(*parts)]
 
 
 def _lowering(t: tuple[int, ...]) -> tuple[int, tuple[int, ...], tuple[int, ...]]:
