@@ -52,7 +52,8 @@ def coulomb_rate(**molecule: object) -> dict:
     mol = build(**molecule)
     basis = Basis(mol)
     pairs, density = shell_pairs(basis, st.Accuracy().tau_pair), basis.from_pyscf(random_density(mol))
-    coulomb, counts = Coulomb(basis, pairs), np.bincount(_sites(basis, pairs)[0].orders).tolist()
+    sites = _sites(basis, pairs, np.ones(len(basis.shells.atom)))[0]
+    coulomb, counts = Coulomb(basis, pairs), np.bincount(sites.orders).tolist()
     flops = sum(n * m * _coulomb_flops(i, j) for (i, n), (j, m) in product(enumerate(counts), repeat=2))
     return {"flops": flops, "sites": counts} | fastest(lambda: coulomb([density], 0.0))
 

@@ -31,6 +31,8 @@ class Accuracy:
     xc_slack: the quadrature screens at this many times tau_2e. It is 1 unless given.
     response_coarsening: f_xc is integrated up to this many levels below grid_level, as far as the
         functional, the basis and the elements allow, and is then screened more loosely. It is 0 unless given.
+    conditioning_slack: Coulomb and exchange elements between functions that take no part in the overlap's
+        weak combinations are screened up to this many times more loosely. It is 1 unless given.
     """
 
     tau_mtx: float
@@ -44,6 +46,7 @@ class Accuracy:
     response_slack: float
     xc_slack: float
     response_coarsening: int
+    conditioning_slack: float
 
     def __init__(
         self,
@@ -59,13 +62,16 @@ class Accuracy:
         response_slack: float | None = None,
         xc_slack: float | None = None,
         response_coarsening: int = 0,
+        conditioning_slack: float | None = None,
     ) -> None:
         names = [field.name for field in fields(self) if field.name not in LEVELS]
-        slacks = response_slack, xc_slack
+        slacks = response_slack, xc_slack, conditioning_slack
         given = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma, *slacks)
         for name, value in zip(names, given):
             if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
                 raise InputError(f"{name} must be a positive number, not {value!r}")
+        if conditioning_slack is not None and conditioning_slack < 1:
+            raise InputError(f"conditioning_slack must be at least 1, not {conditioning_slack!r}")
         for name, level in zip(LEVELS, (grid_level, response_coarsening)):
             if level is not None and not (isinstance(level, Integral) and 0 <= level <= 9):
                 raise InputError(f"{name} must be a whole number from 0 to 9, not {level!r}")
@@ -79,10 +85,14 @@ class Accuracy:
         if grid_level is None:
             grid_level = grid_level_for(epsilon)
         values = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma)
-        for name, value in zip(names, (*values, response_slack or 1, xc_slack or 1)):
+        for name, value in zip(names, (*values, *(slack or 1 for slack in slacks))):
             object.__setattr__(self, name, float(value))
         object.__setattr__(self, "grid_level", int(grid_level))
         object.__setattr__(self, "response_coarsening", int(response_coarsening or 0))
+
+    @property
+    def loosest_tau_2e(self) -> float:
+        return self.tau_2e * self.conditioning_slack
 
     def tightened(self, factor: float) -> "Accuracy":
         """With thresholds this many times smaller, and the same convergence limits for the response."""
@@ -112,8 +122,8 @@ def resolve_accuracy(
     """The thresholds for a preset's name; an `Accuracy` is used as given.
 
     S^-1/2 magnifies errors made in the atomic basis, so a preset's integral thresholds tighten with
-    `smallest_overlap`, the smallest eigenvalue of S. The quadrature's follow only its root: what matters of
-    V_xc and f_xc has one index occupied.
+    `smallest_overlap`, the smallest eigenvalue of S, for the functions that it magnifies. The quadrature's
+    follow only its root: what matters of V_xc and f_xc has one index occupied.
     """
     if isinstance(accuracy, Accuracy):
         return accuracy
@@ -133,4 +143,5 @@ def resolve_accuracy(
         response_slack=PRESET_SLACK,
         xc_slack=conditioning**0.5 / share if coarsening else 1.0,
         response_coarsening=coarsening,
+        conditioning_slack=1 / share,
     )

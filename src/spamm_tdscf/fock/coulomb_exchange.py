@@ -29,7 +29,8 @@ class CoulombExchange(Term):
     def __init__(self, setup: Setup, share: ExactExchange) -> None:
         pairs = shell_pairs(setup.basis, setup.accuracy.tau_pair)
         self.accuracy, self.exact_exchange = setup.accuracy, share
-        self.coulomb, self._exchange = Coulomb(setup.basis, pairs), Exchange(setup.basis, pairs, share)
+        self.coulomb = Coulomb(setup.basis, pairs, setup.sensitivity)
+        self._exchange = Exchange(setup.basis, pairs, share, setup.sensitivity)
 
     def potential(self, density: SpammMatrix, slack: float) -> Potential:
         matrix = self.guess(density, slack)
@@ -47,11 +48,15 @@ class CoulombExchange(Term):
         return Change(self._build([step], step_slack, True, self.accuracy, float(looser))[0])
 
     def response(self, density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy) -> Kernel:
+        # The shells' sensitivities are the ground state's, and may allow more than this accuracy does.
+        finer = min(accuracy.conditioning_slack / self.accuracy.conditioning_slack, 1.0)
+
         def respond(densities: Sequence[SpammMatrix], slack: float) -> list[SpammMatrix]:
             if not singlet:
-                k = self._exchange(densities, slack * accuracy.tau_2e, False)
+                k = self._exchange(densities, finer * slack * accuracy.tau_2e, False)
                 return [-k.pop(0) for _ in densities]
-            return self._build(densities, slack, False, accuracy, min(max(slack, 1), RESPONSE_COULOMB_SLACK))
+            looser = min(max(slack, 1), RESPONSE_COULOMB_SLACK)
+            return self._build(densities, finer * slack, False, accuracy, looser)
 
         return respond
 

@@ -63,4 +63,5 @@ class GroundState:
 
 def suffices(have: Accuracy, wanted: Accuracy) -> bool:
     """Whether a ground state's thresholds are at least as tight as those wanted."""
-    return all(getattr(have, name) <= SAME_THRESHOLD * getattr(wanted, name) for name in THRESHOLDS)
+    names = *THRESHOLDS, "loosest_tau_2e"
+    return all(getattr(have, name) <= SAME_THRESHOLD * getattr(wanted, name) for name in names)

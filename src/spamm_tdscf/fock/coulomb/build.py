@@ -32,10 +32,12 @@ class Coulomb:
     """J[D]_ab = (ab|cd) D_cd over the shell `pairs`. No element is in error by more than about 10 tau."""
 
     @ledger.activity("coulomb")
-    def __init__(self, basis: Basis, pairs: ShellPairs) -> None:
+    def __init__(self, basis: Basis, pairs: ShellPairs, sensitivity: np.ndarray | None = None) -> None:
+        """J_ab is screened at the threshold over the `sensitivity` of both shells."""
         if not ranks.current().collect(len(pairs)).any():
             raise InputError("tau_pair is so large that no product of basis functions is left")
         self.basis, self._pairs = basis, pairs
+        self._sensitivity = np.ones(len(basis.shells.atom)) if sensitivity is None else sensitivity
         self._pattern = Pattern.of_blocks(basis.shells.start, pairs.shells)
         self._trees: dict[float, tuple[ChargeTree, list[Products], np.ndarray]] = {}
         self._tree(0.0)
@@ -81,9 +83,8 @@ class Coulomb:
 
     def focused(self, weights: np.ndarray, tau: float) -> "Coulomb":
         """Without nuclei, for densities and results that count only times these weights of the functions."""
-        return Coulomb(
-            self.basis, self._pairs.weighted(np.maximum.reduceat(weights, self.basis.shells.start[:-1]), tau)
-        )
+        pairs = self._pairs.weighted(np.maximum.reduceat(weights, self.basis.shells.start[:-1]), tau)
+        return Coulomb(self.basis, pairs, self._sensitivity)
 
     @property
     def tree(self) -> ChargeTree:
@@ -125,7 +126,7 @@ class Coulomb:
     def _tree(self, omega: float) -> tuple[ChargeTree, list[Products], np.ndarray]:
         """The tree for an operator, and the places of the primitive pairs and of the nuclei in it."""
         if omega not in self._trees:
-            sites, products, nuclei = _sites(self.basis, self._pairs)
+            sites, products, nuclei = _sites(self.basis, self._pairs, self._sensitivity)
             if omega:  # attenuating the operator is the same as blurring the charges
                 sites = sites._replace(widths=sites.widths + 0.5 / omega**2)
             tree = ChargeTree(sites)
@@ -151,7 +152,7 @@ class Coulomb:
         return self._pattern.matrix(values)
 
 
-def _sites(basis: Basis, pairs: ShellPairs) -> tuple[Sites, list[Products], np.ndarray]:
+def _sites(basis: Basis, pairs: ShellPairs, sensitivity: np.ndarray) -> tuple[Sites, list[Products], np.ndarray]:
     """The sites, the pairs with the number of each record's site, and the site of each of their nuclei."""
     firsts = [basis.shells.centre[np.repeat(c.shells[:, 0], np.diff(c.start))] for c in pairs]
     centres = np.concatenate(
@@ -168,7 +169,7 @@ def _sites(basis: Basis, pairs: ShellPairs) -> tuple[Sites, list[Products], np.n
     ]
     for group, recipe in zip(products, recipes):
         orders[group.place] = np.maximum(orders[group.place], recipe.order)
-        raise_strengths(group, strengths)
+        raise_strengths(group, sensitivity[group.shells].prod(1), strengths)
     return Sites(centres[distinct], widths[distinct], orders, strengths), products, members[-1]
 
 

@@ -28,15 +28,16 @@ def _kept(task: Task, chosen: np.ndarray) -> Task:
 
 
 class Batches:
-    def __init__(self, basis: Basis, classes: list[PairClass]) -> None:
+    def __init__(self, basis: Basis, classes: list[PairClass], sensitivity: np.ndarray) -> None:
         starts, (_, region_of_shell) = basis.shells.start, shell_regions(basis)
-        arranged = [_arrange(basis, pairs, region_of_shell) for pairs in classes]
+        arranged = [_arrange(basis, pairs, region_of_shell, sensitivity) for pairs in classes]
         shells, records, bound = map(np.concatenate, zip(*arranged))
         batch_class = np.repeat(np.arange(len(classes)), [len(part[2]) // BATCH for part in arranged])
         shell_bound = np.zeros(len(starts) - 1, np.float32)
-        np.maximum.at(shell_bound, shells, bound[:, None])
-        partners = _partners(shells, bound, batch_class.repeat(BATCH), starts)
-        self.pairs = Pairs(shells, records, bound, batch_class, *partners, shell_bound, starts)
+        weighted = bound * sensitivity[shells].prod(1)
+        np.maximum.at(shell_bound, shells, weighted[:, None])
+        partners = _partners(shells, weighted, batch_class.repeat(BATCH), starts)
+        self.pairs = Pairs(shells, records, bound, batch_class, *partners, shell_bound, sensitivity, starts)
         self.coupling = Coupling(starts, shells)
         batch_region = region_of_shell[shells[::BATCH, 0]]
         self._by_region = np.argsort(batch_region, kind="stable")
@@ -77,7 +78,9 @@ class Batches:
         return _kept(task, chosen), distinct, largest
 
 
-def _arrange(basis: Basis, pairs: PairClass, region_of_shell: np.ndarray) -> tuple[np.ndarray, ...]:
+def _arrange(
+    basis: Basis, pairs: PairClass, region_of_shell: np.ndarray, sensitivity: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """One class's shells, records and bounds, sorted and padded to whole batches in each region.
 
     Screening keeps a whole batch for the sake of one lane, so lanes must share a neighbourhood, a magnitude
@@ -85,7 +88,8 @@ def _arrange(basis: Basis, pairs: PairClass, region_of_shell: np.ndarray) -> tup
     """
     region, kinds = region_of_shell[pairs.shells[:, 0]], basis.shells.kind[pairs.shells]
     kind = kinds.max(1) * len(basis.kinds) + kinds.min(1)
-    order = np.lexsort((pairs.bound, kind, np.log10(pairs.bound) // MAGNITUDE, region))
+    size = pairs.bound * sensitivity[pairs.shells].max(1)
+    order = np.lexsort((size, kind, np.log10(size) // MAGNITUDE, region))
     counts = np.bincount(region)
     padded = -(-counts // BATCH) * BATCH
     within = np.arange(padded.sum()) - np.repeat(np.cumsum(padded) - padded, padded)

@@ -30,7 +30,16 @@ class Exchange:
     the transposed density gives the transpose of the other half; so a density is one side or two.
     """
 
-    def __init__(self, basis: Basis, pairs: ShellPairs, share: ExactExchange = ExactExchange()) -> None:
+    def __init__(
+        self,
+        basis: Basis,
+        pairs: ShellPairs,
+        share: ExactExchange = ExactExchange(),
+        sensitivity: np.ndarray | None = None,
+    ) -> None:
+        """K_ac is screened at the threshold over the `sensitivity` of both shells, which is at most 1."""
+        self._sensitivity = np.ones(len(basis.shells.atom), np.float32)
+        self._sensitivity[:] = 1 if sensitivity is None else sensitivity
         self.basis, self.share, team = basis, share, ranks.current()
         self._division, self._tables = Division(basis, pairs), list[Tables]()
         own = [(c.records[:, 1].max(), c.shapes[0].top + c.shapes[1].top, c.bound.max()) for c in pairs]
@@ -109,5 +118,5 @@ class Exchange:
         pairs = self._division.pairs
         self._tables = [tables for tables in self._tables if tables.pairs is pairs]
         if pairs and not self._tables:
-            self._tables.append(Tables(self.basis, pairs, self.share))
+            self._tables.append(Tables(self.basis, pairs, self.share, self._sensitivity))
         return self._tables[0] if pairs else None

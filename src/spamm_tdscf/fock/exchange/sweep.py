@@ -51,8 +51,8 @@ class Done(NamedTuple):
 class Tables:
     """What the kernels need of some pairs. That of each precision is made when it is first asked for."""
 
-    def __init__(self, basis: Basis, pairs: ShellPairs, share: ExactExchange) -> None:
-        self.pairs, self.batches = pairs, Batches(basis, pairs)
+    def __init__(self, basis: Basis, pairs: ShellPairs, share: ExactExchange, sensitivity: np.ndarray) -> None:
+        self.pairs, self.batches = pairs, Batches(basis, pairs, sensitivity)
         self.records = records = cache(lambda dtype: [c.records.astype(dtype, copy=False) for c in pairs])
         self.routines = cache(lambda dtype: _routines(basis, pairs, records(dtype), share))
 
@@ -89,7 +89,7 @@ class Sweep:
         )
         self.buffers, self.rooms = _Buffers(self.dtype), _Rooms(self.dtype)
         self.panels = Panels(sides.own, self.batches.coupling, self.rooms.take, sides.halos)
-        self.largest_bound = float(self.batches.pairs.shell_bound.max())
+        self.largest_bound = float(self.batches.pairs.bound.max())
         self.partners = np.diff(self.batches.pairs.partner_start).sum(0)
         self.ket_vectors = max(np.diff(c.start).max() * c.records.shape[1] for c in self.classes)
 

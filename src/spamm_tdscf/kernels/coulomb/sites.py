@@ -48,7 +48,7 @@ def schwarz_factor(sizes: np.ndarray, order: int, width: float) -> float:
 
 
 @bare_kernel
-def raise_strengths(pairs: Any, strengths: np.ndarray) -> None:
+def raise_strengths(pairs: Any, weights: np.ndarray, strengths: np.ndarray) -> None:
     """Raise `strengths[site, degree]` to the norm of the charges of any product of two functions there.
 
     Here `pairs.place` numbers the sites. The errors of a pair's primitives add up in its matrix elements, so
@@ -58,6 +58,7 @@ def raise_strengths(pairs: Any, strengths: np.ndarray) -> None:
     for pair in range(len(pairs.shells)):
         first, last = pairs.start[pair], pairs.start[pair + 1]
         factor = TO_CHARGE * (last - first) * (4 if pairs.shells[pair, 0] == pairs.shells[pair, 1] else 1)
+        factor *= weights[pair] ** 2
         for r in range(first, last):
             squares, own = 0.0, strengths[pairs.place[r]]
             for k in range(len(terms)):

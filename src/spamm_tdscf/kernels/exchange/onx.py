@@ -2,6 +2,8 @@
 
 A task works on a panel: the leaf rows that its kets touch, times the leaf columns that those rows reach.
 A function's place among the panel's columns is its slot.
+
+A quartet (ab|cd) D_bd is screened by its bound times the sensitivities of a and c, the shells that it adds to.
 """
 
 from typing import Any, NamedTuple
@@ -25,11 +27,12 @@ class Pairs(NamedTuple):
     records: np.ndarray  # (pair, 2): the first record within its class, and the end
     bound: np.ndarray
     batch_class: np.ndarray
-    partner_start: np.ndarray  # (class, shell + 1): each shell's partners, by falling Schwarz factor
+    partner_start: np.ndarray  # (class, shell + 1): each shell's partners, by falling `partner_bound`
     partner_pair: np.ndarray
     partner_function: np.ndarray  # the first function of the other shell
-    partner_bound: np.ndarray
-    shell_bound: np.ndarray  # the largest Schwarz factor of each shell's pairs
+    partner_bound: np.ndarray  # the Schwarz factor times both shells' sensitivities
+    shell_bound: np.ndarray  # the largest of those for each shell
+    sensitivity: np.ndarray  # of each shell, at most 1
     shell_start: np.ndarray
 
 
@@ -57,7 +60,7 @@ class Routines(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    near: np.ndarray  # for each slot, the largest Schwarz factor times density in the batch
+    near: np.ndarray  # at a shell's slot, the batch's largest weighted bound times density, over its sensitivity
     active: np.ndarray
     uses: np.ndarray  # for each slot, zero between batches
     needed: np.ndarray  # (read or added to, leaf column, 2): the first and the last column within it
@@ -131,15 +134,18 @@ def _connect(pairs: Any, panel: Any, batch: int, low: float, near: np.ndarray, a
     for ket in range(batch * BATCH, (batch + 1) * BATCH):
         c = panel.largest[_position(panel.row_shells, pairs.shells[ket, 0])]
         d = panel.largest[_position(panel.row_shells, pairs.shells[ket, 1])]
-        bound = pairs.bound[ket]
+        to_c = pairs.bound[ket] * pairs.sensitivity[pairs.shells[ket, 0]]
+        to_d = pairs.bound[ket] * pairs.sensitivity[pairs.shells[ket, 1]]
         for slot in range(len(near)):
-            value = bound * (c[slot] if c[slot] > d[slot] else d[slot])
+            from_c, from_d = to_d * c[slot], to_c * d[slot]
+            value = from_c if from_c > from_d else from_d
             near[slot] = value if value > near[slot] else near[slot]
     found, starts, column_leaf, shell_bound = 0, pairs.shell_start, panel.column_leaf, pairs.shell_bound
     for shell in panel.column_shells:
         slot = _slot(column_leaf, starts[shell])
         for k in range(1, starts[shell + 1] - starts[shell]):
             near[slot] = max(near[slot], near[slot + k])
+        near[slot] /= pairs.sensitivity[shell]
         active[found] = shell
         found += near[slot] * shell_bound[shell] > low
     return found
@@ -178,12 +184,13 @@ def _choose_bras(
                 found += leads & (partners[k] >= (batch + 1) * BATCH) & (bounds[k] * mine <= high)
         ends[bra_class] = found
     for pair in range(batch * BATCH, (batch + 1) * BATCH):
-        larger = np.float32(0)
+        larger, bound = np.float32(0), pairs.bound[pair]
         for shell in pairs.shells[pair]:
+            bound *= pairs.sensitivity[shell]
             if min(column_leaf[starts[shell] // LEAF], column_leaf[(starts[shell + 1] - 1) // LEAF]) >= 0:
                 larger = max(larger, near[_slot(column_leaf, starts[shell])])
         chosen[found] = pair
-        found += low < pairs.bound[pair] * larger <= high
+        found += low < bound * larger <= high
     ends[-1] = found
     return tested
 
@@ -198,7 +205,7 @@ def _describe_bras(pairs: Any, panel: Any, tau: float, scratch: Any) -> None:
         scratch.near,
         scratch.chosen,
     )
-    shells, records, starts = pairs.shells, pairs.records, pairs.shell_start
+    shells, records, starts, sensitivity = pairs.shells, pairs.records, pairs.shell_start, pairs.sensitivity
     column_leaf, column_shells, uses = panel.column_leaf, panel.column_shells, scratch.uses
     for use in range(2):
         for column in range(needed.shape[1]):
@@ -206,9 +213,10 @@ def _describe_bras(pairs: Any, panel: Any, tau: float, scratch: Any) -> None:
     for at in range(scratch.ends[-1]):
         pair = np.uint64(chosen[at])
         entries[at, 0], entries[at, 1], entries[at, 2] = records[pair, 0], records[pair, 1], shells[pair, 0]
+        weight = sensitivity[np.uint64(shells[pair, 0])] * sensitivity[np.uint64(shells[pair, 1])] * (1 / tau)
         for k in range(2):
             slot = _slot(column_leaf, starts[np.uint64(shells[pair, k])])
-            entries[at, 3 + k], scales[at, k] = slot, near[np.uint64(slot)] * (1 / tau)
+            entries[at, 3 + k], scales[at, k] = slot, near[np.uint64(slot)] * weight
         for k in range(2):
             digested = scales[at, k] * pairs.bound[pair] > ROUNDED_BOUND
             uses[np.uint64(entries[at, 3 + k])] |= digested

@@ -34,7 +34,7 @@ MOST_INVERSIONS = 2  # self-consistent states with the wrong orbitals occupied; 
 
 
 def _loosest(hamiltonian: Hamiltonian) -> float:
-    exchange = LOOSEST_EXCHANGE * hamiltonian.conditioning / hamiltonian.accuracy.tau_2e
+    exchange = LOOSEST_EXCHANGE * hamiltonian.conditioning / hamiltonian.accuracy.loosest_tau_2e
     return max(min(exchange, LOOSEST_LEAF / hamiltonian.tau, NOISIEST / hamiltonian.noise(1.0)), 1.0)
 
 
