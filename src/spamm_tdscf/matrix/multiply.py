@@ -9,25 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.matrix.leaf_simd import line_norms, sum_of_products, transpose_leaf
+from spamm_tdscf.kernels.matrix.leaf_products import Routines, Rules, multiply_leaves
+from spamm_tdscf.kernels.matrix.leaf_simd import line_norms, sum_of_leaves, sum_of_products, transpose_leaf
 from spamm_tdscf.kernels.matrix.leafwise import measure_lines
-from spamm_tdscf.kernels.matrix.quadtree import (
-    COLUMN,
-    LEVELS,
-    build_tree,
-    descend,
-    morton_codes,
-    multiply_leaves,
-)
+from spamm_tdscf.kernels.matrix.quadtree import COLUMN, LEVELS, build_tree, descend, morton_codes
 from spamm_tdscf.matrix.distribution.halo import Halo, Wish
 from spamm_tdscf.matrix.distribution.rows import assembled, row_ends
-from spamm_tdscf.matrix.pool import MOST_TASKS, Pool, Stored, address, leaf_count, spans
+from spamm_tdscf.matrix.pool import MOST_TASKS, Pool, Stored, address, addresses, leaf_count, spans
+from spamm_tdscf.matrix.sums import copy_leaves
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.ranks import Team
 from spamm_tdscf.runtime.threads import for_each
 
 PRODUCTS_PER_TASK = 500  # fewer would not pay for waking a thread
 WEAK_TERMS = 0.2  # of tau, for the rank-one terms that one leaf product skips; more gains little time
+SINGLE_RANGE = 2.5e5  # times tau; smaller leaf products go in float32, and round by less than tau / 2
+SMALLEST_SINGLE = 1e-25  # at a lower tau they might underflow
+WORTH_COPYING = 6  # products for each leaf, from which copies in float32 pay
 SERIAL_PAIRS = 4096  # the walk is shared out once it has this many pairs of nodes
 
 
@@ -130,8 +128,9 @@ class _Plan:
         top = np.zeros(1, np.int64), np.array([0, len(pairs)]), pairs
         forest = self.children, norms, self.weights, np.append(0, wanted.cumsum())
         fronts, self.culled = _walk(top, level, forest, culling, rows)
-        ledger.count("leaf_products", total := sum(map(_pairs, fronts)))
-        share = max(PRODUCTS_PER_TASK, total // MOST_TASKS)
+        self.products = sum(map(_pairs, fronts))
+        ledger.count("leaf_products", self.products)
+        share = max(PRODUCTS_PER_TASK, self.products // MOST_TASKS)
         self.tasks = [part for front in fronts for part in _split(front, _pairs(front) // share)]
         self.sizes = [len(keys) for keys, _, _ in self.tasks]
         if culling.symmetric:
@@ -141,16 +140,31 @@ class _Plan:
         self, trees: Sequence[Quadtree], pool: Pool, firsts: Sequence[int], between: Callable[[], None]
     ) -> list[tuple[int, float, float]]:
         """Task n fills the pool from `firsts[n]` on; see `multiply_leaves`."""
-        pools, lines = np.array([(address(t.leaves), t.lines.ctypes.data) for t in trees]).T.copy()
-        operands, bits = (self.children, pools, lines, self.weights), 8 * trees[0].leaves.itemsize
-        routines = sum_of_products(bits), transpose_leaf(bits)
-        rules = WEAK_TERMS * self.culling.tau, *self.culling[1:]
+        tau, bits, copies = self.culling.tau, 8 * trees[0].leaves.itemsize, self._single_copies(trees)
+        pools = np.array([[*map(address, kind)] for kind in ([t.leaves for t in trees], copies) if kind])
+        operands = self.children, pools, np.array([t.lines.ctypes.data for t in trees]), self.weights
+        routines = Routines(sum_of_products(bits), sum_of_products(32), transpose_leaf(bits), sum_of_leaves())
+        rules = Rules(WEAK_TERMS * tau, SINGLE_RANGE * tau if copies else -np.inf, *self.culling[1:])
 
         def run(n: int) -> tuple[int, float, float]:
             between()
             return multiply_leaves(pool.stretch(firsts[n]), self.tasks[n], operands, routines, rules)
 
         return for_each(run, range(len(self.tasks)))
+
+    def _single_copies(self, trees: Sequence[Quadtree]) -> list[np.ndarray]:
+        """Of each tree's float64 leaves, or none. Far from the diagonal, most products are small."""
+        distinct = {id(tree.leaves): tree.leaves for tree in trees}
+        if (
+            trees[0].leaves.itemsize == 4
+            or self.culling.tau < SMALLEST_SINGLE
+            or self.products < WORTH_COPYING * sum(map(len, distinct.values()))
+        ):
+            return []
+        copies = {key: Pool(len(leaves), np.float32).leaves(len(leaves)) for key, leaves in distinct.items()}
+        for key, leaves in distinct.items():
+            copy_leaves(addresses(copies[key]), addresses(leaves))
+        return [copies[id(tree.leaves)] for tree in trees]
 
 
 def multiply(terms: Sequence[Term], culling: Culling, team: Team) -> tuple[Stored, float]:

@@ -5,10 +5,8 @@ A key is a node's row shifted up by 32 bits, plus its column. Leaves are level 0
 
 import numpy as np
 
-from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.cache import fast_kernel, kernel
-from spamm_tdscf.kernels.matrix.leafwise import doubles, leaf_at, leaf_dot, singles, survives
-from spamm_tdscf.kernels.simd.native import call
+from spamm_tdscf.kernels.cache import kernel
+from spamm_tdscf.kernels.matrix.leafwise import survives
 
 LEVELS = 26  # every tree has a root on each level up to this, so that trees of any shapes can meet
 COLUMN = (1 << 32) - 1
@@ -118,96 +116,3 @@ def descend(
                 skipped[level] += lost * lost * (2 if symmetric and row != col else 1)
         keys, start, pairs = new_keys[:nodes], new_start[: nodes + 1], new_pairs[: new_start[nodes]]
     return (keys, start, pairs), level
-
-
-@kernel
-def _symmetrize(leaf: int) -> None:
-    for i in range(LEAF):
-        for j in range(i):
-            upper, lower = j * LEAF + i, i * LEAF + j
-            if leaf & 1:
-                singles(leaf)[upper] = singles(leaf)[lower] = (
-                    singles(leaf)[upper] + singles(leaf)[lower]
-                ) / 2
-            else:
-                doubles(leaf)[upper] = doubles(leaf)[lower] = (
-                    doubles(leaf)[upper] + doubles(leaf)[lower]
-                ) / 2
-
-
-@fast_kernel
-def _strong_terms(columns: int, rows: int, budget: float) -> tuple[int, float]:
-    """A mask of the terms a[:, k] b[k] of a leaf product to keep, and the summed norms of the others.
-
-    That sum is below `budget`. The arguments are the addresses of the norms of a's columns and b's rows.
-    """
-    limit = np.float32(budget / 3)
-    while True:
-        mask, lost = np.uint32(0), np.float32(0)
-        for k in range(LEAF):
-            size = singles(columns)[k] * singles(rows)[k]
-            weak = size < limit
-            mask = np.uint32(mask | (np.uint32(0) if weak else np.uint32(np.uint32(1) << np.uint32(k))))
-            lost += size if weak else np.float32(0)
-        if not lost > budget:
-            return int(mask), float(lost)
-        limit *= np.float32(0.5)
-
-
-@kernel
-def _list_products(
-    front: tuple[np.ndarray, ...], operands: tuple[np.ndarray, ...], tau: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The `pairs` and `weights` for `sum_of_products`, where each node's start, and the squared loss."""
-    keys, start, pairs = front
-    children, pools, lines, weights = operands
-    listed = np.zeros((start[len(keys)] - start[0] + 1, 3), np.int64)
-    factors, first = np.empty(len(listed)), np.zeros(len(keys) + 1, np.int64)
-    count, squares = 0, 0.0
-    for node in range(len(keys)):
-        lost = 0.0
-        for pair in range(start[node], start[node + 1]):
-            a, b, term = children[pairs[pair, 0], 0], children[pairs[pair, 1], 0], pairs[pair, 2]
-            columns, rows = lines[2 * term] + 8 * LEAF * a, lines[2 * term + 1] + 8 * LEAF * b + 4 * LEAF
-            mask, weak = _strong_terms(columns, rows, tau / abs(weights[term]))
-            listed[count, 0] = leaf_at(pools[2 * term], a) & -2
-            listed[count, 1] = leaf_at(pools[2 * term + 1], b) & -2
-            listed[count, 2], factors[count] = mask, weights[term]
-            count, lost = count + (mask != 0), lost + abs(weights[term]) * weak
-        first[node + 1], squares = count, squares + lost * lost
-    return listed, factors, first, squares
-
-
-@kernel
-def multiply_leaves(
-    out: tuple[int, np.ndarray, np.ndarray],
-    front: tuple[np.ndarray, ...],
-    operands: tuple[np.ndarray, ...],
-    routines: tuple[int, int],
-    rules: tuple[float, float, bool],
-) -> tuple[int, float, float]:
-    """Fill `out` (pool, keys, norms) from a front at level 0.
-
-    Returns the leaves kept, the squared norm of the rest, and a squared bound on the weak terms left out.
-    """
-    (pool, out_keys, out_norms), keys, (tau, drop, symmetric) = out, front[0], rules
-    listed, factors, first, skipped = _list_products(front, operands, tau)
-    kept, dropped = 0, 0.0
-    for node in range(len(keys)):
-        leaf, at = leaf_at(pool, kept), first[node]
-        call(routines[0], (leaf & -2, listed[at:], factors[at:], first[node + 1] - at))
-        row, col = keys[node] >> 32, keys[node] & COLUMN
-        mirrored = symmetric and row != col
-        if symmetric and row == col:
-            _symmetrize(leaf)
-        norm = np.sqrt(leaf_dot(leaf, leaf))
-        if not survives(norm, drop):
-            dropped += norm * norm * (2 if mirrored else 1)
-            continue
-        out_keys[kept], out_norms[kept] = keys[node], norm
-        kept += 1
-        if mirrored:
-            call(routines[1], (leaf_at(pool, kept) & -2, leaf & -2))
-            out_keys[kept], out_norms[kept] = col << 32 | row, norm
-            kept += 1
-    return kept, dropped, skipped * (2 if symmetric else 1)

@@ -70,10 +70,10 @@ def _newton_schulz(
         scale = min(3 / (1 + math.sqrt(low) + low), STRONGEST_SCALING) if error > NEAR_ONE else 1.0
         t = combine([1.5 * scale**0.5, -0.5 * scale**1.5], [one, x])
         drop = tau * math.sqrt(low) * CULLING
-        z = products([(1.0, t, z)], drop * CULLING, drop)
+        z = products([(1.0, t, z)], drop * CULLING, drop, symmetric=True)
         if scale == 1 and error**2 < tau * CULLING**2:
             del x, t
-            return combine([0.5, 0.5], [z, z.T], tau), True
+            return z.filter(tau), True
         spare -= low > 1 - NEAR_ONE and error > NEAR_ONE
         low = min(y * (3 - y) ** 2 / 4 for y in (scale * low, scale))
         drop = tau * min(low, COUPLED_SHARE * spread, CULLING)
