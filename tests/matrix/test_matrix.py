@@ -149,9 +149,9 @@ def test_a_leaf_product_skips_only_its_weakest_terms(dtype):
 
 def test_only_small_leaf_products_go_in_float32():
     far = np.abs(np.subtract.outer(*[np.arange(256) // 32] * 2)) > 0
-    a = np.random.default_rng(0).uniform(1, 2, far.shape) * np.where(far, 1e-5, 1.0)
+    a = np.random.default_rng(0).uniform(1, 2, far.shape) * np.where(far, 1e-4, 1.0)
     m = SpammMatrix.from_dense(a)
-    errors = [abs(m.multiply(m, tau).to_dense() - a @ a).max() for tau in (0, 1e-6)]
+    errors = [abs(m.multiply(m, tau).to_dense() - a @ a).max() for tau in (0, 2e-6)]
     assert errors[0] < 1e-12 and 1e-11 < errors[1] < 1e-8
     np.testing.assert_allclose((m @ m).to_dense(), np.diag(terms), rtol=1e-6)
 

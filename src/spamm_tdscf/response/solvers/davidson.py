@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spamm_tdscf.accuracy import SENSITIVE
 from spamm_tdscf.matrix.functions.gaps import ROUGH_TAU
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.stack import Stack
@@ -57,6 +58,12 @@ SAME_RESIDUAL = (0.7, 1.2)  # within these factors a locked root keeps its estim
 FALLING = 0.7  # an error above this share of the lowest so far is no progress
 PATIENCE = 8  # iterations without progress, after which the thresholds' noise floor has been reached
 TINY = 1e-9  # hartree; keeps a root, or a distance between roots, from being zero
+MOST_RELAXED = 3  # times the thresholds; beyond that, errors of second order begin to count
+
+
+def relaxation_for(omega: float) -> float:
+    """A preset promises a relative error and thresholds leave an absolute one, so a high root needs less."""
+    return float(np.clip(omega / SENSITIVE, 1, MOST_RELAXED))
 
 
 class _Root(NamedTuple):
@@ -80,7 +87,8 @@ class Davidson:
         self.age = 0  # iterations of the present guard
         self.boost = 1.0  # how much longer the steps have turned out than the model expected
         # They are built only once the caller has let go of the starts, which are not packed.
-        self._waiting = self._new_parts(self.space.packed(map(at_unit_peak, duals)))
+        sizes = [1.0] * self.fewest + [LARGEST_SPARE_STEP] * len(duals)
+        self._waiting = self._new_parts(self.space.packed(map(times, sizes, map(at_unit_peak, duals))))
         self.block = len(self._waiting)
 
     def run(self) -> Iterator[Iterate]:
@@ -92,7 +100,7 @@ class Davidson:
         self._add_transfers(self.space.ritz())
         while True:
             found = self.space.ritz()
-            if not check_stability(self.operator, self.space, found):
+            if self._stops_relaxing(found) or not check_stability(self.operator, self.space, found):
                 self._rebuild(found)
                 found, roots, last_weights = self.space.ritz(), [], []
             if unguarded := self._lacks_a_guard(found):
@@ -153,6 +161,15 @@ class Davidson:
             if not steps:
                 progress.idle = PATIENCE
             del steps
+
+    def _stops_relaxing(self, found: Ritz) -> bool:
+        """Whether a root has turned out too low, or too near an instability, for the relaxed thresholds."""
+        weights = found.weights[: self.wanted]
+        lengths = np.einsum("nci,cij,ncj->n", weights, self.space.metric, weights) / self.operator.channels
+        if self.operator.relaxation <= relaxation_for((found.omega[: self.wanted] / lengths).min(initial=1)):
+            return False
+        self.operator.relaxation = 1.0
+        return True
 
     def _is_short(self, steps: list[PackedDual]) -> bool:
         """Whether memory may not last for adding these steps to the space, one build at a time."""
