@@ -108,7 +108,6 @@ PRESETS = {
 }
 # The grid's level for LDAs and GGAs and for meta-GGAs, and the most levels that f_xc may spare
 PRESET_GRIDS = {"loose": (2, 4, 1), "normal": (3, 5, 2), "tight": (6, 9, 0)}
-SENSITIVE = 0.04  # hartree; the presets' thresholds keep their promise for roots down to this
 PRESET_SLACK = 15.0  # omega is stationary in the response's vector, but not in the ground state's density
 
 

@@ -63,10 +63,19 @@ def carbon_monoxides(count):
     return gto.M(atom=atoms, basis="sto-3g", verbose=0)
 
 
-@pytest.mark.parametrize(("molecules", "count"), [(3, 1), (3, 3), pytest.param(5, 3, marks=pytest.mark.slow)])
-def test_triplets_that_the_model_ranks_far_too_high_are_found(molecules, count):
+@pytest.mark.parametrize(
+    ("molecules", "count", "seeds"),
+    [
+        (3, 1, range(6)),
+        (3, 3, range(6)),
+        (5, 3, [7]),  # guards alone miss a root with this seed
+        pytest.param(5, 3, range(12), marks=pytest.mark.slow),
+        pytest.param(8, 1, range(6), marks=pytest.mark.slow),
+    ],
+)
+def test_triplets_that_the_model_ranks_far_too_high_are_found(molecules, count, seeds):
     mol = carbon_monoxides(molecules)
     mf, exact = st.RHF(mol, "loose").run(), dense.roots(dense.ground(mol), count, singlet=False).e
-    runs = [st.TDHF(mf, count, singlet=False, seed=seed).kernel() for seed in range(6)]
-    allowed = 1 if molecules == 5 else 0  # a known limit: see "No missed root" in docs/theory.md
-    assert sum(not np.allclose(found, exact, rtol=1e-3, atol=0) for found in runs) <= allowed
+    for seed in seeds:
+        td = st.TDHF(mf, count, singlet=False, seed=seed).run()
+        assert td.converged.all() and td.e == pytest.approx(exact, rel=1e-3)

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import sparse
 
-from spamm_tdscf.accuracy import SENSITIVE, Accuracy, resolve_accuracy
+from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.calculation import GUESSES
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
 from spamm_tdscf.fock.dependence_penalty import PENALTY, dependence_of
@@ -42,6 +42,7 @@ from spamm_tdscf.scf.steps import Step, call_back
 log = logging.getLogger("spamm_tdscf")
 
 DEGENERATE = 5e-5  # hartree; a guard root is converged to about this
+SENSITIVE = 0.04  # hartree; the presets' thresholds keep their promise for roots down to this
 TIGHTENING_MARGIN = 4  # a second solution is dear, so it is made with room to spare
 MOST_TIGHTENING = 100  # a root at an instability would otherwise ask for thresholds of zero
 TRUSTED_SHARE = 0.9  # of the penalty; the rest is room for an anion's HOMO above zero
@@ -195,8 +196,7 @@ class TDHF(Results, CheckedAttributes):
             raise InputError(f"mf must be a ground state such as RHF(mol), not {type(self.mf).__name__}")
         self._check_count(mol.nelectron // 2)
         guess = self.guess if isinstance(self.guess, str) else "model"
-        preset = isinstance(self.accuracy or getattr(self.mf, "accuracy", "normal"), str)
-        return Method(self.solver, guess, int(self.nstates), int(max_cycle), int(self.seed), preset)
+        return Method(self.solver, guess, int(self.nstates), int(max_cycle), int(self.seed))
 
     def _region(self) -> Region:
         return Region.checked(self.mf.mol, self.atoms, self.frozen_core)
@@ -214,7 +214,9 @@ class TDHF(Results, CheckedAttributes):
     def _refined(self, orbitals: Orbitals, method: Method, roots: Iterate) -> tuple[Orbitals, Iterate]:
         """A preset promises a relative error, but thresholds leave an absolute one, times X^2 + Y^2."""
         softest = min(abs(e) / norm(dual) ** 2 for e, dual in zip(roots.energies, roots.vectors()))
-        if softest > SENSITIVE or not method.preset:
+        if softest > SENSITIVE or not isinstance(
+            self.accuracy or getattr(self.mf, "accuracy", "normal"), str
+        ):
             return orbitals, roots
         factor = min(TIGHTENING_MARGIN * SENSITIVE / max(softest, TINY), MOST_TIGHTENING)
         log.info("a root is small or close to an instability, so the thresholds tighten %.0f times", factor)

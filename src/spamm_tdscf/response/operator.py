@@ -28,7 +28,7 @@ class Liouvillian:
         ground, fixed = orbitals.ground, orbitals.tau
         self.orbitals, self.ground, self.dtype = orbitals, ground, orbitals.dtype
         self.singlet, self.channels, self.n_builds = singlet, 1 if tamm_dancoff else 2, 0
-        self.relaxation = 1.0  # a solver may multiply the thresholds by this, where the promise leaves room
+        self.tau = ground.accuracy.tau_mtx * max(ground.accuracy.response_slack / LEAF_SLACK, 1)
         self.size = orbitals.holes.shape[0] * (ground.basis.size - ground.occupied)
         # The second Z magnifies the errors of the product with the first.
         self.finer = min(1.0, np.sqrt(ground.smallest_overlap) / TYPICAL_GROWTH)
@@ -42,11 +42,6 @@ class Liouvillian:
         weights = np.sqrt(column_squares(self._ao_holes)) if orbitals.is_local else None
         self._response = ground.response(singlet, weights)
         self.least_workspace = 0.0  # bytes for a pass with one density, if it is like the latest
-
-    @property
-    def tau(self) -> float:
-        accuracy = self.ground.accuracy
-        return self.relaxation * accuracy.tau_mtx * max(accuracy.response_slack / LEAF_SLACK, 1)
 
     def __call__(self, duals: Sequence[Dual]) -> list[Dual]:
         return list(self.images(duals))
@@ -63,7 +58,7 @@ class Liouvillian:
     def build(self, densities: Sequence[SpammMatrix]) -> list[SpammMatrix]:
         """G of each density over the AOs, from one pass over the integrals."""
         self.n_builds += len(densities)
-        return self._response(densities, self.relaxation * self.ground.accuracy.response_slack)
+        return self._response(densities, self.ground.accuracy.response_slack)
 
     def culling(self, size: float) -> float:
         """Culled products do not average out: they lower omega, in proportion to the vector's size."""

@@ -29,6 +29,7 @@ def pack_starts(identity: str, orbitals: Orbitals, starts: Starts) -> Snapshot:
         "quiet": len(starts.contenders),
         "followed": starts.followed,
         "level": float(starts.level),
+        "is_cut_short": bool(starts.is_cut_short),
     }
     return {"identity": identity, **numbers, **_named(orbitals, starts.contenders + starts.spares)}
 
@@ -56,7 +57,8 @@ def unpack(
     duals = orbitals.adopted(duals, snapshot.get("holes"))
     if "quiet" in snapshot:
         count = int(snapshot["quiet"])  # the stored name of the number of contenders
-        return Starts(duals[:count], duals[count:], int(snapshot["followed"]), float(snapshot["level"]))
+        numbers = int(snapshot["followed"]), float(snapshot["level"]), bool(snapshot.get("is_cut_short"))
+        return Starts(duals[:count], duals[count:], *numbers)
     values = np.split(snapshot["history_roots"], snapshot["history"][:-1, 3].cumsum().astype(int), axis=1)
     history = [
         Record(int(n), int(builds), float(t), *v) for (n, builds, t, _), v in zip(snapshot["history"], values)

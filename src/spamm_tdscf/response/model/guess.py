@@ -39,6 +39,7 @@ class Starts(NamedTuple):
     spares: list[Dual]  # the first of them are guards
     followed: int
     level: float  # the model's lowest root
+    is_cut_short: bool = False  # whether the spares end before the model's error does
 
 
 def warn_of_crowding(window: float) -> None:
@@ -89,7 +90,9 @@ class Guesses:
         vectors, contenders = roots.vectors[:needed], max(min(contenders, count - 2), wanted)
         amounts = [FAINT_NOISE] * wanted + [0.0] * (contenders - wanted) + [*GUARDS] + [0.0] * needed
         duals = [self.model.as_dual(self.noise.added(x, amount)) for x, amount in zip(vectors, amounts)]
-        return Starts(given + duals[:contenders], duals[contenders:], contenders + 1, roots.levels[0])
+        levels = roots.levels[:needed]
+        is_cut_short = len(levels) < self.model.size and levels[-1] - levels[wanted - 1] < self.model.error
+        return Starts(given + duals[:contenders], duals[contenders:], contenders + 1, levels[0], is_cut_short)
 
     def at_random(self) -> Starts:
         """Noise alone. The model still says how many roots contend, and where its spectrum begins."""

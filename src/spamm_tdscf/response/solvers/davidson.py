@@ -5,10 +5,12 @@ The model ranks states only roughly, so more roots are followed than were asked 
 - Rivals lie close above the wanted roots. Each is refined until it is clear that it stays above.
 - A guard starts with much noise. If a lower root hides in that noise, the guard cannot settle: it falls
   until it has taken that root's place. Next to a wanted root it would look the same either way, so the
-  guard is the first root that is clear of their cluster. A root that the model did not foresee may have
-  partners, so each such intruder is followed by new guards.
+  guard is the first root that is clear of their cluster.
 - Spares are the model's other roots within its error. Each is refined only while it might fall below.
 - Charge transfer between the frontier orbitals joins them, if the first true energies leave it a chance.
+- An intruder is a root that the model did not foresee. Its partners on like chromophores would hide in a
+  guard's noise, so once all has settled, probes start from noise alone, until they find no more.
+  They also stand in for a triplet's spares, where there would be too many of those.
 """
 
 import logging
@@ -18,7 +20,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf.accuracy import SENSITIVE
 from spamm_tdscf.matrix.functions.gaps import ROUGH_TAU
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.stack import Stack
@@ -47,8 +48,9 @@ CREEPING_SHARE, RIVAL_SHARE, SPARE_SHARE = 0.02, 0.05, 0.25
 NOISY = 0.6  # a root with less than this of its weight among the contenders descends from a guard
 NEW_TRANSFER = 0.8  # of its length; with less outside the space, the model has found it already
 NEW_GUARDS = 2  # at a time, since the first may fall into the cluster too
+PROBES = 3  # a root is missed only if it is faint in all of them
 SMALLEST_STEP = 300  # times the threshold; smaller steps are scaled up, or they would come back as noise
-LARGEST_SPARE_STEP = 0.3  # it needs little precision, and a pass is screened by its largest density
+MINOR_SIZE = 0.25  # for the vectors of roots above the cluster, which need less precision; small ones are cheap
 NOISIEST = 15  # the length of a root's weights over its peak, past which it is built again
 LONGEST_STEP = 2  # a weight above this shows that the steps are built too small
 REBUILD_BOOST = 4  # times longer steps after a rebuild, or the same noise would build up again
@@ -58,12 +60,6 @@ SAME_RESIDUAL = (0.7, 1.2)  # within these factors a locked root keeps its estim
 FALLING = 0.7  # an error above this share of the lowest so far is no progress
 PATIENCE = 8  # iterations without progress, after which the thresholds' noise floor has been reached
 TINY = 1e-9  # hartree; keeps a root, or a distance between roots, from being zero
-MOST_RELAXED = 3  # times the thresholds; beyond that, errors of second order begin to count
-
-
-def relaxation_for(omega: float) -> float:
-    """A preset promises a relative error and thresholds leave an absolute one, so a high root needs less."""
-    return float(np.clip(omega / SENSITIVE, 1, MOST_RELAXED))
 
 
 class _Root(NamedTuple):
@@ -81,13 +77,17 @@ class Davidson:
         duals, self.n_contenders = starts.contenders + starts.spares, len(starts.contenders)
         foreseen = starts.contenders + starts.spares[:-NEW_GUARDS] if starts.contenders else []
         self.foreseen = [PackedMatrix(dual[0].astype(operator.dtype), ROUGH_TAU) for dual in foreseen]
-        self.intruders = 0  # as many as new guards have been started for
+        self.transfers: list[PackedMatrix] = []
         edge = (dual[0] for dual in duals[wanted - 1 : wanted + 1])
         self.in_band = starts.followed <= wanted + 1 and all(map(guesses.is_band_state, edge))
+        # The model is so far off for some triplets that a guard can settle before it has amplified them.
+        self.must_probe = starts.is_cut_short and not (operator.singlet or self.in_band)
+        self.intruders, self.probing = 0, False  # as many as were known when the latest probes started
+        self.guess_has_warned = starts.followed >= wanted + MOST_RIVALS
         self.age = 0  # iterations of the present guard
         self.boost = 1.0  # how much longer the steps have turned out than the model expected
         # They are built only once the caller has let go of the starts, which are not packed.
-        sizes = [1.0] * self.fewest + [LARGEST_SPARE_STEP] * len(duals)
+        sizes = [1.0] * (self.fewest - 1) + [MINOR_SIZE] * len(duals)
         self._waiting = self._new_parts(self.space.packed(map(times, sizes, map(at_unit_peak, duals))))
         self.block = len(self._waiting)
 
@@ -100,7 +100,7 @@ class Davidson:
         self._add_transfers(self.space.ritz())
         while True:
             found = self.space.ritz()
-            if self._stops_relaxing(found) or not check_stability(self.operator, self.space, found):
+            if not check_stability(self.operator, self.space, found):
                 self._rebuild(found)
                 found, roots, last_weights = self.space.ritz(), [], []
             if unguarded := self._lacks_a_guard(found):
@@ -111,15 +111,19 @@ class Davidson:
             count = len(guards) if self.in_band else max(len(guards), self.block)
             omega, weights = found.omega[:count], found.weights[:count]
             roots = self._examine(omega, weights, roots)
-            errors, allowed = self._errors(omega, np.array([root.fall for root in roots]), guards)
+            intruding = self._count_new(found, self.foreseen) > 0
+            errors, allowed = self._errors(omega, np.array([root.fall for root in roots]), guards, intruding)
             peaks = np.array([peak(dual) for dual in self.space.combinations(weights, rough=True)])
-            noise = np.linalg.norm(weights, axis=2).max(1) / peaks
+            sizes = np.where(np.arange(len(omega)) < self._cluster_end(found), 1.0, MINOR_SIZE)
+            noise = np.linalg.norm(weights, axis=2).max(1) * sizes / peaks
             noise[len(guards) :] = 0  # a spare's energy need not be precise
             stalled = progress.stalled(omega, errors / allowed, allowed)
             log.debug("omega %s, errors %s, allowed %s, noise %s", omega, errors, allowed, noise)
             # A root's rank is certain only once all those above it have settled.
             settled = np.logical_and.accumulate(((errors <= allowed) & (noise <= NOISIEST))[::-1])[::-1]
-            if unguarded:
+            intruders = self._count_new(found, self.foreseen + self.transfers) if intruding else 0
+            due, at_rest = self.must_probe or intruders > self.intruders, stalled or settled.all()
+            if unguarded or due:
                 settled[:] = False
             final = self._stepped(omega, weights, roots) if settled.all() else None
             yield Iterate(
@@ -130,9 +134,12 @@ class Davidson:
                 final.copy if final else partial(self._vectors, weights),
                 omega[wanted] if len(omega) > wanted else np.inf,
             )
+            if due and at_rest:
+                self._probe(found, intruders)
+                roots, last_weights, progress = [], [], _Progress()
+                continue
             if stalled or settled.all():
-                # Where it gave that many rivals, the guess has warned already.
-                if self._cluster_end(found) >= wanted + MOST_RIVALS > self.fewest:
+                if self._cluster_end(found) >= wanted + MOST_RIVALS and not self.guess_has_warned:
                     warn_of_crowding(CLUSTER)
                 return
             if unguarded:
@@ -142,13 +149,13 @@ class Davidson:
                 roots, last_weights = [], []
                 continue
             if last_weights:
-                newest = abs(weights[:, :, -len(last_weights) :]).max(axis=(1, 2)) / peaks
+                newest = abs(weights[:, :, -len(last_weights) :]).max(axis=(1, 2)) * sizes / peaks
                 self.boost *= max(newest[: len(guards)].max() / LONGEST_STEP, 1.0)
             active = np.flatnonzero(errors > allowed).tolist()
             unlocked = [k for k in active if not roots[k].step]
             again = dict(zip(unlocked, self._examine(omega[unlocked], weights[unlocked], [])))
             roots = [again.pop(k, root) for k, root in enumerate(roots)]
-            steps = self.space.packed(self._sized(roots[k].step, peaks[k], k >= len(guards)) for k in active)
+            steps = self.space.packed(self._sized(roots[k].step, peaks[k], sizes[k]) for k in active)
             roots = [_Root(0.0 if k in active else r.residual, r.fall, None) for k, r in enumerate(roots)]
             kept = [*found.weights[: max(len(guards) + 2, self.block)], *last_weights]
             room = self.block + 2 * len(guards) + 2 * (wanted + SPARE_ROOM)
@@ -161,15 +168,6 @@ class Davidson:
             if not steps:
                 progress.idle = PATIENCE
             del steps
-
-    def _stops_relaxing(self, found: Ritz) -> bool:
-        """Whether a root has turned out too low, or too near an instability, for the relaxed thresholds."""
-        weights = found.weights[: self.wanted]
-        lengths = np.einsum("nci,cij,ncj->n", weights, self.space.metric, weights) / self.operator.channels
-        if self.operator.relaxation <= relaxation_for((found.omega[: self.wanted] / lengths).min(initial=1)):
-            return False
-        self.operator.relaxation = 1.0
-        return True
 
     def _is_short(self, steps: list[PackedDual]) -> bool:
         """Whether memory may not last for adding these steps to the space, one build at a time."""
@@ -195,19 +193,26 @@ class Davidson:
         return self.wanted if self.in_band else min(end, self.wanted + MOST_RIVALS)
 
     def _lacks_a_guard(self, found: Ritz) -> bool:
-        """Whether the cluster has taken up every vector that the solver began with, or a new intruder."""
-        if self.block >= self.operator.size:
-            return False
-        return self.block <= self._cluster_end(found) or self._count_intruders(found) > self.intruders
+        """Whether the cluster has taken up every vector that the solver began with."""
+        return self.block < self.operator.size and self.block <= self._cluster_end(found)
 
-    def _count_intruders(self, found: Ritz) -> int:
-        """Roots up to the cluster's end that the model put beyond its own error, or did not have at all."""
-        weights = found.weights[: self._cluster_end(found)]
-        return int(self._are_new(weights, self.foreseen).sum()) if self.foreseen else 0
+    def _count_new(self, found: Ritz, known: list[PackedMatrix]) -> int:
+        """Roots up to the cluster's end that lie outside those `known`, unless the model had no say."""
+        if not self.foreseen or self.block >= self.operator.size:
+            return 0
+        return int(self._are_new(found.weights[: self._cluster_end(found)], known).sum())
+
+    def _probe(self, found: Ritz, intruders: int) -> None:
+        """The space forgets all but the cluster, and has to find the next roots again."""
+        log.info("the model may have misplaced some roots, so the solver searches for them from noise")
+        kept = self._cluster_end(found)
+        self._start_from(found.weights[:kept])
+        self._extend(self.model.as_dual(self.noise()) for _ in range(PROBES))
+        self.block = self.fewest = kept + PROBES
+        self.intruders, self.must_probe, self.probing, self.age = intruders, False, True, 0
 
     def _add_guards(self, found: Ritz) -> None:
         """The space forgets the next roots, or Rayleigh-Ritz would take the new noise out of them."""
-        self.intruders = max(self.intruders, self._count_intruders(found))
         kept = min(self._cluster_end(found), len(found.omega))
         following = self._vectors(found.weights[kept : kept + NEW_GUARDS])
         guards = [self.noise.added(dual[0], GUARD_NOISE) for dual in following]
@@ -222,6 +227,7 @@ class Davidson:
         for x in self.frontier.transfers_below(level, self.wanted + NEW_GUARDS):
             if any(self.space.independent([(x,) * self.operator.channels], NEW_TRANSFER)):
                 known = len(self.space)
+                self.transfers.append(PackedMatrix(x.astype(self.operator.dtype), ROUGH_TAU))
                 self._extend([self.model.as_dual(self.noise.added(x, GUARD_NOISE))])
                 self.block += len(self.space) - known
 
@@ -239,6 +245,7 @@ class Davidson:
         """For each root to follow, whether it is a guard. They go on up to one that began with much noise."""
         count, clear = min(max(self.block, self.fewest), len(found.omega)), self._cluster_end(found)
         noisy = self._are_new(found.weights[:count], self.foreseen[: self.n_contenders])
+        noisy |= self.probing
         noisy[:clear] = False
         first = next((k for k in range(clear, count) if noisy[k]), count)
         noisy[clear : clear + 1] = True
@@ -259,14 +266,14 @@ class Davidson:
         return list(side_by_side(examined, enumerate(self.space.gradients(omega, weights)), self.model.holes))
 
     def _errors(
-        self, omega: np.ndarray, falls: np.ndarray, guards: np.ndarray
+        self, omega: np.ndarray, falls: np.ndarray, guards: np.ndarray, intruding: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The estimated error of each root that is followed, and what it may be."""
         wanted, followed = self.wanted, len(guards)
         # The model is shifted too far for a root with close neighbours, and expects too small a fall.
         beyond = (omega - falls)[followed - 1 :].min() if followed < self.operator.size else np.inf
         # In the model, an intruder may lie as high as it truly does.
-        margin = max(omega[0] - self.shift, SHIFT_MARGIN) if self.intruders else SHIFT_MARGIN
+        margin = max(omega[0] - self.shift, SHIFT_MARGIN) if intruding else SHIFT_MARGIN
         safety = np.clip(1 + (margin + omega - omega[0]) / np.maximum(beyond - omega, TINY), *SAFETY)
         safety[wanted:] = 1
         allowed = SOLVER_SHARE * self.operator.ground.accuracy.epsilon * np.maximum(abs(omega), SMALLEST_ROOT)
@@ -281,13 +288,11 @@ class Davidson:
         allowed[followed:] = SPARE_SHARE * (omega[followed:] - (omega - falls)[wanted - 1] + TINY)
         return safety * falls, allowed
 
-    def _sized(self, step: Dual | None, root_peak: float, spare: bool) -> Dual:
+    def _sized(self, step: Dual | None, root_peak: float, root_size: float) -> Dual:
         """A step keeps its size relative to its root, so its thresholds loosen as the root converges."""
         assert step is not None
         size = peak(step) or 1.0
-        relative = min(
-            max(size / root_peak, SMALLEST_STEP * self.operator.tau), LARGEST_SPARE_STEP if spare else 1.0
-        )
+        relative = max(root_size * min(size / root_peak, 1.0), SMALLEST_STEP * self.operator.tau)
         return times(min(self.boost * relative, 1.0) / size, step)
 
     def _new_parts(self, duals: list[PackedDual]) -> list[PackedDual]:
@@ -300,9 +305,12 @@ class Davidson:
 
     def _rebuild(self, found: Ritz) -> None:
         """Start again from the roots, each built afresh at its full size, and take larger steps."""
-        roots = self._vectors(found.weights[: len(self._guards(found)) if self.in_band else self.block])
-        self.space = Subspace(self.operator.channels, self.operator.tau, self.operator.dtype)
         self.boost *= REBUILD_BOOST
+        self._start_from(found.weights[: len(self._guards(found)) if self.in_band else self.block])
+
+    def _start_from(self, weights: np.ndarray) -> None:
+        roots = self._vectors(weights)
+        self.space = Subspace(self.operator.channels, self.operator.tau, self.operator.dtype)
         self._extend(tuple(at_unit_peak((x,))[0] for x in dual) for dual in roots)
 
 

@@ -20,7 +20,7 @@ from spamm_tdscf.response.model.noise import GUARD_NOISE, near_part
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import Iterate
-from spamm_tdscf.response.solvers.davidson import Davidson, relaxation_for
+from spamm_tdscf.response.solvers.davidson import Davidson
 from spamm_tdscf.response.solvers.polarization import polarization_guess
 from spamm_tdscf.response.solvers.quirqi import RayleighDescent
 from spamm_tdscf.response.solvers.square import SquareLiouvillian
@@ -36,7 +36,6 @@ class Method(NamedTuple):
     wanted: int
     max_cycle: int
     seed: int
-    preset: bool  # whether the thresholds may follow the roots
 
 
 class Solver:
@@ -74,8 +73,6 @@ class Solver:
         return self.davidson(starts)
 
     def davidson(self, starts: Starts) -> Iterator[Iterate]:
-        if self.method.preset:
-            self.operator.relaxation = relaxation_for(starts.level - self.guesses.model.error)
         return islice(Davidson(self.operator, self.guesses, starts).run(), self.method.max_cycle)
 
     def _confirmed(self, descent: Iterator[Iterate]) -> Iterator[Iterate]:
