@@ -11,8 +11,13 @@ def find(name: str) -> Path | None:
     return next((path for path in paths if path.is_file()), None)
 
 
-def surrounded(xc="hf", nstates=1, file=None, solvent=None, point_charges=None, **molecule) -> dict:
-    """From the molecule to its singlets, after a small run that loads the kernels."""
+def surrounded(
+    xc="hf", nstates=1, file=None, solvent=None, point_charges=None, tda=False, refine=True, **molecule
+) -> dict:
+    """From the molecule to its singlets, after a small run that loads the kernels.
+
+    Without `refine` the thresholds are those of `normal`, but do not tighten for a small root.
+    """
     import spamm_tdscf as st
     from benchmarks.molecules import build
     from spamm_tdscf.runtime import ledger
@@ -24,7 +29,7 @@ def surrounded(xc="hf", nstates=1, file=None, solvent=None, point_charges=None, 
     with ledger.recording() as record:
         charges = st.read_point_charges(find(point_charges)) if point_charges else None
         mf = st.RKS(mol, xc, solvent=solvent, point_charges=charges).run()
-        td = st.TDDFT(mf, nstates=nstates).run()
+        td = (st.TDA if tda else st.TDDFT)(mf, nstates, accuracy=None if refine else mf.state.accuracy).run()
     return {
         "seconds": time.perf_counter() - start,
         "energies": td.e.tolist(),

@@ -62,13 +62,17 @@ def release(bench: Bench) -> None:
 
 def published(bench: Bench) -> None:
     """Tamoxifen in def2-TZVPP and the mRouge pocket on one thread, beside published times on a GPU."""
+    # The published run had point charges. Without them the lowest root is small, and would be solved twice.
+    mrouge = MROUGE | {"xc": MROUGE_FUNCTIONAL, "refine": False}
     cases = {
-        "tamoxifen": (TAMOXIFEN, TAMOXIFEN_SECONDS, TAMOXIFEN_ROOTS),
-        "mrouge": (MROUGE | {"xc": MROUGE_FUNCTIONAL}, MROUGE_SECONDS, ()),
+        "tamoxifen": ("command", TAMOXIFEN, TAMOXIFEN_SECONDS, TAMOXIFEN_ROOTS),
+        "mrouge": ("surrounded", mrouge, MROUGE_SECONDS, ()),
     }
+    if bench.quick:
+        cases = {"waters": ("command", SMALL, None, ())}
     rows = []
-    for name, (job, seconds, roots) in ({"waters": (SMALL, None, ())} if bench.quick else cases).items():
-        if p := _point(bench, name, "command", job | {"threads": 1}):
+    for name, (kind, job, seconds, roots) in cases.items():
+        if p := _point(bench, name, kind, job | {"threads": 1}):
             error = max((HARTREE_IN_EV * abs(x - y) for x, y in zip(p["energies"], roots)), default=None)
             rows.append((name, p["n_ao"], p["wall"], p["peak_memory_mb"] / 1e3, seconds, error))
     table("job | functions | seconds | GB | published seconds | largest difference of a root / eV", rows)
