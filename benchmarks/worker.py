@@ -10,8 +10,8 @@ from spamm_tdscf.runtime.memory import peak
 
 HOMES = {
     "surroundings": ("surrounded",),
-    "calculations": ("excitation", "responses"),
-    "commands": ("command", "parallel", "resume", "startup"),
+    "calculations": ("excitation", "ground", "responses"),
+    "commands": ("command", "first_run", "parallel", "resume", "startup"),
     "kernels": ("decaying_product", "exchange", "exchange_work", "product"),
     "paper_exit": ("paper_exit",),
     "peers": ("ergo", "psi4", "pyscf"),

@@ -17,6 +17,10 @@ def excitation(**system: object) -> dict:
     return ground | _response(st.TDDFT(mf))
 
 
+def ground(**system: object) -> dict:
+    return _ground_state(**system)[1]
+
+
 def responses(runs: dict[str, dict], **system: object) -> dict:
     """Several solves on one ground state, in order.
 

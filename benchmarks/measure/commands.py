@@ -8,8 +8,10 @@ import sys
 import sysconfig
 import time
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 from benchmarks.measure.surroundings import find
 from benchmarks.molecules import write_xyz
@@ -75,6 +77,20 @@ def startup(molecule: str, size: int, basis: str, repeats: int) -> dict:
         runs, floors = zip(*((_run(job, folder), timed(imports, folder)[0]) for _ in range(repeats)))
     fastest = min(runs, key=lambda run: run["wall"])
     return fastest | {"imports": min(floors), "compiled": any(run["compiled"] for run in runs)}
+
+
+def first_run(molecule: str, size: int, basis: str, rounds: int, xc: str = "hf") -> dict:
+    """Our first run and the release's in turns, each with an empty kernel cache, less a second run's time."""
+    pythons = {"ours": [sys.executable]}
+    if "BENCHMARK_RELEASE" in os.environ:
+        pythons["release"] = [os.environ["BENCHMARK_RELEASE"], "-I"]
+    compiling: dict[str, list[float]] = {name: [] for name in pythons}
+    for _, (name, python) in product(range(rounds), pythons.items()):
+        with TemporaryDirectory() as folder, patch.dict(os.environ, SPAMM_TDSCF_CACHE=folder):
+            job = [*_job(folder, write_xyz(folder, molecule, size), basis, python), "--xc", xc]
+            first, second = (_run(job, folder)["wall"] for _ in range(2))
+        compiling[name].append(first - second)
+    return {"compiling": compiling, "peak_memory_mb": None}
 
 
 def resume(molecule: str, size: int, basis: str, killed_at: float) -> dict:

@@ -16,7 +16,7 @@ from benchmarks.suites import (
 SUITES = {
     suite.__name__.replace("_", "-"): suite
     for suite in (
-        *(races.peers, races.parallel, races.solvers, races.startup),
+        *(races.peers, races.parallel, races.solvers, races.startup, races.first_run),
         *(kernels.exchange, kernels.exchange_work, kernels.product, kernels.decay, kernels.peak),
         *(robustness.poses, robustness.resume, robustness.tight, robustness.diffuse),
         *(scaling.scale, scaling.functionals, surroundings.environment, region.region),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -107,11 +108,28 @@ def figure2(bench: Bench) -> None:
 def figure3(bench: Bench) -> None:
     """The (4,3) nanotube in 3-21G towards its bulk limit; sizes are carbons."""
     sizes = bench.sizes([34, 80, 150, 300, 600, 1200, 2400], [18])
-    plan = {"1e-4": sizes, "1e-5": [n for n in sizes if n in (34, 1200)], "1e-6": _up_to(sizes, 80)}
-    plan["quirqi"] = _up_to(sizes, 150)
+    plan = {
+        "1e-4": [n for n in sizes if n != 150],
+        "1e-5": [n for n in sizes if n in (34, 1200)],
+        "1e-6": _up_to(sizes, 80),
+    }
+    plan["quirqi"] = _up_to(sizes, 600)
     if bench.quick:  # even the shortest tube takes seconds
         plan = dict.fromkeys(plan, ()) | {"1e-4": sizes}
     _bulk_limit(bench, "figure3", bench.system("nanotube"), plan, one_thread=("1e-4", "1e-5"))
+    settings = {"accuracy": THRESHOLDS["1e-4"] | {"epsilon": 1e-4}, "threads": 1} | bench.system("nanotube")
+    series = bench.series("ground", "ground", [n for n in sizes if n >= 1200], **settings)
+    table(
+        "the ground state alone, carbons | cycles | "
+        + " | ".join(f"{kind}, millions | since half the size" for kind in WORK.values()),
+        (_ground_row(size, point, series.get(size // 2)) for size, point in series.items()),
+    )
+
+
+def _ground_row(size: int, point: dict, half: dict | None) -> tuple:
+    work = point["ground_work"]
+    columns = ((work[kind] / 1e6, half and work[kind] / half["ground_work"][kind]) for kind in WORK)
+    return size, point["scf_cycles"], *chain(*columns)
 
 
 def _up_to(sizes: Sequence[int], largest: int) -> list[int]:

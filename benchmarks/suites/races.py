@@ -1,6 +1,7 @@
 """Two ways to do one job, timed against each other."""
 
 import shutil
+from functools import partial
 from operator import truediv
 from statistics import median
 
@@ -94,3 +95,14 @@ def startup(bench: Bench) -> None:
     ):
         table("run on water / s | imports alone / s", [(point["wall"], point["imports"])])
         derived([("run over imports", point["wall"] / point["imports"])])
+
+
+def first_run(bench: Bench) -> None:
+    """The time that a new user's first run spends on compiling, in turn with commit 655e3d3's."""
+    rows = []
+    for name, job in {"hf": bench.system() | {"size": 4}, "dye": DYE}.items():
+        job = {key: job[key] for key in ("molecule", "size", "basis", "xc") if key in job} | {"rounds": 1}
+        # Even the smallest job compiles for a minute, so the quick form only reads.
+        if point := (bench.stored if bench.quick else partial(bench.point, name))("first_run", **job):
+            rows.append((name, *(min(point["compiling"].get(x, [None])) for x in ("ours", "release"))))
+    table("job | compiling / s | the release's", rows)

@@ -145,6 +145,7 @@ def test_a_leaf_product_skips_only_its_weakest_terms(dtype):
     square = m.multiply(m, 1e-5)
     np.testing.assert_allclose(square.to_dense(), np.diag(terms * (terms > 1e-4)), rtol=1e-6)
     assert square.error_bound == pytest.approx(terms[terms < 1e-4].sum(), rel=1e-5)
+    np.testing.assert_allclose((m @ m).to_dense(), np.diag(terms), rtol=1e-6)
 
 
 def test_only_small_leaf_products_go_in_float32():
@@ -153,7 +154,6 @@ def test_only_small_leaf_products_go_in_float32():
     m = SpammMatrix.from_dense(a)
     errors = [abs(m.multiply(m, tau).to_dense() - a @ a).max() for tau in (0, 2e-6)]
     assert errors[0] < 1e-12 and 1e-11 < errors[1] < 1e-8
-    np.testing.assert_allclose((m @ m).to_dense(), np.diag(terms), rtol=1e-6)
 
 
 def test_repeated_leaves_are_summed():

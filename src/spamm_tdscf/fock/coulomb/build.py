@@ -152,7 +152,9 @@ class Coulomb:
         return self._pattern.matrix(values)
 
 
-def _sites(basis: Basis, pairs: ShellPairs, sensitivity: np.ndarray) -> tuple[Sites, list[Products], np.ndarray]:
+def _sites(
+    basis: Basis, pairs: ShellPairs, sensitivity: np.ndarray
+) -> tuple[Sites, list[Products], np.ndarray]:
     """The sites, the pairs with the number of each record's site, and the site of each of their nuclei."""
     firsts = [basis.shells.centre[np.repeat(c.shells[:, 0], np.diff(c.start))] for c in pairs]
     centres = np.concatenate(

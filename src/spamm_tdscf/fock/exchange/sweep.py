@@ -51,7 +51,9 @@ class Done(NamedTuple):
 class Tables:
     """What the kernels need of some pairs. That of each precision is made when it is first asked for."""
 
-    def __init__(self, basis: Basis, pairs: ShellPairs, share: ExactExchange, sensitivity: np.ndarray) -> None:
+    def __init__(
+        self, basis: Basis, pairs: ShellPairs, share: ExactExchange, sensitivity: np.ndarray
+    ) -> None:
         self.pairs, self.batches = pairs, Batches(basis, pairs, sensitivity)
         self.records = records = cache(lambda dtype: [c.records.astype(dtype, copy=False) for c in pairs])
         self.routines = cache(lambda dtype: _routines(basis, pairs, records(dtype), share))

@@ -3,7 +3,7 @@
 A task works on a panel: the leaf rows that its kets touch, times the leaf columns that those rows reach.
 A function's place among the panel's columns is its slot.
 
-A quartet (ab|cd) D_bd is screened by its bound times the sensitivities of a and c, the shells that it adds to.
+A quartet (ab|cd) D_bd is screened by its bound times the sensitivities of a and c, which it adds to.
 """
 
 from typing import Any, NamedTuple
@@ -60,7 +60,9 @@ class Routines(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    near: np.ndarray  # at a shell's slot, the batch's largest weighted bound times density, over its sensitivity
+    near: (
+        np.ndarray
+    )  # at a shell's slot, the batch's largest weighted bound times density, over its sensitivity
     active: np.ndarray
     uses: np.ndarray  # for each slot, zero between batches
     needed: np.ndarray  # (read or added to, leaf column, 2): the first and the last column within it

@@ -5,7 +5,7 @@ The model ranks states only roughly, so more roots are followed than were asked 
 - Rivals lie close above the wanted roots. Each is refined until it is clear that it stays above.
 - A guard starts with much noise. If a lower root hides in that noise, the guard cannot settle: it falls
   until it has taken that root's place. Next to a wanted root it would look the same either way, so the
-  guard is the first root that is clear of their cluster.
+  guard is the first root that is clear of their cluster. New guards follow a root that strays into it.
 - Spares are the model's other roots within its error. Each is refined only while it might fall below.
 - Charge transfer between the frontier orbitals joins them, if the first true energies leave it a chance.
 - An intruder is a root that the model did not foresee. Its partners on like chromophores would hide in a
@@ -20,9 +20,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf.matrix.functions.gaps import ROUGH_TAU
-from spamm_tdscf.matrix.packed import PackedMatrix
-from spamm_tdscf.matrix.stack import Stack
 from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, norm, overlap, peak, times
 from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR
 from spamm_tdscf.response.model.guess import MOST_RIVALS, Guesses, Starts, warn_of_crowding
@@ -30,6 +27,7 @@ from spamm_tdscf.response.model.noise import GUARD_NOISE
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import SOLVER_SHARE, Iterate
 from spamm_tdscf.response.side_by_side import side_by_side
+from spamm_tdscf.response.solvers.foresight import Foresight, Surprises
 from spamm_tdscf.response.solvers.stability import check_stability
 from spamm_tdscf.response.subspace import Ritz, Subspace
 from spamm_tdscf.runtime import budget, ranks
@@ -45,12 +43,11 @@ HIDDEN_AMPLITUDE = 0.05  # a settled guard holds less than this of any root belo
 AMPLIFIED = 5  # iterations after which a hidden root would be growing in the guard
 # The share of its distance above the wanted roots by which each may still be expected to fall.
 CREEPING_SHARE, RIVAL_SHARE, SPARE_SHARE = 0.02, 0.05, 0.25
-NOISY = 0.6  # a root with less than this of its weight among the contenders descends from a guard
 NEW_TRANSFER = 0.8  # of its length; with less outside the space, the model has found it already
 NEW_GUARDS = 2  # at a time, since the first may fall into the cluster too
 PROBES = 3  # a root is missed only if it is faint in all of them
 SMALLEST_STEP = 300  # times the threshold; smaller steps are scaled up, or they would come back as noise
-MINOR_SIZE = 0.25  # for the vectors of roots above the cluster, which need less precision; small ones are cheap
+MINOR_SIZE = 0.25  # for the vectors of roots above the cluster: they need less precision, and so cost less
 NOISIEST = 15  # the length of a root's weights over its peak, past which it is built again
 LONGEST_STEP = 2  # a weight above this shows that the steps are built too small
 REBUILD_BOOST = 4  # times longer steps after a rebuild, or the same noise would build up again
@@ -74,15 +71,12 @@ class Davidson:
         self.frontier, self.wanted = guesses.frontier, (wanted := guesses.wanted)
         self.shift, self.fewest = starts.level - SHIFT_MARGIN, starts.followed
         self.space = Subspace(operator.channels, operator.tau, operator.dtype)
-        duals, self.n_contenders = starts.contenders + starts.spares, len(starts.contenders)
-        foreseen = starts.contenders + starts.spares[:-NEW_GUARDS] if starts.contenders else []
-        self.foreseen = [PackedMatrix(dual[0].astype(operator.dtype), ROUGH_TAU) for dual in foreseen]
-        self.transfers: list[PackedMatrix] = []
+        duals, self.foresight = starts.contenders + starts.spares, Foresight(starts, operator.dtype)
         edge = (dual[0] for dual in duals[wanted - 1 : wanted + 1])
         self.in_band = starts.followed <= wanted + 1 and all(map(guesses.is_band_state, edge))
         # The model is so far off for some triplets that a guard can settle before it has amplified them.
         self.must_probe = starts.is_cut_short and not (operator.singlet or self.in_band)
-        self.intruders, self.probing = 0, False  # as many as were known when the latest probes started
+        self.answered, self.probing = Surprises(), False  # those for which guards or probes were started
         self.guess_has_warned = starts.followed >= wanted + MOST_RIVALS
         self.age = 0  # iterations of the present guard
         self.boost = 1.0  # how much longer the steps have turned out than the model expected
@@ -103,16 +97,16 @@ class Davidson:
             if not check_stability(self.operator, self.space, found):
                 self._rebuild(found)
                 found, roots, last_weights = self.space.ritz(), [], []
-            if unguarded := self._lacks_a_guard(found):
-                self._add_guards(found)
+            surprises = self._surprises(found)
+            if unguarded := self._lacks_a_guard(found, surprises):
+                self._add_guards(found, surprises)
                 found, roots, last_weights, progress = self.space.ritz(), [], [], _Progress()
-                unguarded = self._lacks_a_guard(found)
+                unguarded = self._lacks_a_guard(found, surprises := self._surprises(found))
             guards, self.age = self._guards(found), self.age + 1
             count = len(guards) if self.in_band else max(len(guards), self.block)
             omega, weights = found.omega[:count], found.weights[:count]
             roots = self._examine(omega, weights, roots)
-            intruding = self._count_new(found, self.foreseen) > 0
-            errors, allowed = self._errors(omega, np.array([root.fall for root in roots]), guards, intruding)
+            errors, allowed = self._errors(omega, np.array([root.fall for root in roots]), guards, surprises)
             peaks = np.array([peak(dual) for dual in self.space.combinations(weights, rough=True)])
             sizes = np.where(np.arange(len(omega)) < self._cluster_end(found), 1.0, MINOR_SIZE)
             noise = np.linalg.norm(weights, axis=2).max(1) * sizes / peaks
@@ -121,9 +115,9 @@ class Davidson:
             log.debug("omega %s, errors %s, allowed %s, noise %s", omega, errors, allowed, noise)
             # A root's rank is certain only once all those above it have settled.
             settled = np.logical_and.accumulate(((errors <= allowed) & (noise <= NOISIEST))[::-1])[::-1]
-            intruders = self._count_new(found, self.foreseen + self.transfers) if intruding else 0
-            due, at_rest = self.must_probe or intruders > self.intruders, stalled or settled.all()
-            if unguarded or due:
+            probes_due = self.must_probe or surprises.intruders > self.answered.intruders
+            at_rest = stalled or settled.all()
+            if unguarded or probes_due:
                 settled[:] = False
             final = self._stepped(omega, weights, roots) if settled.all() else None
             yield Iterate(
@@ -134,8 +128,8 @@ class Davidson:
                 final.copy if final else partial(self._vectors, weights),
                 omega[wanted] if len(omega) > wanted else np.inf,
             )
-            if due and at_rest:
-                self._probe(found, intruders)
+            if probes_due and at_rest:
+                self._probe(found, surprises)
                 roots, last_weights, progress = [], [], _Progress()
                 continue
             if stalled or settled.all():
@@ -192,27 +186,31 @@ class Davidson:
         end = int(np.searchsorted(found.omega, found.omega[self.wanted - 1] + CLUSTER))
         return self.wanted if self.in_band else min(end, self.wanted + MOST_RIVALS)
 
-    def _lacks_a_guard(self, found: Ritz) -> bool:
-        """Whether the cluster has taken up every vector that the solver began with."""
-        return self.block < self.operator.size and self.block <= self._cluster_end(found)
+    def _surprises(self, found: Ritz) -> Surprises:
+        """Up to the cluster's end. A space that began with every state can miss none."""
+        if self.block >= self.operator.size:
+            return Surprises()
+        return self.foresight.surprises(self.space, found.weights[: self._cluster_end(found)])
 
-    def _count_new(self, found: Ritz, known: list[PackedMatrix]) -> int:
-        """Roots up to the cluster's end that lie outside those `known`, unless the model had no say."""
-        if not self.foreseen or self.block >= self.operator.size:
-            return 0
-        return int(self._are_new(found.weights[: self._cluster_end(found)], known).sum())
+    def _lacks_a_guard(self, found: Ritz, surprises: Surprises) -> bool:
+        """Whether the cluster has taken up every vector that the solver began with, or a new stray."""
+        if self.block >= self.operator.size:
+            return False
+        return self.block <= self._cluster_end(found) or surprises.strays > self.answered.strays
 
-    def _probe(self, found: Ritz, intruders: int) -> None:
+    def _probe(self, found: Ritz, surprises: Surprises) -> None:
         """The space forgets all but the cluster, and has to find the next roots again."""
         log.info("the model may have misplaced some roots, so the solver searches for them from noise")
         kept = self._cluster_end(found)
         self._start_from(found.weights[:kept])
         self._extend(self.model.as_dual(self.noise()) for _ in range(PROBES))
         self.block = self.fewest = kept + PROBES
-        self.intruders, self.must_probe, self.probing, self.age = intruders, False, True, 0
+        self.answered = Surprises(*map(max, self.answered, surprises))
+        self.must_probe, self.probing, self.age = False, True, 0
 
-    def _add_guards(self, found: Ritz) -> None:
+    def _add_guards(self, found: Ritz, surprises: Surprises) -> None:
         """The space forgets the next roots, or Rayleigh-Ritz would take the new noise out of them."""
+        self.answered = self.answered._replace(strays=max(self.answered.strays, surprises.strays))
         kept = min(self._cluster_end(found), len(found.omega))
         following = self._vectors(found.weights[kept : kept + NEW_GUARDS])
         guards = [self.noise.added(dual[0], GUARD_NOISE) for dual in following]
@@ -225,27 +223,16 @@ class Davidson:
         """They carry a guard's noise, since they may take a guard's place."""
         level = found.omega[self.wanted - 1] if len(found.omega) >= self.wanted else np.inf
         for x in self.frontier.transfers_below(level, self.wanted + NEW_GUARDS):
+            self.foresight.add(x)
             if any(self.space.independent([(x,) * self.operator.channels], NEW_TRANSFER)):
                 known = len(self.space)
-                self.transfers.append(PackedMatrix(x.astype(self.operator.dtype), ROUGH_TAU))
                 self._extend([self.model.as_dual(self.noise.added(x, GUARD_NOISE))])
                 self.block += len(self.space) - known
-
-    def _are_new(self, weights: np.ndarray, known: list[PackedMatrix]) -> np.ndarray:
-        """For each combination, whether much of its first channel lies outside the span of those `known`."""
-        if not known:
-            return np.ones(len(weights), bool)
-        stack, weights = Stack([*(dual[0] for dual in self.space.vectors), *known]), weights[:, 0]
-        others, own = np.split(stack.dots(slice(-len(known), None), slice(None)), [-len(known)], axis=1)
-        overlaps = weights @ others.T
-        inside = (overlaps @ np.linalg.pinv(own, ROUGH_TAU) * overlaps).sum(1)
-        return inside < NOISY * (weights @ self.space.metric[0] * weights).sum(1)
 
     def _guards(self, found: Ritz) -> np.ndarray:
         """For each root to follow, whether it is a guard. They go on up to one that began with much noise."""
         count, clear = min(max(self.block, self.fewest), len(found.omega)), self._cluster_end(found)
-        noisy = self._are_new(found.weights[:count], self.foreseen[: self.n_contenders])
-        noisy |= self.probing
+        noisy = self.foresight.are_noisy(self.space, found.weights[:count]) | self.probing
         noisy[:clear] = False
         first = next((k for k in range(clear, count) if noisy[k]), count)
         noisy[clear : clear + 1] = True
@@ -266,14 +253,14 @@ class Davidson:
         return list(side_by_side(examined, enumerate(self.space.gradients(omega, weights)), self.model.holes))
 
     def _errors(
-        self, omega: np.ndarray, falls: np.ndarray, guards: np.ndarray, intruding: bool
+        self, omega: np.ndarray, falls: np.ndarray, guards: np.ndarray, surprises: Surprises
     ) -> tuple[np.ndarray, np.ndarray]:
         """The estimated error of each root that is followed, and what it may be."""
         wanted, followed = self.wanted, len(guards)
         # The model is shifted too far for a root with close neighbours, and expects too small a fall.
         beyond = (omega - falls)[followed - 1 :].min() if followed < self.operator.size else np.inf
-        # In the model, an intruder may lie as high as it truly does.
-        margin = max(omega[0] - self.shift, SHIFT_MARGIN) if intruding else SHIFT_MARGIN
+        # In the model, a root that it did not expect may lie as high as it truly does.
+        margin = max(omega[0] - self.shift, SHIFT_MARGIN) if any(surprises) else SHIFT_MARGIN
         safety = np.clip(1 + (margin + omega - omega[0]) / np.maximum(beyond - omega, TINY), *SAFETY)
         safety[wanted:] = 1
         allowed = SOLVER_SHARE * self.operator.ground.accuracy.epsilon * np.maximum(abs(omega), SMALLEST_ROOT)

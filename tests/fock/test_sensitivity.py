@@ -1,0 +1,70 @@
+"""In an ill-conditioned basis, only the shells that S^-1/2 magnifies are screened tightly."""
+
+from dataclasses import replace
+
+import dense
+import numpy as np
+import pytest
+from g2 import mole
+from pyscf import scf
+
+import spamm_tdscf as st
+from spamm_tdscf.basis.pairs import shell_pairs
+from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.fock.coulomb import Coulomb
+from spamm_tdscf.fock.exchange import Exchange
+from spamm_tdscf.runtime import ledger
+from spamm_tdscf.scf.state import suffices
+
+
+def recorded(work):
+    with ledger.recording() as record:
+        return work(), record.work
+
+
+@pytest.mark.parametrize("kind", ["exchange", "coulomb"])
+def test_each_element_errs_by_the_threshold_over_its_sensitivities(kind):
+    mol, rng, tau = st.structures.ppv(2, basis="3-21g"), np.random.default_rng(0), 1e-9
+    basis, dm = Basis(mol), 0.01 * rng.normal(size=(mol.nao,) * 2)
+    pairs, sensitivity = shell_pairs(basis, 1e-12), np.where(basis.shells.kind == 2, 1.0, 0.01)
+    exact = scf.hf.get_jk(mol, dm, 0)[kind == "exchange"][np.ix_(basis.order, basis.order)]
+    builder = Exchange if kind == "exchange" else Coulomb
+    (_, uniform), ((found,), weighted) = (
+        recorded(lambda s=s: builder(basis, pairs, sensitivity=s)([basis.from_pyscf(dm)], tau))
+        for s in (None, sensitivity)
+    )
+    by_function, errors = sensitivity.repeat(np.diff(basis.shells.start)), abs(found.to_dense() - exact)
+    assert (errors * np.outer(by_function, by_function)).max() < 40 * tau < errors.max()
+    counted = "quartets" if kind == "exchange" else "coulomb_near"
+    assert weighted[counted] < 0.9 * uniform[counted]
+
+
+@pytest.fixture(scope="module")
+def diffuse():
+    return st.RHF(mole("butadiene", "6-31+g")).run()
+
+
+def test_a_preset_does_less_work_and_keeps_its_promise(diffuse):
+    exact, used = dense.roots(dense.ground(diffuse.mol), 3).e, diffuse.state.accuracy
+    assert used.conditioning_slack > 30 and used.loosest_tau_2e == pytest.approx(1e-7)
+    (energies, weighted), (_, uniform) = (
+        recorded(st.TDHF(st.RHF(diffuse.mol, accuracy), 3).kernel)
+        for accuracy in ("normal", replace(used, conditioning_slack=1))
+    )
+    assert energies == pytest.approx(exact, rel=1e-4) and weighted["quartets"] < uniform["quartets"]
+
+
+def test_a_response_with_thresholds_of_its_own_is_not_loosened_further(diffuse):
+    """The ground state's sensitivities would let some elements err by its slack times the threshold."""
+    state, asked = diffuse.state, st.Accuracy(tau_mtx=1e-4, tau_2e=1e-6)
+    dm = 0.01 * np.random.default_rng(0).normal(size=(state.basis.size,) * 2)
+    (found,) = replace(state, accuracy=asked).response(singlet=False)([state.basis.from_pyscf(dm)], 1.0)
+    exact = state.basis.from_pyscf(scf.hf.get_jk(diffuse.mol, dm, 0)[1])
+    assert (found + exact).max_abs() < 40 * asked.tau_2e
+
+
+def test_a_ground_state_with_slack_does_not_serve_for_one_without():
+    uniform, weighted = (st.Accuracy(tau_2e=1e-9, conditioning_slack=slack) for slack in (1, 100))
+    assert suffices(uniform, weighted) and not suffices(weighted, uniform)
+    with pytest.raises(st.InputError, match="conditioning_slack must be at least 1"):
+        st.Accuracy(conditioning_slack=0.5)
