@@ -22,7 +22,7 @@ def derivatives(builder, arguments, bits, order):
 
 
 @pytest.mark.parametrize(("bits", "tolerance"), [(32, 6e-7), (64, 3e-14)])
-@pytest.mark.parametrize("order", [0, 1, 2, 3, 4, 5, 8])
+@pytest.mark.parametrize("order", [0, 1, 2, 3, 4, 5, 6, 8, 12])
 def test_each_derivative_is_right_at_all_distances(bits, tolerance, order, monkeypatch, tmp_path):
     """An integral has f_n times up to r^n, so errors count against the largest value of that."""
     monkeypatch.setattr(native, "cache_folder", lambda module: tmp_path)

@@ -66,9 +66,11 @@ def carbon_monoxides(count):
 @pytest.mark.parametrize(
     ("molecules", "count", "seeds"),
     [
-        (3, 1, range(6)),
-        (3, 3, range(6)),
+        (3, 1, range(3)),
+        (3, 3, range(3)),
         (5, 3, [7]),  # guards alone miss a root with this seed
+        pytest.param(3, 1, range(3, 6), marks=pytest.mark.slow),
+        pytest.param(3, 3, range(3, 6), marks=pytest.mark.slow),
         pytest.param(5, 3, range(12), marks=pytest.mark.slow),
         pytest.param(8, 1, range(6), marks=pytest.mark.slow),
     ],

@@ -19,6 +19,7 @@ from scipy.special import hyp1f1
 from spamm_tdscf.kernels.simd.lanes import LOOKUP, Lanes, Vec
 
 TABLES = {32: (1.3, 6), 64: (2.5, 14)}  # by precision: the length of a table's intervals, and the degree
+LONG_TABLES, LONG_FROM = {32: (1.75, 7), 64: (3.0, 16)}, 6  # high orders meet their asymptotes later
 HIGHEST_WITHOUT_TABLE = 4  # beyond this order, one polynomial would round to more than 1e-6
 
 
@@ -86,7 +87,7 @@ class _Tabulated(Potential):
 
     def __init__(self, v: Lanes, order: int) -> None:
         super().__init__(v, order)
-        self.step, self.degree = TABLES[v.bits]
+        self.step, self.degree = (TABLES if order < LONG_FROM else LONG_TABLES)[v.bits]
         self.mixing, self.longest = 0.0, self.step * (LOOKUP - 0.1)
 
     def factors(self, x: Vec) -> list[Vec]:
