@@ -106,7 +106,7 @@ class Sweep:
             counts += onx.run_batches(
                 pairs, batches, records, self.routines, panel.view, scratch, self.tau, *self.window[:2]
             )
-        return Done(panel.results(PART_SHARE * self.tau, self.sides.transposed), panel.view.room.base, counts)
+        return Done(panel.results(PART_SHARE * self.tau, self.sides.transposed), panel.room.base, counts)
 
     def _scratch(self, panel: Panel) -> onx.Scratch:
         slots, shells = panel.width, panel.view.column_shells

@@ -44,7 +44,7 @@ class Panel(NamedTuple):
     largest: np.ndarray  # (row shell, slot): the largest density element
     densities: np.ndarray  # (side, leaf column, leaf row): addresses
     results: np.ndarray  # the same, but 0 until a result is added there
-    room: np.ndarray  # (place, side, element), for those leaves in the order of their first use
+    room: np.ndarray  # (place, side, word), for those leaves in the order of their first use
     used: np.ndarray  # one number: how many places are taken
 
 

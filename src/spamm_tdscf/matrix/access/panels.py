@@ -41,6 +41,7 @@ class Coupling:
 class Panel(NamedTuple):
     view: onx.Panel  # what the kernel takes
     columns: np.ndarray  # the leaf columns
+    room: np.ndarray  # the view's, which has it as words so that one compiled kernel serves both precisions
 
     @property
     def width(self) -> int:
@@ -50,15 +51,15 @@ class Panel(NamedTuple):
         """What the kernel has added for each matrix, filtered at tau. It stays in the panel's room."""
         view, results = self.view, []
         norms, (column, row) = np.empty((view.used[0], len(transposed))), np.nonzero(view.results[0])
-        leaf_norms(address(view.room), norms.ravel())
+        leaf_norms(address(self.room), norms.ravel())
         order = view.results[0, column, row].argsort()
         rows, cols = view.row_leaves[row[order]], self.columns[column[order]]
-        places = addresses(view.room[: len(norms)].reshape(-1, AREA)).reshape(norms.shape)
+        places = addresses(self.room[: len(norms)].reshape(-1, AREA)).reshape(norms.shape)
         for own, leaves, turned in zip(norms.T, places.T, transposed):
             kept = ~(own <= tau)
             results.append(Addend((cols << 32 | rows if turned else rows << 32 | cols)[kept], leaves[kept]))
             if turned:
-                transpose_in_place(transpose_leaf(8 * view.room.itemsize), results[-1].addresses)
+                transpose_in_place(transpose_leaf(8 * self.room.itemsize), results[-1].addresses)
         return results
 
 
@@ -100,6 +101,7 @@ class Panels:
             return None
         shape = (len(self._matrices), len(columns), len(rows))
         column_leaf, begun = self._places.of(columns), self._coupling.blocks_beginning_in(columns)
+        room = self._room(math.prod(shape) * AREA).reshape(-1, len(self._matrices), AREA)
         view = onx.Panel(
             blocks,
             rows,
@@ -108,12 +110,12 @@ class Panels:
             np.zeros((len(blocks), len(columns) * LEAF), np.float32),
             np.full(shape, self._zero_leaf.ctypes.data, np.int64),
             np.zeros(shape, np.int64),
-            self._room(math.prod(shape) * AREA).reshape(-1, len(self._matrices), AREA),
+            room.view(np.int32),
             np.zeros(1, np.int64),
         )
         for (n, matrix), by_rows in zip(self._parts, self._by_rows):
             onx.load_density(*by_rows, matrix.leaves, self._coupling.starts, faint / row_weights, n, view)
-        return Panel(view, columns)
+        return Panel(view, columns, room)
 
     def _reach(self, rows: np.ndarray, floors: np.ndarray) -> np.ndarray:
         connected = []
