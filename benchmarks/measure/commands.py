@@ -8,7 +8,6 @@ import sys
 import sysconfig
 import time
 from collections.abc import Sequence
-from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
@@ -79,17 +78,17 @@ def startup(molecule: str, size: int, basis: str, repeats: int) -> dict:
     return fastest | {"imports": min(floors), "compiled": any(run["compiled"] for run in runs)}
 
 
-def first_run(molecule: str, size: int, basis: str, rounds: int, xc: str = "hf") -> dict:
-    """Our first run and the release's in turns, each with an empty kernel cache, less a second run's time."""
-    pythons = {"ours": [sys.executable]}
-    if "BENCHMARK_RELEASE" in os.environ:
+def first_run(molecule: str, size: int, basis: str, xc: str = "hf", empty_cache: bool = True) -> dict:
+    """Our first run and then the release's, each less a second run's time."""
+    pythons, compiling = {"ours": [sys.executable]}, {}
+    if "BENCHMARK_RELEASE" in os.environ and empty_cache:
         pythons["release"] = [os.environ["BENCHMARK_RELEASE"], "-I"]
-    compiling: dict[str, list[float]] = {name: [] for name in pythons}
-    for _, (name, python) in product(range(rounds), pythons.items()):
-        with TemporaryDirectory() as folder, patch.dict(os.environ, SPAMM_TDSCF_CACHE=folder):
+    for name, python in pythons.items():
+        with TemporaryDirectory() as folder:
             job = [*_job(folder, write_xyz(folder, molecule, size), basis, python), "--xc", xc]
-            first, second = (_run(job, folder)["wall"] for _ in range(2))
-        compiling[name].append(first - second)
+            with patch.dict(os.environ, {"SPAMM_TDSCF_CACHE": folder} if empty_cache else {}):
+                first, second = (_run(job, folder)["wall"] for _ in range(2))
+        compiling[name] = first - second
     return {"compiling": compiling, "peak_memory_mb": None}
 
 

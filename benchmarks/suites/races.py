@@ -1,7 +1,6 @@
 """Two ways to do one job, timed against each other."""
 
 import shutil
-from functools import partial
 from operator import truediv
 from statistics import median
 
@@ -99,10 +98,11 @@ def startup(bench: Bench) -> None:
 
 def first_run(bench: Bench) -> None:
     """The time that a new user's first run spends on compiling, in turn with commit 655e3d3's."""
+    jobs = {"hf": bench.system() | {"size": 4}, "dye": {k: x for k, x in DYE.items() if k != "nstates"}}
+    if bench.quick:  # even the smallest job would compile for half a minute
+        jobs = {"water": bench.system("water") | {"size": 1, "empty_cache": False}}
     rows = []
-    for name, job in {"hf": bench.system() | {"size": 4}, "dye": DYE}.items():
-        job = {key: job[key] for key in ("molecule", "size", "basis", "xc") if key in job} | {"rounds": 1}
-        # Even the smallest job compiles for a minute, so the quick form only reads.
-        if point := (bench.stored if bench.quick else partial(bench.point, name))("first_run", **job):
-            rows.append((name, *(min(point["compiling"].get(x, [None])) for x in ("ours", "release"))))
+    for name, job in jobs.items():
+        if point := bench.point(name, "first_run", **job):
+            rows.append((name, point["compiling"]["ours"], point["compiling"].get("release")))
     table("job | compiling / s | the release's", rows)

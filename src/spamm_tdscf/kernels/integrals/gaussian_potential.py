@@ -57,7 +57,7 @@ class Potential(ABC):
 
     def far_factors(self) -> list[Vec]:
         """Each g_n, where no lane is near."""
-        return [self.v.constant(self._exact(n, self.longest)) for n in range(self.order + 1)]
+        return [self.v.constant(float(self._exact(n, self.longest))) for n in range(self.order + 1)]
 
     @abstractmethod
     def factors(self, x: Vec) -> list[Vec]:
@@ -138,7 +138,7 @@ class _Mapped(Potential):
         x = (chebyshev.chebpts1(8 * degree) + 1) * self.largest / 2
         t, rest = x / (1 - self.mixing * x), x - float(np.float32(self.ORIGIN * self.largest))
         series = Chebyshev.fit(rest, function(t), degree, w=1 / abs(self._exact(n, t)))
-        return [self.v.constant(c) for c in series.convert(kind=Polynomial).coef]
+        return [self.v.constant(c) for c in np.asarray(series.convert(kind=Polynomial).coef, float)]
 
 
 def potential(v: Lanes, order: int) -> Potential:
