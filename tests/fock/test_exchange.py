@@ -9,6 +9,7 @@ from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.coulomb_exchange import CoulombExchange
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.exchange import Exchange
+from spamm_tdscf.fock.exchange.batches import Batches
 from spamm_tdscf.fock.reference import PyscfCoulombExchange
 from spamm_tdscf.fock.term import Setup
 from spamm_tdscf.runtime import ledger, threads
@@ -144,10 +145,33 @@ def test_counted_work_is_linear():
     assert (np.divide(work[1], work[0]) < 2.3).all() and (np.divide(work[1], work[0]) > 1.7).all()
 
 
-def test_the_result_does_not_depend_on_the_thread_count(monkeypatch):
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_neither_results_nor_counted_work_depend_on_the_thread_count(monkeypatch, symmetric):
+    """Forty threads outnumber the tasks, so they share out each task's densities."""
     basis = Basis(st.structures.ppv(3, basis="3-21g"))
-    build, density, results = Exchange(basis, shell_pairs(basis, 1e-8)), decaying_density(basis), []
-    for count in (1, 3):
+    build, first = Exchange(basis, shell_pairs(basis, 1e-8)), decaying_density(basis)
+    densities = [first, (first @ first).astype(np.float32), first.filter(1e-2) * 1e-2]
+    results, work = [], []
+    for count in (1, 3, 40):
         monkeypatch.setattr(threads, "_limit", count)
-        results.append(build([density], 1e-7)[0].to_dense())
-    assert np.array_equal(*results) and results[0].any()
+        with ledger.recording() as record:
+            found = build([d + d.T if symmetric else d for d in densities], 1e-6, symmetric)
+        results.append(np.array([k.to_dense() for k in found]))
+        work.append(record.work)
+    assert all(np.array_equal(results[0], other) for other in results) and results[0].any((1, 2)).all()
+    assert work[0] == work[1] == work[2]
+
+
+@pytest.mark.parametrize("share", [ExactExchange(0.19, 0.46, 0.33), ExactExchange(0.0, 1.0, 0.2)])
+def test_attenuated_bounds_hold_for_pyscfs_integrals_and_are_tighter(share):
+    mol = gto.M(atom="O 0 0 0; F 0.3 0.2 1.4; H 0.9 0 -0.3", basis="def2-svp", verbose=0)
+    basis, plain = Basis(mol), mol.intor("int2e")
+    with mol.with_range_coulomb(share.omega):
+        integrals = (share.full * plain + share.long_range * mol.intor("int2e")) / share.largest
+    factors = np.sqrt(abs(np.einsum("abab->ab", integrals)))[np.ix_(basis.order, basis.order)]
+    for axis in range(2):
+        factors = np.maximum.reduceat(factors, basis.shells.start[:-1], axis)
+    pairs = Batches(basis, shell_pairs(basis, 1e-12), np.ones(len(factors), np.float32), share).pairs
+    real = pairs.bound > 1e-8
+    assert (factors[tuple(pairs.shells[real].T)] < 1.1 * pairs.bound[real]).all()
+    assert np.median(pairs.attenuation[real]) < 0.8

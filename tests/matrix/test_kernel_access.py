@@ -88,7 +88,7 @@ def test_a_running_sum_is_the_sum(seed, dtype):
     running = RunningSum(terms.shape[1:], np.float64)
     for term in map(SpammMatrix.from_dense, terms):
         running.add(Addend(term.rows << 32 | term.cols, addresses(term.leaves)))
-    np.testing.assert_allclose(running.total(-2).to_dense(), -2 * terms.sum(0, float), atol=1e-14)
+    np.testing.assert_allclose(running.finish(-2).to_dense(), -2 * terms.sum(0, float), atol=1e-14)
     assert running.leaves_added == masks.sum() // LEAF**2
 
 

@@ -250,7 +250,7 @@ def test_units(read):
             "line 4: .*not a number",
         ),
         (bytes(range(256)) + bytes(9) + b"\xff", "a.xyz", "binary"),
-        (gzip.compress(XYZ.encode())[:-12], "a.xyz.gz", "cannot read"),
+        (gzip.compress(XYZ.encode(), mtime=0)[:-12], "a.xyz.gz", "cannot read"),
     ],
 )
 def test_faults_are_named_with_their_place(read, content, name, cause):

@@ -81,3 +81,17 @@ def test_triplets_that_the_model_ranks_far_too_high_are_found(molecules, count, 
     for seed in seeds:
         td = st.TDHF(mf, count, singlet=False, seed=seed).run()
         assert td.converged.all() and td.e == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_run_resumed_in_mid_iteration_still_probes_for_missed_roots(caplog):
+    mol = carbon_monoxides(5)
+    mf, exact = st.RHF(mol, "loose").run(), dense.roots(dense.ground(mol), 3, singlet=False).e
+    with pytest.warns(st.ConvergenceWarning):
+        interrupted = st.TDHF(mf, 3, singlet=False, seed=7, max_cycle=3).run()
+    td = st.TDHF(mf, 3, singlet=False, seed=7)
+    td.restart = interrupted.snapshot()
+    with caplog.at_level("INFO", "spamm_tdscf"):
+        caplog.clear()
+        td.run()
+    assert "searches for them from noise" in caplog.text
+    assert td.converged.all() and td.e == pytest.approx(exact, rel=1e-3)

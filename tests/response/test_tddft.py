@@ -115,3 +115,10 @@ def test_default_grids_keep_the_promise(xc, accuracy):
     fine = pyscf_ground_state(xc, FORMALDEHYDE, "6-31g", level=9)
     td = st.TDDFT(st.RKS(fine.mol, xc, accuracy=accuracy), nstates=3).run()
     assert td.e == pytest.approx(dense_roots(fine, 3), rel=PROMISES[accuracy])
+
+
+def test_roots_have_the_same_bits_on_any_number_of_threads():
+    mol, roots = st.structures.ppv(1, basis="sto-3g"), []
+    for count in (1, 2, 20):
+        roots.append(st.TDDFT(st.RKS(mol, "b3lyp", "loose", threads=count), 2).run().e.tolist())
+    assert roots[0] == roots[1] == roots[2]

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from pyscf import dft, gto, scf
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from spamm_tdscf import RHF, RKS, TDA, TDHF, InputError, InputWarning, JKBuilder
 from spamm_tdscf.basis.shells import Basis
@@ -202,3 +202,15 @@ def test_restart_notices_a_small_displacement():
     moved = having(RHF(there, "tight"), restart=first.snapshot()).run()
     change = scf.RHF(there).kernel() - scf.RHF(here).kernel()
     assert moved.e_tot - first.e_tot == pytest.approx(change, rel=0.1)
+
+
+def test_blas_has_one_thread_while_we_calculate_and_no_longer():
+    def now():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    seen = []
+    with threadpool_limits(2, "blas"):
+        before = now()
+        TDA(RHF(water(), callback=lambda _: seen.append(now())), callback=lambda _: seen.append(now())).run()
+        assert now() == before and 2 in before
+    assert seen and all(counts == {1} for counts in seen)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 from spamm_tdscf.calculation import SOLVERS
 from spamm_tdscf.cli import stages
 from spamm_tdscf.cli.console import Console
-from spamm_tdscf.cli.head_start import head_start
 from spamm_tdscf.cli.memory import check_fit
 from spamm_tdscf.cli.request import CUBE_KINDS, STANDARD_OUTPUT, Request
 from spamm_tdscf.cli.selections import named_fragments, region_atoms
@@ -40,7 +39,7 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
     with ranks.using(mf._team()):
         checkpoint, title = stages.open_checkpoint(mf, request), report.title(request, mol.elements)
         _log.info("%s, in about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
-        with ledger.recording() as record, head_start(estimate, not (team or request.max_memory)):
+        with ledger.recording() as record:
             stages.ground_state(mf, checkpoint)
             _response(td, checkpoint)
             states = report.states_of(td, fragments)

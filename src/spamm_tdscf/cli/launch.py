@@ -95,7 +95,7 @@ def node_of(team: "Team") -> Node:
     neighbours = node.allgather(cores)
     node.Free()
     rivals = 1 if os.environ.get("OMP_NUM_THREADS") else sum(bool(cores & other) for other in neighbours)
-    # One number for all, since BLAS rounds differently on another number of threads.
+    # One number for all, since they wait for the slowest.
     return Node(len(neighbours), int(team.collect(max(1, thread_count() // rivals)).min()))
 
 

@@ -26,6 +26,7 @@ from spamm_tdscf.response.orbitals import SINGLE_PRECISION, WELL_BEHAVED
 from spamm_tdscf.response.solvers.davidson import SPARE_ROOM
 from spamm_tdscf.response.workspace import BLOCK_BYTES, build_bytes
 from spamm_tdscf.runtime import memory
+from spamm_tdscf.runtime.threads import thread_count
 from spamm_tdscf.scf import RHF
 from spamm_tdscf.scf.environment import Environment
 
@@ -36,6 +37,9 @@ GRID_BYTES = 0.8e6  # for each atom, at grid level 3
 SURFACE_BYTES, CHARGE_BYTES = 0.2e6, 400  # for each atom in a solvent, and for each point charge
 GROUND_MATRICES = 16  # in float64 densities: the ground state's peak, in a cycle's build
 FIXED_MATRICES = 7  # the same for Z, F and P, and the factors of the operator and of its model
+LANE_BYTES = (
+    4 * 64
+)  # for a column and a function of the kets: a vector to read and one to add to, on two sides
 PACKED = 0.4  # of an amplitude's bytes, in the subspace
 STEP_COPIES = 0.5  # of each followed root's step, which waits packed
 SPARES = 2  # roots that are always followed beyond the wanted ones
@@ -64,6 +68,7 @@ class _Sizes(NamedTuple):
     transition: float  # a transition density over the AOs
     panel: float  # one exchange task's rows of that
     amplitude: float
+    lanes: float  # what one thread holds of a transition density, for a batch of exchange kets
     rivals: int
 
 
@@ -145,7 +150,8 @@ def estimate(
         else np.clip(BLOCK_BYTES // build_bytes(sizes.transition, threads=2, sharers=1), 1, followed)
     )
     kept = FIXED_MATRICES * sizes.ground + duals * channels * holes * sizes.amplitude
-    response = kept / ranks + block * build_bytes(sizes.transition, sizes.panel, sharers=ranks)
+    build = build_bytes(sizes.transition, sizes.panel, sharers=ranks) + thread_count() * sizes.lanes
+    response = kept / ranks + block * build
     always = BASELINE + (PAIR_COPIES * _pair_bytes(mol, accuracy.tau_pair) + grid) / ranks
     if environment and environment.solvent:
         always += SURFACE_BYTES * mol.natm
@@ -166,8 +172,9 @@ def _sizes(mol: gto.Mole, tau: float, kohn_sham: bool) -> _Sizes:
     task = min(task**2 / SCATTER, size)
     precision = 0.5 if tau * WELL_BEHAVED > SINGLE_PRECISION else 1.0
     transition, panel, amplitude = (precision * band_bytes(n, width) for n in (size, task, mol.nelectron / 2))
+    lanes = LANE_BYTES * width * 2 * max(np.diff(mol.ao_loc_nr()) // mol._bas[:, gto.NCTR_OF])
     rivals = _rivals(positions, numbers, bonds, conjugated)
-    return _Sizes(band_bytes(size, width), transition, panel, amplitude, rivals)
+    return _Sizes(band_bytes(size, width), transition, panel, amplitude, lanes, rivals)
 
 
 def _conjugated_share(numbers: np.ndarray, bonds: np.ndarray) -> float:

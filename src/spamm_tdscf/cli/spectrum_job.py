@@ -9,7 +9,6 @@ from pyscf.data.nist import HARTREE2EV
 
 from spamm_tdscf.cli import stages
 from spamm_tdscf.cli.console import Console
-from spamm_tdscf.cli.head_start import head_start
 from spamm_tdscf.cli.memory import check_spectrum_fit
 from spamm_tdscf.cli.request import STANDARD_OUTPUT
 from spamm_tdscf.cli.selections import region_atoms
@@ -55,7 +54,7 @@ def run(
             absorption.title(request, mol.elements),
         )
         _log.info("%s, in at most about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
-        with ledger.recording() as record, head_start(estimate, not (team or request.max_memory)):
+        with ledger.recording() as record:
             stages.ground_state(mf, checkpoint)
             _respond(response, checkpoint)
     costs = stages.costs(record, started, estimate, team)

@@ -9,7 +9,7 @@ from spamm_tdscf.kernels.arrays import LEAF
 
 def runs(first: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The concatenated ranges."""
-    return np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+    return (first - counts.cumsum() + counts).repeat(counts) + np.arange(counts.sum())
 
 
 def halving_points(low: np.ndarray, high: np.ndarray) -> np.ndarray:

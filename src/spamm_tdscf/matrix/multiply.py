@@ -14,7 +14,7 @@ from spamm_tdscf.kernels.matrix.leaf_simd import line_norms, sum_of_leaves, sum_
 from spamm_tdscf.kernels.matrix.leafwise import measure_lines
 from spamm_tdscf.kernels.matrix.quadtree import COLUMN, LEVELS, build_tree, descend, morton_codes
 from spamm_tdscf.matrix.distribution.halo import Halo, Wish
-from spamm_tdscf.matrix.distribution.rows import assembled, row_ends
+from spamm_tdscf.matrix.distribution.rows import assembled, own_rows
 from spamm_tdscf.matrix.pool import MOST_TASKS, Pool, Stored, address, addresses, leaf_count, spans
 from spamm_tdscf.matrix.sums import copy_leaves
 from spamm_tdscf.runtime import ledger
@@ -126,7 +126,7 @@ class _Plan:
         roots = [end - 1 - LEVELS + level for end in accumulate(len(t.norms) for t in trees)]
         pairs = np.array([(*roots[2 * n : 2 * n + 2], n) for n in range(len(weights))], np.int32)
         top = np.zeros(1, np.int64), np.array([0, len(pairs)]), pairs
-        forest = self.children, norms, self.weights, np.append(0, wanted.cumsum())
+        forest = self.children, norms, self.weights, np.concatenate([[0], wanted.cumsum()])
         fronts, self.culled = _walk(top, level, forest, culling, rows)
         self.products = sum(map(_pairs, fronts))
         ledger.count("leaf_products", self.products)
@@ -176,7 +176,7 @@ def multiply(terms: Sequence[Term], culling: Culling, team: Team) -> tuple[Store
     weights, trees = [term[0] for term in terms], [factor.tree for term in terms for factor in term[1:]]
     (height, _), (_, width), dtype = terms[0][1].shape, terms[0][2].shape, terms[0][1].stored.leaves.dtype
     longest = leaf_count(max(size for term in terms for factor in term[1:] for size in factor.shape))
-    walk = (longest - 1).bit_length() + 1, culling, team.mine(row_ends(team, height))  # from above the roots
+    walk = (longest - 1).bit_length() + 1, culling, own_rows(height)  # from above the roots
     halo, sources = _halo(terms, culling.tau, team)
 
     def extended(far: Sequence[Quadtree]) -> list[Quadtree]:

@@ -40,7 +40,8 @@ def addresses(leaves: np.ndarray) -> np.ndarray:
 
 def spans(count: int, work: int | None = None) -> list[slice]:
     """Cut `count` items, which touch `work` leaves between them, into tasks."""
-    tasks = max(1, min((count if work is None else work) // LEAVES_PER_TASK, MOST_TASKS, count))
+    if (tasks := min((count if work is None else work) // LEAVES_PER_TASK, MOST_TASKS, count)) < 2:
+        return [slice(0, count)]
     return [slice(*ends) for ends in pairwise(count * n // tasks for n in range(tasks + 1))]
 
 

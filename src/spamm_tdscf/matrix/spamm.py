@@ -1,7 +1,7 @@
 """`SpammMatrix`, and the operations that take several of them."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, wraps
+from functools import wraps
 from numbers import Real
 from typing import Any, TypeVar, cast
 
@@ -11,14 +11,15 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.matrix.leaf_simd import leaf_times_vector, transpose_leaf
-from spamm_tdscf.kernels.matrix.leafwise import leaf_norms, multiply_vector, transpose_leaves
+from spamm_tdscf.kernels.matrix.leaf_simd import leaf_times_vector
+from spamm_tdscf.kernels.matrix.leafwise import leaf_norms, multiply_vector
 from spamm_tdscf.kernels.matrix.quadtree import COLUMN
 from spamm_tdscf.matrix.distribution.parcel import Parcel
 from spamm_tdscf.matrix.distribution.rows import assembled, holders, own_rows, row_ends
+from spamm_tdscf.matrix.lazy import lazy
 from spamm_tdscf.matrix.multiply import Culling, Factor, Quadtree, multiply
 from spamm_tdscf.matrix.pool import Pool, Stored, address, aligned, leaf_count, spans
-from spamm_tdscf.matrix.sums import dots, weighted_sum
+from spamm_tdscf.matrix.sums import dots, transposed, weighted_sum
 from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.ranks import ALONE, Team
 from spamm_tdscf.runtime.threads import for_each
@@ -163,19 +164,19 @@ class SpammMatrix:
         sparse.resize(self.shape)
         return sparse
 
-    @cached_property
+    @lazy
     def rows(self) -> np.ndarray:
         return self._stored.keys >> 32
 
-    @cached_property
+    @lazy
     def cols(self) -> np.ndarray:
         return self._stored.keys & COLUMN
 
-    @cached_property
+    @lazy
     def tree(self) -> Quadtree:
         return Quadtree.over(self._stored)
 
-    @cached_property
+    @lazy
     def _by_rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         places = self._stored.keys.argsort()
         return (
@@ -188,7 +189,7 @@ class SpammMatrix:
         """Compressed leaf rows: where each row starts, the rising columns, and the places in `leaves`."""
         return self._by_rows
 
-    @cached_property
+    @lazy
     def _totals(self) -> tuple[int, float, float]:
         """All of the matrix's own team must ask together, the first time."""
         own = len(self.norms), self.norms.max(initial=0), np.square(self.norms).sum()
@@ -249,15 +250,7 @@ class SpammMatrix:
     @ledger.activity("algebra")
     @_collective
     def T(self) -> "SpammMatrix":
-        leaves, routine = self.empty_leaves(), transpose_leaf(8 * self.dtype.itemsize)
-
-        def transpose(span: slice) -> None:
-            transpose_leaves(
-                routine, address(leaves[span]), address(self.leaves[span]), span.stop - span.start
-            )
-
-        for_each(transpose, spans(len(leaves)))
-        stored = Stored(self.cols << 32 | self.rows, leaves, self.norms)
+        stored = Stored(self.cols << 32 | self.rows, transposed(self.leaves), self.norms)
         if self.team:
             stored = assembled(self.team, self.shape[1], [stored], 1.0, 0.0, self.dtype)
         return SpammMatrix(stored, self.shape[::-1], team=self.team)

@@ -28,8 +28,9 @@ class Stack:
         self.shape, self.dtype = matrices[0].shape, matrices[0].dtype
         self._team, matrices = ranks.current(), [m.here() for m in matrices]
         self._matrices = [m.astype(self.dtype) if isinstance(m, SpammMatrix) else m for m in matrices]
-        if len(kinds := {(m.shape, m.dtype.name) for m in self._matrices}) > 1:
-            raise InputError(f"the terms must have one shape and precision, not {sorted(kinds)}")
+        if len(kinds := {(m.shape, m.dtype) for m in self._matrices}) > 1:
+            named = sorted((shape, dtype.name) for shape, dtype in kinds)
+            raise InputError(f"the terms must have one shape and precision, not {named}")
         keys, *columns = map(np.concatenate, zip(*map(_leaves_of, self._matrices)))
         self._keys, place = np.unique(keys, return_inverse=True)
         owner = np.arange(len(matrices)).repeat([len(m.norms) for m in self._matrices])

@@ -1,4 +1,4 @@
-"""Weighted sums and dots of leaves that share a key, in one pass over the operands."""
+"""Weighted sums and dots of leaves that share a key, in one pass over the operands; and plain copies."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from spamm_tdscf.kernels.matrix.accumulation import add_leaves
-from spamm_tdscf.kernels.matrix.leaf_simd import sum_of_leaves
-from spamm_tdscf.kernels.matrix.leafwise import dot_leaves, group_leaves, sum_leaves
-from spamm_tdscf.matrix.pool import Pool, Stored, addresses, spans
+from spamm_tdscf.kernels.matrix.leaf_simd import sum_of_leaves, transpose_leaf
+from spamm_tdscf.kernels.matrix.leafwise import dot_leaves, group_leaves, sum_leaves, transpose_leaves
+from spamm_tdscf.matrix.pool import Pool, Stored, address, addresses, spans
 from spamm_tdscf.runtime.threads import for_each
 
 
@@ -47,10 +47,20 @@ def weighted_sum(
     return pool.close([span.start for span in tasks], counts)
 
 
-def copy_leaves(targets: np.ndarray, sources: np.ndarray, factor: float = 1.0) -> None:
-    """Between addresses, of either precision."""
-    routine, fresh = sum_of_leaves(), np.ones(len(targets), bool)
+def copy_leaves(targets: np.ndarray, sources: np.ndarray, factor: float = 1.0, add: bool = False) -> None:
+    """Between addresses, of either precision. With `add`, onto what is there."""
+    routine, fresh = sum_of_leaves(), np.full(len(targets), not add)
     for_each(lambda at: add_leaves(routine, targets[at], sources[at], factor, fresh[at]), spans(len(targets)))
+
+
+def transposed(leaves: np.ndarray) -> np.ndarray:
+    """Each leaf's transpose, in a new pool."""
+    out, routine = Pool(len(leaves), leaves.dtype).leaves(len(leaves)), transpose_leaf(8 * leaves.itemsize)
+    for_each(
+        lambda at: transpose_leaves(routine, address(out[at]), address(leaves[at]), at.stop - at.start),
+        spans(len(leaves)),
+    )
+    return out
 
 
 def dots(xs: Sequence[Stored], ys: Sequence[Stored] | None) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The operator L[v] = [F, v] + [G[v], P], acting on duals of amplitudes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.response.duals import Dual, PackedDual, excitation_parts, peak, unpacked
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.workspace import build_bytes, is_full
+from spamm_tdscf.runtime.side_by_side import Item, Result, side_by_side
 
 LEAF_SLACK = 5  # leaves are dropped this much less loosely than integrals are screened
 AO_SHARE = 1 / 3  # of tau, for a density over the AOs, whose errors G magnifies
@@ -48,7 +49,7 @@ class Liouvillian:
 
     def images(self, duals: Sequence[Dual | PackedDual]) -> Iterator[Dual]:
         """Of duals whose rows lie in the virtual space. They are made as they are asked for."""
-        return map(self._image, self._fields(duals), map(unpacked, duals))
+        return self._side_by_side(lambda task: self._image(*task), zip(self._fields(duals), duals))
 
     def annihilate(self, dual: Dual) -> Dual:
         """x Q of each channel."""
@@ -67,22 +68,28 @@ class Liouvillian:
     def _fields(self, duals: Sequence[Dual | PackedDual]) -> Iterator[SpammMatrix]:
         """G[v] of each dual. As many share a pass as fit a block, and each is let go as it is handed on."""
         block: list[SpammMatrix] = []
-        for count, dual in enumerate(duals, 1):
-            block.append(self._ao_density(unpacked(dual)))
+        for count, density in enumerate(self._side_by_side(self._ao_density, duals), 1):
+            block.append(density)
+            del density
             self.least_workspace = build_bytes(block[-1].nbytes)
             if count == len(duals) or is_full([v.nbytes for v in block]):
                 fields, block = self.build(block), []
                 while fields:
                     yield fields.pop(0).astype(self.dtype)
 
-    def _ao_density(self, dual: Dual) -> SpammMatrix:
+    def _side_by_side(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        return side_by_side(work, items, self.levels.functions.nbytes)
+
+    def _ao_density(self, dual: Dual | PackedDual) -> SpammMatrix:
         """Z (X + Y^T) Z"""
+        dual = unpacked(dual)
         cull, drop = self.culling(peak(dual)), AO_SHARE * self.tau
         x, y = (products([(1.0, part, self.inverse_root)], cull, drop) for part in excitation_parts(dual))
         return products([(1.0, self._ao_columns, x), (1.0, y.T, self._ao_holes)], cull, drop)
 
-    def _image(self, field: SpammMatrix, dual: Dual) -> Dual:
+    def _image(self, field: SpammMatrix, dual: Dual | PackedDual) -> Dual:
         """K p and T q are the gaps times p and q, plus C Z (G + G^T) Z Q and C Z (G - G^T) Z Q."""
+        dual = unpacked(dual)
         cull, mirror, image = self.culling(peak(dual)), field.T if len(dual) == 2 else None, []
         for x, sign in zip(dual, (1.0, -1.0)):
             g = field if mirror is None else combine([1.0, sign], [field, mirror])

@@ -137,13 +137,12 @@ class Subspace:
 
     def packed(self, duals: Iterable[Dual | PackedDual]) -> list[PackedDual]:
         """As the space stores them. From a generator, no more than one is ever held unpacked."""
-        return [
-            tuple(
-                x if isinstance(x, PackedMatrix) else PackedMatrix(x.astype(self.dtype), self.tau)
-                for x in dual
-            )
-            for dual in duals
-        ]
+        return list(map(self.pack, duals))
+
+    def pack(self, dual: Dual | PackedDual) -> PackedDual:
+        return tuple(
+            x if isinstance(x, PackedMatrix) else PackedMatrix(x.astype(self.dtype), self.tau) for x in dual
+        )
 
 
 def _scale(weights: np.ndarray) -> float:

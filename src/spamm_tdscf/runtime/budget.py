@@ -88,6 +88,11 @@ def is_short_of(size: float, economy: str) -> bool:
     return True
 
 
+def has_limit() -> bool:
+    """Whether the user has set one."""
+    return bool(_budget and _budget.limit is not None)
+
+
 def is_tight() -> bool:
     """Whether the job has come so near its limit that any iteration may be its last."""
     return bool(_budget and (_budget.was_near or _budget.economies))

@@ -28,7 +28,7 @@ Result = TypeVar("Result")
 NUMBERS = 3  # that a roll call carries to each rank
 SHORT_SUM = 2000  # elements; a longer array is added up in parts, one on each rank
 EAGER_SECONDS = 0.02  # after this a rank that waits for the others sleeps between its polls
-DIVERGED = "the ranks have parted ways; all need the same input, software, kind of CPU and number of threads"
+DIVERGED = "the ranks have parted ways; all need the same input, software and kind of CPU"
 
 
 class _Stopped(BaseException):

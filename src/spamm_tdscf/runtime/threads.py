@@ -4,10 +4,11 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache, partial
+from contextlib import ExitStack, contextmanager
+from functools import cache, cached_property, partial
 from numbers import Integral
-from typing import TypeVar
+from threading import Lock
+from typing import Any, TypeVar
 
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.runtime import budget
@@ -30,15 +31,15 @@ def thread_count() -> int:
 
 
 def limit_threads(count: int) -> None:
-    """Bound our kernels, BLAS and PySCF's OpenMP together."""
+    """Bound our kernels and PySCF's OpenMP together, for the whole process. BLAS gets one thread."""
     from threadpoolctl import threadpool_limits
 
     global _limit
     if count < 1:
         raise InputError(f"the number of threads must be at least 1, not {count}")
     _limit = count
-    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = str(count)  # for later imports
-    threadpool_limits(count)
+    os.environ.update(OMP_NUM_THREADS=str(count), OPENBLAS_NUM_THREADS="1")  # for later imports
+    threadpool_limits({"openmp": count, "blas": 1})
 
 
 def check_threads(count: object) -> None:
@@ -48,20 +49,49 @@ def check_threads(count: object) -> None:
 
 @contextmanager
 def using_threads(count: int | None) -> Iterator[None]:
-    """As `limit_threads`, but only within the block. None changes nothing."""
+    """As `limit_threads`, but only within the block. None keeps the number of threads."""
     global _limit
     check_threads(count)
     if count is None:
-        yield
+        with _serial_blas:
+            yield
         return
     from threadpoolctl import threadpool_limits
 
     before, _limit = _limit, int(count)
     try:
-        with threadpool_limits(_limit):
+        with threadpool_limits(_limit, "openmp"), _serial_blas:
             yield
     finally:
         _limit = before
+
+
+class _SerialBlas:
+    """Our dense algebra is small. After each call, BLAS's threads would spin on the cores that ours need."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limits = Lock(), 0, ExitStack()
+
+    @cached_property
+    def _libraries(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limits.enter_context(self._libraries.limit(limits=1))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limits.close()
+
+
+_serial_blas = _SerialBlas()
 
 
 @cache

@@ -22,6 +22,7 @@ from spamm_tdscf.fock.core import Core
 from spamm_tdscf.fock.coulomb_exchange import CoulombExchange
 from spamm_tdscf.fock.dependence_penalty import DependencePenalty
 from spamm_tdscf.fock.exact_exchange import ExactExchange
+from spamm_tdscf.fock.head_start import head_start
 from spamm_tdscf.fock.term import Setup, Term
 from spamm_tdscf.matrix import NoGapError, SpammMatrix
 from spamm_tdscf.matrix.access.results import here, publish
@@ -110,6 +111,7 @@ class RHF(CheckedAttributes):
             heap.recycling(),
             ledger.recording() as record,
             ranks.sharing(self._team()),
+            head_start(with_grid=self._functional() is not None),
         ):
             with ledger.phase("setup"):
                 hamiltonian = self._set_up()

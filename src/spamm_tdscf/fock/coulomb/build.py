@@ -20,10 +20,10 @@ from spamm_tdscf.kernels.integrals.shapes import expansion
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.access.pattern import Pattern
 from spamm_tdscf.runtime import ledger, ranks
-from spamm_tdscf.runtime.threads import for_each
+from spamm_tdscf.runtime.side_by_side import side_by_side
+from spamm_tdscf.runtime.threads import for_each, thread_count
 
 MAX_DENSITIES = 8  # in one pass, which bounds the memory
-CONTRACTED_AT_ONCE = 2  # densities, each by one thread; every one takes an array like the overlap
 POINT = 1e-24  # the width of a nucleus: a point to rounding, even for the tightest basis functions
 SAME_PLACE = 2.0**-42  # in bohr; primitive pairs that are closer, with one exponent, share a site
 
@@ -79,7 +79,9 @@ class Coulomb:
                 charges = self.charges(densities[first : first + MAX_DENSITIES], nuclei, omega, factor)
                 potentials = self._tree(omega)[0].potentials(charges, tau)
                 del charges
-            yield from (self.matrix(row, omega) for row in potentials)
+            yield from side_by_side(
+                partial(self.matrix, omega=omega), potentials, self._pattern.nbytes, "coulomb"
+            )
 
     def focused(self, weights: np.ndarray, tau: float) -> "Coulomb":
         """Without nuclei, for densities and results that count only times these weights of the functions."""
@@ -97,11 +99,12 @@ class Coulomb:
         """A row of the tree's charges for each density. Electrons count as positive."""
         tree, products, nuclear_places = self._tree(omega)
         charges = tree.zeros(len(densities))
-        for first in range(0, len(densities), CONTRACTED_AT_ONCE):
-            values = [self._pattern.values(d) for d in densities[first : first + CONTRACTED_AT_ONCE]]
-            for_each(partial(self._contract, products), zip(values, charges[first:]))
+        for first in range(0, len(densities), at_once := thread_count()):  # each takes an array like S
+            values = [
+                *side_by_side(self._pattern.values, densities[first : first + at_once], self._pattern.nbytes)
+            ]
+            for_each(partial(self._contract, products, factor), zip(values, charges[first:]))
             del values
-        charges *= factor
         if nuclei:
             charges -= np.bincount(nuclear_places, self.basis.charges[self._pairs.atoms], tree.size)
         return charges
@@ -134,10 +137,11 @@ class Coulomb:
             self._trees[omega] = tree, products, tree.place[nuclei]
         return self._trees[omega]
 
-    def _contract(self, products: list[Products], task: tuple[np.ndarray, np.ndarray]) -> None:
+    def _contract(self, products: list[Products], factor: float, task: tuple[np.ndarray, np.ndarray]) -> None:
         values, charges = task
         for group in products:
             add_charges(group, self.basis.shells.start, self._pattern.index, values, charges)
+        charges *= factor
 
     @ledger.activity("coulomb")
     def matrix(self, potentials: np.ndarray, omega: float = 0.0) -> SpammMatrix:

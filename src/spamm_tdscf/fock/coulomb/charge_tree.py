@@ -85,9 +85,9 @@ class ChargeTree:
         self.arrays = Tree(cells, batches, levels, near, *far)
 
     def zeros(self, rows: int) -> np.ndarray:
-        flat = aligned_empty(rows * self.size, np.float64)
-        flat.fill(0)
-        return flat.reshape(rows, self.size)
+        array = aligned_empty(rows * self.size, np.float64).reshape(rows, self.size)
+        for_each(lambda row: row.fill(0), array)
+        return array
 
     def potentials(
         self, charges: np.ndarray, tau: float, kind: str = "coulomb", at: "ChargeTree | None" = None
@@ -116,7 +116,8 @@ class ChargeTree:
     def _sources(self, charges: np.ndarray, tau: float, order: int) -> Sources:
         """Some rows of this rank's charges, ready to act on sites of up to that order."""
         cells, batches = self.arrays.cells, self.arrays.batches
-        degree = _degree(self._team.collect(max(charges.max(), -charges.min())).max(), tau, order)
+        largest = np.max(for_each(lambda row: np.maximum(row.max(), -row.min()), charges))
+        degree = _degree(self._team.collect(largest).max(), tau, order)
         length = GEOMETRY * BATCH * len(batches.order) + len(charges) * batches.components_before[-1]
         in_trunk = np.zeros(len(cells.width), bool)
         in_trunk[self._trunk] = True
@@ -140,10 +141,13 @@ class ChargeTree:
         for_each(lambda region: gather(np.arange(region.end - 1, region.root - 1, -1)), self.regions)
         gather(self._trunk)
         multipoles = sources.multipoles.reshape(-1, (degree + 1) ** 2)
-        for n in range(degree + 1):
+
+        def measure(n: int) -> None:
             harmonics = multipoles[:, n**2 : (n + 1) ** 2] @ harmonic_form(n)
             norms = np.sqrt(np.einsum("ij,ij->i", harmonics, harmonics))
             sources.moments[:, n] = norms.reshape(-1, len(charges)).max(1)
+
+        for_each(measure, range(degree, -1, -1))
         return sources
 
 

@@ -1,17 +1,21 @@
 """Shell pairs arranged for ONX: batches of similar kets, spatial tasks, and each shell's partners."""
 
+from itertools import accumulate
+
 import numpy as np
 
 from spamm_tdscf.basis.pairs import PairClass
 from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.kernels.exchange.onx import BATCH, Pairs
 from spamm_tdscf.matrix.access.panels import Coupling
 
 REGION_ATOMS = 16  # enough pairs to fill the batches, and near enough to need the same rows of a density
-FEWEST_TASKS = 16  # small molecules split their regions, so that all threads have work
 PIECES = 24  # of a region, which may go to different ranks
 MAGNITUDE = 1.5  # decades of Schwarz factor that count as alike
-FEWEST_BATCHES = 3  # in a task, which must pay for cutting its panel of the density
+FEWEST_TASKS, MOST_TASKS = 16, 128  # up to which regions are split, so that all threads have work
+FEWEST_BATCHES = 24  # in a task, which must pay for its steps in Python
+BATCHES_PER_SIDE = 32  # beyond the fewest tasks, each must also pay for a panel of every side
 
 Task = list[np.ndarray]  # batches from one region, by class
 
@@ -24,40 +28,48 @@ def shell_regions(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _kept(task: Task, chosen: np.ndarray) -> Task:
-    return [batches[own] for batches, own in zip(task, np.split(chosen, np.cumsum(list(map(len, task)))))]
+    return [
+        batches[chosen[end - len(batches) : end]] for batches, end in zip(task, accumulate(map(len, task)))
+    ]
 
 
 class Batches:
-    def __init__(self, basis: Basis, classes: list[PairClass], sensitivity: np.ndarray) -> None:
+    def __init__(
+        self, basis: Basis, classes: list[PairClass], sensitivity: np.ndarray, share: ExactExchange
+    ) -> None:
         starts, (_, region_of_shell) = basis.shells.start, shell_regions(basis)
-        arranged = [_arrange(basis, pairs, region_of_shell, sensitivity) for pairs in classes]
-        shells, records, bound = map(np.concatenate, zip(*arranged))
+        arranged = [_arrange(basis, pairs, region_of_shell, sensitivity, share) for pairs in classes]
+        shells, records, bound, attenuation = map(np.concatenate, zip(*arranged))
         batch_class = np.repeat(np.arange(len(classes)), [len(part[2]) // BATCH for part in arranged])
         shell_bound = np.zeros(len(starts) - 1, np.float32)
         weighted = bound * sensitivity[shells].prod(1)
         np.maximum.at(shell_bound, shells, weighted[:, None])
         partners = _partners(shells, weighted, batch_class.repeat(BATCH), starts)
-        self.pairs = Pairs(shells, records, bound, batch_class, *partners, shell_bound, sensitivity, starts)
+        self.pairs = Pairs(
+            shells, records, bound, attenuation, batch_class, *partners, shell_bound, sensitivity, starts
+        )
         self.coupling = Coupling(starts, shells)
         batch_region = region_of_shell[shells[::BATCH, 0]]
         self._by_region = np.argsort(batch_region, kind="stable")
         self._region_start = batch_region[self._by_region].searchsorted(np.arange(region_of_shell[-1] + 2))
         self._classes = len(classes)
 
-    def share(self, pieces: slice) -> list[tuple[Task, slice]]:
+    def share(self, pieces: slice, sides: int) -> list[tuple[Task, slice]]:
         """The tasks that make up a run of all regions' pieces, and the pieces that each is a part of.
 
         Batches are dealt out in turn, so all pieces of a region cost about the same.
         """
-        tasks, regions = [], range(pieces.start // PIECES, -(-pieces.stop // PIECES))
+        found, regions = [], range(pieces.start // PIECES, -(-pieces.stop // PIECES))
         for region in regions[: len(self._region_start) - 1 - regions.start]:
             own = slice(max(pieces.start, region * PIECES), min(pieces.stop, (region + 1) * PIECES))
             batches = self._by_region[slice(*self._region_start[region : region + 2])]
             piece = region * PIECES + np.arange(len(batches)) % PIECES
-            batches = batches[(own.start <= piece) & (piece < own.stop)]
-            parts = max(
-                min(len(batches), 1), min(FEWEST_TASKS // len(regions), len(batches) // FEWEST_BATCHES)
-            )
+            found.append((batches[(own.start <= piece) & (piece < own.stop)], own))
+        total = sum(len(batches) for batches, _ in found)
+        count = min(max(total // (BATCHES_PER_SIDE * sides), FEWEST_TASKS), MOST_TASKS)
+        size, tasks = max(total / count, FEWEST_BATCHES), []
+        for batches, own in found:
+            parts = max(round(len(batches) / size), min(len(batches), 1))
             for part in (batches[n::parts] for n in range(parts)):
                 ends = np.searchsorted(self.pairs.batch_class[part], np.arange(1, self._classes))
                 tasks.append((np.split(part, ends), own))
@@ -79,16 +91,18 @@ class Batches:
 
 
 def _arrange(
-    basis: Basis, pairs: PairClass, region_of_shell: np.ndarray, sensitivity: np.ndarray
+    basis: Basis, pairs: PairClass, region_of_shell: np.ndarray, sensitivity: np.ndarray, share: ExactExchange
 ) -> tuple[np.ndarray, ...]:
-    """One class's shells, records and bounds, sorted and padded to whole batches in each region.
+    """One class's shells, records, bounds and attenuations, sorted and padded to batches in each region.
 
     Screening keeps a whole batch for the sake of one lane, so lanes must share a neighbourhood, a magnitude
     and the kinds of their shells, which set both the density's range and the number of primitives.
     """
     region, kinds = region_of_shell[pairs.shells[:, 0]], basis.shells.kind[pairs.shells]
     kind = kinds.max(1) * len(basis.kinds) + kinds.min(1)
-    size = pairs.bound * sensitivity[pairs.shells].max(1)
+    attenuation = share.attenuation(np.minimum.reduceat(pairs.records[:, 1], pairs.start[:-1]))
+    bound = pairs.bound * attenuation
+    size = bound * sensitivity[pairs.shells].max(1)
     order = np.lexsort((size, kind, np.log10(size) // MAGNITUDE, region))
     counts = np.bincount(region)
     padded = -(-counts // BATCH) * BATCH
@@ -96,7 +110,7 @@ def _arrange(
     real = within < counts.repeat(padded)
     chosen = order[np.cumsum(real) - 1]
     records = np.column_stack([pairs.start[chosen], pairs.start[chosen + real]])
-    return pairs.shells[chosen], records, (pairs.bound[chosen] * real).astype(np.float32)
+    return pairs.shells[chosen], records, *np.array([bound[chosen] * real, attenuation[chosen]], np.float32)
 
 
 def _partners(

@@ -1,12 +1,14 @@
 """The exchange matrix of sparse densities, in ONX's manner."""
 
 from collections.abc import Sequence
+from itertools import chain, pairwise
 
 import numpy as np
 
 from spamm_tdscf.basis.pairs import ShellPairs
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.exact_exchange import ExactExchange
+from spamm_tdscf.fock.exchange.batches import Task
 from spamm_tdscf.fock.exchange.division import WORK, Division
 from spamm_tdscf.fock.exchange.sweep import Sides, Sweep, Tables, Window
 from spamm_tdscf.kernels.exchange.onx import ROUNDED_BOUND
@@ -14,7 +16,8 @@ from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.matrix.access.panels import blocks_reached, halos_of
 from spamm_tdscf.matrix.access.running_sum import RunningSum
 from spamm_tdscf.runtime import heap, ledger, ranks
-from spamm_tdscf.runtime.threads import in_order
+from spamm_tdscf.runtime.side_by_side import side_by_side
+from spamm_tdscf.runtime.threads import for_each, in_order, thread_count
 
 # Quartets up to this multiple of the threshold go in float32: their rounding errors stay below it.
 SINGLE_RANGE = 1e6
@@ -60,14 +63,15 @@ class Exchange:
             return [SpammMatrix.zeros(density.shape) for density in densities]
         sums = self._sums([d.here() for d in densities], tau / self.share.largest, symmetric)
         weight = 1.0 if self.share.long_range else self.share.full  # attenuated routines apply the shares
-        results = []
-        for density in densities:
-            if symmetric:
-                half = sums.pop(0).total()
-                results.append(combine([weight, weight], [half, half.T], tau, density.dtype))
-            else:
-                results.append(sums.pop(0).total(weight, tau, density.dtype))
-        return results
+
+        def total(task: tuple[RunningSum, SpammMatrix]) -> SpammMatrix:
+            running, dtype = task[0], task[1].dtype
+            if not symmetric:
+                return running.finish(weight, tau, dtype)
+            half = running.finish()
+            return combine([weight, weight], [half, half.T], tau, dtype)
+
+        return list(side_by_side(total, zip(sums, densities), densities[0].nbytes))
 
     @heap.trimming()  # the peak of a run
     def _sums(self, densities: Sequence[SpammMatrix], tau: float, symmetric: bool) -> list[RunningSum]:
@@ -80,15 +84,9 @@ class Exchange:
         sides = self._sides(densities, symmetric, pieces, tau)
         sums = [RunningSum(d.shape, min(d.dtype, np.dtype(windows[-1].dtype))) for d in densities]
         if pieces.start < pieces.stop and (tables := self._current_tables()):
-            work = tables.batches.share(pieces)
+            work = tables.batches.share(pieces, len(sides.own))
             for window in windows:  # one at a time, since each has large buffers
-                sweep = Sweep(tables, sides, tau, window)
-                for done, (_, own) in zip(in_order(sweep.run, [task for task, _ in work], LEAD), work):
-                    counted[own] += done.counts / (own.stop - own.start)
-                    for side, part in enumerate(done.parts):
-                        sums[side * len(sums) // len(sides.own)].add(part)
-                    sweep.rooms.give_back(done.room)
-                del sweep
+                _add_window(Sweep(tables, sides, tau, window), work, sums, counted)
         ledger.count("exchange_leaves", sum(side.leaves_added for side in sums))
         for kind, amount in zip(WORK, counted.sum(0)):
             ledger.count(kind, round(amount))
@@ -104,7 +102,9 @@ class Exchange:
 
     def _sides(self, densities: Sequence[SpammMatrix], symmetric: bool, pieces: slice, tau: float) -> Sides:
         """Among several ranks, it fetches the rows that the kets read, and makes the bras they reach."""
-        own = list(densities) if symmetric else [side for d in densities for side in (d, d.T)]
+        own = list(densities)
+        if not symmetric:
+            own = list(chain(*side_by_side(lambda d: (d, d.T), densities, densities[0].nbytes)))
         transposed = [False] * len(own) if symmetric else [False, True] * len(densities)
         if not ranks.current():
             return Sides(own, [], transposed)
@@ -120,3 +120,20 @@ class Exchange:
         if pairs and not self._tables:
             self._tables.append(Tables(self.basis, pairs, self.share, self._sensitivity))
         return self._tables[0] if pairs else None
+
+
+def _add_window(
+    sweep: Sweep, work: list[tuple[Task, slice]], sums: list[RunningSum], counted: np.ndarray
+) -> None:
+    """Threads beyond one for each task share its densities, and each computes its integrals again."""
+    count, per_density = (
+        min(-(-thread_count() // max(len(work), 1)), len(sums)),
+        len(sweep.sides.own) // len(sums),
+    )
+    groups = list(pairwise(len(sums) * n // count * per_density for n in range(count + 1)))
+    jobs = [(task, slice(*group), own) for task, own in work for group in groups]
+    for done, (_, sides, own) in zip(in_order(sweep.run, [job[:2] for job in jobs], LEAD), jobs):
+        counted[own] += done.counts / (own.stop - own.start)
+        parts = [done.parts[first : first + per_density] for first in range(0, len(done.parts), per_density)]
+        for_each(lambda task: task[0].add(*task[1]), zip(sums[sides.start // per_density :], parts))
+        sweep.rooms.give_back(done.room)

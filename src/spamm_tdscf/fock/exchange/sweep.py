@@ -54,7 +54,7 @@ class Tables:
     def __init__(
         self, basis: Basis, pairs: ShellPairs, share: ExactExchange, sensitivity: np.ndarray
     ) -> None:
-        self.pairs, self.batches = pairs, Batches(basis, pairs, sensitivity)
+        self.pairs, self.batches = pairs, Batches(basis, pairs, sensitivity, share)
         self.records = records = cache(lambda dtype: [c.records.astype(dtype, copy=False) for c in pairs])
         self.routines = cache(lambda dtype: _routines(basis, pairs, records(dtype), share))
 
@@ -94,27 +94,33 @@ class Sweep:
         self.largest_bound = float(self.batches.pairs.bound.max())
         self.partners = np.diff(self.batches.pairs.partner_start).sum(0)
         self.ket_vectors = max(np.diff(c.start).max() * c.records.shape[1] for c in self.classes)
+        self.block = max(a.size + b.size for a, b in (c.shapes for c in self.classes))
+        top = max(shape.top for c in self.classes for shape in c.shapes)
+        self.work_vectors = quartets.work_vectors(quartets.layout_for(top))
 
-    def run(self, task: Task) -> Done:
-        counts, pairs = np.zeros(len(WORK), np.int64), self.batches.pairs
+    def run(self, job: tuple[Task, slice]) -> Done:
+        """A task for some of the sides. All sides screen it, so its results do not depend on which."""
+        (task, sides), counts, pairs = job, np.zeros(len(WORK), np.int64), self.batches.pairs
         strong, faint = (onx.ROUNDED_BOUND * x / self.largest_bound for x in (self.window.low, self.tau))
         task, shells, bounds = self.batches.above(task, self.panels.row_bounds, strong)
-        if not len(shells) or (panel := self.panels.cut(shells, bounds, strong, faint)) is None:
+        if not len(shells) or (panel := self.panels.cut(shells, bounds, strong, faint, sides)) is None:
             return Done([], None, counts)
-        scratch = self._scratch(panel)
+        scratch, routines = self._scratch(panel), self.routines._replace(gather=self.routines.gather[sides])
         for batches, records in zip(task, self.records):
-            counts += onx.run_batches(
-                pairs, batches, records, self.routines, panel.view, scratch, self.tau, *self.window[:2]
-            )
-        return Done(panel.results(PART_SHARE * self.tau, self.sides.transposed), panel.room.base, counts)
+            if len(batches):
+                counts += onx.run_batches(
+                    pairs, batches, records, routines, panel.view, scratch, self.tau, *self.window[:2]
+                )
+        if sides.start:  # the pairs and quartets are those that the first sides have counted
+            counts *= np.array(WORK) == "elements_gathered"
+        return Done(
+            panel.results(PART_SHARE * self.tau, self.sides.transposed[sides]), panel.room.base, counts
+        )
 
     def _scratch(self, panel: Panel) -> onx.Scratch:
         slots, shells = panel.width, panel.view.column_shells
         bras = self.partners[shells].sum() + onx.BATCH + 1
-        block = max(a.size + b.size for a, b in (c.shapes for c in self.classes))
-        lanes = slots * len(self.sides.own) * block * self.width
-        top = max(shape.top for c in self.classes for shape in c.shapes)
-        work = quartets.work_vectors(quartets.layout_for(top))
+        block, lanes = self.block, slots * len(panel.view.densities) * self.block * self.width
         return onx.Scratch(
             np.empty(slots, np.float32),
             np.empty(len(shells), np.int64),
@@ -131,7 +137,7 @@ class Sweep:
             ),
             self.buffers.take("columns", lanes),
             self.buffers.take("sums", lanes),  # each scatter leaves them zero again
-            self.buffers.take("work", work * self.width),
+            self.buffers.take("work", self.work_vectors * self.width),
         )
 
 

@@ -1,6 +1,8 @@
 """The exchange-correlation energy, potential and kernel, summed over each atom's boxes of grid points."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from spamm_tdscf.kernels.quadrature.meta_simd import TAU
 from spamm_tdscf.kernels.quadrature.points import live_points, spread
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.runtime import ledger, ranks
+from spamm_tdscf.runtime.side_by_side import side_by_side
 from spamm_tdscf.runtime.threads import for_each, in_order
 
 BOX_SHARE = 1e-2  # of tau, for one box: hundreds of them add to a matrix element
@@ -145,7 +148,8 @@ class Quadrature:
     def _respond(
         self, f_xc: list[np.ndarray], densities: Sequence[SpammMatrix], screening: Screening
     ) -> list[SpammMatrix]:
-        changes = [self._symmetrised(density, 0.5, screening.dtype) for density in densities]
+        symmetrised, size = partial(self._symmetrised, factor=0.5, dtype=screening.dtype), densities[0].nbytes
+        changes = list(side_by_side(symmetrised, densities, size))
 
         def integrate(task: tuple[Patch, np.ndarray]) -> tuple[np.ndarray, int]:
             (patch, f), matrices = task, task[0].matrices(changes)
@@ -156,10 +160,9 @@ class Quadrature:
 
         pools = [self._pattern.zeros() for _ in densities]
         for patch, (matrices, products) in zip(self._patches, in_order(integrate, zip(self._patches, f_xc))):
-            for matrix, pool in zip(matrices, pools):
-                scatter(patch.window, matrix, pool)
+            for_each(lambda task: scatter(*task), zip(repeat(patch.window), matrices, pools))
             _count(patch, products)
-        return [self._matrix(pool) for pool in pools]
+        return list(side_by_side(self._matrix, pools, size))
 
     def _field(self, patch: Patch, values: np.ndarray, cutoff: float) -> tuple[float, np.ndarray]:
         """The patch's energy, and its weighted potential in the shape and precision of `values`."""

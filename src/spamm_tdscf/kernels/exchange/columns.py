@@ -38,6 +38,8 @@ def _squares(
             for n in v.repeat(b.add(b.sub(end, start), index(1))):
                 column = b.mul(b.add(start, n), index(v.width))
                 vectors = v.skip(v.skip(v.floats(lanes), k), column, stride)
+                for j in range(v.width):  # the next side's lanes: too many streams for the CPU to follow
+                    prefetch(b, v.skip(v.skip(vectors, j, stride), functions))
                 yield (
                     v,
                     [v.advance(row, column) for row in rows],

@@ -26,6 +26,7 @@ class Pairs(NamedTuple):
     shells: np.ndarray  # (pair, 2)
     records: np.ndarray  # (pair, 2): the first record within its class, and the end
     bound: np.ndarray
+    attenuation: np.ndarray  # `bound` over the first record's, which is for the plain Coulomb operator
     batch_class: np.ndarray
     partner_start: np.ndarray  # (class, shell + 1): each shell's partners, by falling `partner_bound`
     partner_pair: np.ndarray
@@ -60,9 +61,7 @@ class Routines(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    near: (
-        np.ndarray
-    )  # at a shell's slot, the batch's largest weighted bound times density, over its sensitivity
+    near: np.ndarray  # by a shell's slot: the batch's largest bound times density, over its sensitivity
     active: np.ndarray
     uses: np.ndarray  # for each slot, zero between batches
     needed: np.ndarray  # (read or added to, leaf column, 2): the first and the last column within it
@@ -223,6 +222,7 @@ def _describe_bras(pairs: Any, panel: Any, tau: float, scratch: Any) -> None:
             digested = scales[at, k] * pairs.bound[pair] > ROUNDED_BOUND
             uses[np.uint64(entries[at, 3 + k])] |= digested
             uses[np.uint64(entries[at, 4 - k])] |= 2 * digested
+            scales[at, k] *= pairs.attenuation[pair]
     for shell in column_shells:
         first = _slot(column_leaf, starts[shell])
         last, used, uses[first] = first + starts[shell + 1] - starts[shell] - 1, uses[first], 0

@@ -6,6 +6,7 @@ sums[a][c]  += eri[cd][ab] columns[b][d], and so on        once for each quartet
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -130,23 +131,26 @@ def digest(
         columns = [
             v.advance(v.advance(source.data, side, block), n, row) for n in v.repeat(source.size, True)
         ]
-        for mine in v.repeat(target.size, unroll=True):
-            out = v.advance(v.advance(target.data, side, block), mine, row)
-            integrals = v.skip(eri, mine, target.stride)
-            for part in v.by_register() if nc + 2 * nd + 2 > v.registers else [v]:
+        wanted = (len(columns) + 1) * (nc + nd)  # registers, for the columns to stay in them beside the sums
+        for part in v.by_register() if wanted > v.registers else [v]:
+            held = [[part.load(x, k) for k in range(nc + nd)] for x in columns if wanted <= part.registers]
+            for mine in v.repeat(target.size, unroll=True):
+                out = v.advance(v.advance(target.data, side, block), mine, row)
+                integrals = v.skip(eri, mine, target.stride)
                 sums = [part.load(out, k) for k in range(nc + nd)]
                 for other, column in enumerate(columns):
-                    _add_column(part, nc, sums, column, v.skip(integrals, other, source.stride), pitch)
+                    density = held[other].__getitem__ if held else partial(part.load, column)
+                    _add_column(part, nc, sums, density, v.skip(integrals, other, source.stride), pitch)
                 for k, value in enumerate(sums):
                     part.store(value, out, k)
 
 
 def _add_column(
-    v: Lanes, nc: int, sums: list[Vec], column: ir.Value, integrals: ir.Value, pitch: int
+    v: Lanes, nc: int, sums: list[Vec], column: Callable[[int], Vec], integrals: ir.Value, pitch: int
 ) -> None:
-    of_d = [v.load(column, k) for k in range(nc, len(sums))]
+    of_d = [column(k) for k in range(nc, len(sums))]
     for c in range(nc):
-        of_c, terms = v.load(column, c), [sums[c]] if nc > 1 else []  # a single sum would be one long chain
+        of_c, terms = column(c), [sums[c]] if nc > 1 else []  # a single sum would be one long chain
         for d, density in enumerate(of_d):
             integral = v.load(integrals, (c * len(of_d) + d) * pitch)
             terms = [total([*terms, integral * density])]

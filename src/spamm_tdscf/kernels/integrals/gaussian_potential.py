@@ -37,7 +37,7 @@ def _horner(coefficients: Sequence[Vec], x: Vec) -> Vec:
     return halves[0] + halves[1] * x
 
 
-class Potential(ABC):
+class Form(ABC):
     """f_n = root^(2 n + 1) g_n(x), where root = 1 / sqrt(width + mixing r^2) and x = r^2 root^2."""
 
     mixing: float
@@ -82,7 +82,7 @@ def with_powers(factors: Iterable[Vec], first: Vec, ratio: Vec) -> list[Vec]:
     return found
 
 
-class _Tabulated(Potential):
+class _Tabulated(Form):
     """A polynomial for each interval of T, with as many intervals as stay in registers."""
 
     def __init__(self, v: Lanes, order: int) -> None:
@@ -110,7 +110,7 @@ class _Tabulated(Potential):
         return 2.0 ** np.arange(size)[:, None] * (basis.T @ series)
 
 
-class _Mapped(Potential):
+class _Mapped(Form):
     """One polynomial for all T, in x = T / (1 + mixing T). Without AVX-512 that is cheaper than a table."""
 
     mixing = 1 / 12  # needs the lowest degrees
@@ -120,9 +120,10 @@ class _Mapped(Potential):
         super().__init__(v, order)
         self.longest = 15.0 + order
         self.largest = self.longest / (1 + self.mixing * self.longest)
+        self.origin = float(np.float32(self.ORIGIN * self.largest))
 
     def factors(self, x: Vec) -> list[Vec]:
-        order, rest = self.order, x - float(np.float32(self.ORIGIN * self.largest))
+        order, rest = self.order, x - self.origin
 
         def decay(t: np.ndarray) -> np.ndarray:
             return 2 / pi**0.5 * (-2) ** (order - 1) * np.exp(-t) * (1 + self.mixing * t) ** (order - 0.5)
@@ -136,12 +137,12 @@ class _Mapped(Potential):
     def _fit(self, function: Callable[[np.ndarray], np.ndarray], n: int, degree: int) -> list[Vec]:
         """Of a function of T, with errors that are relative to g_n."""
         x = (chebyshev.chebpts1(8 * degree) + 1) * self.largest / 2
-        t, rest = x / (1 - self.mixing * x), x - float(np.float32(self.ORIGIN * self.largest))
+        t, rest = x / (1 - self.mixing * x), x - self.origin
         series = Chebyshev.fit(rest, function(t), degree, w=1 / abs(self._exact(n, t)))
         return [self.v.constant(c) for c in np.asarray(series.convert(kind=Polynomial).coef, float)]
 
 
-def potential(v: Lanes, order: int) -> Potential:
+def potential(v: Lanes, order: int) -> Form:
     """The fastest form for these lanes."""
     tabulated = v.avx512 or v.bits == 64 or order > HIGHEST_WITHOUT_TABLE
     return _Tabulated(v, order) if tabulated else _Mapped(v, order)

@@ -162,23 +162,22 @@ def tile_products(lanes: Lanes, left: ir.Value, right: ir.Value, components: int
 
     The components of `left` follow each other, and those of `right` are `stride` apart.
     """
+    lanes = lanes if lanes.avx512 else Lanes(lanes.builder, lanes.bits, size=256)
     span = TILE if lanes.avx512 else TILE // 2  # the sums must stay in registers
-    square, found = list(product(range(span), repeat=2)), lanes.scratch(TILE * TILE)
-    for down in lanes.repeat(TILE // span):
-        for across in lanes.repeat(TILE // span):
-            ours, theirs = lanes.advance(left, down, span * BOX), lanes.advance(right, across, span * BOX)
-            sums = lanes.zeros(span * span)
-            for c in lanes.repeat(components):
-                sides = lanes.advance(ours, c, TILE * BOX), lanes.advance(theirs, c, stride)
-                for v in lanes.repeat(BOX // lanes.width, unroll=span < TILE):
-                    own, other = (
-                        [lanes.load(lanes.advance(x, k, BOX), v) for k in range(span)] for x in sides
-                    )
-                    for i, j in square:
-                        lanes.add_to(own[i] * other[j], sums, i * span + j)
-            corner = lanes.skip(lanes.skip(found, down, span * TILE), across, span)
-            for i, j in square:
-                lanes.store(lanes.load(sums, i * span + j), corner, i * TILE + j)
+    tile, found = list(product(range(TILE), range(span))), lanes.scratch(TILE * TILE)
+    for across in lanes.repeat(TILE // span):
+        theirs, sums = lanes.advance(right, across, span * BOX), lanes.zeros(TILE * span)
+        for c in lanes.repeat(components):
+            sides = lanes.advance(left, c, TILE * BOX), lanes.advance(theirs, c, stride)
+            for v in lanes.repeat(BOX // lanes.width, unroll=span < TILE):
+                own, other = (
+                    [lanes.load(lanes.advance(x, k, BOX), v) for k in range(count)]
+                    for x, count in zip(sides, (TILE, span))
+                )
+                for i, j in tile:
+                    lanes.add_to(own[i] * other[j], sums, i * span + j)
+        for i, j in tile:
+            lanes.store(lanes.load(sums, i * span + j), lanes.skip(found, across, span), i * TILE + j)
     return [lanes.load(found, k) for k in range(TILE * TILE)]
 
 
@@ -204,11 +203,12 @@ def box_matrix(builder: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) 
             rows = [lanes.advance(matrix, lanes.read(own_places, i), pitch) for i in range(TILE)]
             for second in lanes.repeat(lanes.read(limits, tile)):
                 parts = tile_products(lanes, weighted, lanes.advance(values, second, TILE * BOX), 1, stride)
-                add_lane_sums(lanes, parts, rows, lanes.advance(places, second, TILE))
+                add_lane_sums(parts, rows, lanes.advance(places, second, TILE))
 
 
-def add_lane_sums(lanes: Lanes, parts: list[Vec], rows: list[ir.Value], places: ir.Value) -> None:
+def add_lane_sums(parts: list[Vec], rows: list[ir.Value], places: ir.Value) -> None:
     """Add a tile of vectors, each summed over its lanes, to the float64 `rows` at the columns `places`."""
+    lanes = parts[0].lanes
     builder, columns = lanes.builder, [lanes.read(places, j) for j in range(TILE)]
     for (row, column), element in zip(product(rows, columns), _lane_sums(lanes, parts)):
         target = builder.gep(row, [column])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spamm_tdscf.kernels.arrays import aligned_empty
-from spamm_tdscf.kernels.cache import fast_kernel, kernel
+from spamm_tdscf.kernels.cache import bare_kernel, fast_kernel, kernel
 from spamm_tdscf.kernels.quadrature.box_simd import BOX, COMPONENTS, TILE
 from spamm_tdscf.kernels.simd.native import call
 
@@ -203,7 +203,7 @@ class Window(NamedTuple):
     slots: np.ndarray  # (block, block): the leaf, or -1 where no box needs it
 
 
-@kernel
+@bare_kernel
 def gather(window: Window, leaves: np.ndarray, out: np.ndarray) -> None:
     start, within, slots = window
     for down in range(len(slots)):
@@ -212,11 +212,16 @@ def gather(window: Window, leaves: np.ndarray, out: np.ndarray) -> None:
             if slot >= 0:
                 columns = within[start[across] : start[across + 1]]
                 for i in range(start[down], start[down + 1]):
-                    for j in range(len(columns)):
-                        out[i, np.uint64(start[across] + j)] = leaves[slot, within[i], columns[j]]
+                    source, target = leaves[slot, within[i]], out[i, start[across] :]
+                    if len(columns) == len(source):  # a whole row needs no index, and so vectorises
+                        for j in range(len(source)):
+                            target[j] = source[j]
+                    else:
+                        for j in range(len(columns)):
+                            target[j] = source[columns[j]]
 
 
-@kernel
+@bare_kernel
 def scatter(window: Window, matrix: np.ndarray, leaves: np.ndarray) -> None:
     start, within, slots = window
     for down in range(len(slots)):
@@ -225,5 +230,10 @@ def scatter(window: Window, matrix: np.ndarray, leaves: np.ndarray) -> None:
             if slot >= 0:
                 columns = within[start[across] : start[across + 1]]
                 for i in range(start[down], start[down + 1]):
-                    for j in range(len(columns)):
-                        leaves[slot, within[i], columns[j]] += matrix[i, np.uint64(start[across] + j)]
+                    source, target = matrix[i, start[across] :], leaves[slot, within[i]]
+                    if len(columns) == len(target):
+                        for j in range(len(target)):
+                            target[j] += source[j]
+                    else:
+                        for j in range(len(columns)):
+                            target[columns[j]] += source[j]

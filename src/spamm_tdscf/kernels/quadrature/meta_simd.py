@@ -87,9 +87,9 @@ def meta_matrix(builder: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int)
                     lanes, weighted, lanes.advance(own, step, TILE * BOX), COMPONENTS, stride
                 )
                 on_diagonal = builder.icmp_signed("==", step, index(0))
-                share = lanes.splat(builder.select(on_diagonal, lanes.scalar(0.5), lanes.scalar(1)))
+                share = sums[0].lanes.splat(builder.select(on_diagonal, lanes.scalar(0.5), lanes.scalar(1)))
                 parts = [part * share for part in sums]
-                add_lane_sums(lanes, parts, rows, lanes.advance(own_places, step, TILE))
+                add_lane_sums(parts, rows, lanes.advance(own_places, step, TILE))
 
 
 def _components(lanes: Lanes, first: ir.Value, stride: Index, v: Index) -> list:

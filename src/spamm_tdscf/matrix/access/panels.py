@@ -87,11 +87,19 @@ class Panels:
             np.maximum.at(peaks, matrix.rows, matrix.norms)
         self.row_bounds = peaks[coupling.ends].max(1)  # no element in a block's rows is larger
 
-    def cut(self, blocks: np.ndarray, weights: np.ndarray, strong: float, faint: float) -> Panel | None:
+    def cut(
+        self,
+        blocks: np.ndarray,
+        weights: np.ndarray,
+        strong: float,
+        faint: float,
+        chosen: slice = slice(None),
+    ) -> Panel | None:
         """The rows of these sorted blocks, or None if no element times its block's weight is `strong`.
 
         The columns are those with such elements, and all that are coupled to them. Within them, elements
         count from `faint` up. The work depends on their number alone, not on the size of the matrices.
+        All matrices set the panel's reach and largest elements, but only the `chosen` ones are in it.
         """
         rows, place = np.unique(self._coupling.ends[blocks].ravel(), return_inverse=True)
         row_weights = np.zeros(len(rows))
@@ -99,23 +107,23 @@ class Panels:
         columns = self._reach(rows, strong / row_weights)
         if not len(columns):
             return None
-        shape = (len(self._matrices), len(columns), len(rows))
+        shape = (len(self._matrices[chosen]), len(columns), len(rows))
         column_leaf, begun = self._places.of(columns), self._coupling.blocks_beginning_in(columns)
-        room = self._room(math.prod(shape) * AREA).reshape(-1, len(self._matrices), AREA)
+        room = self._room(math.prod(shape) * AREA).reshape(-1, shape[0], AREA)
         view = onx.Panel(
             blocks,
             rows,
             begun[column_leaf[self._coupling.ends[begun, 1]] >= 0],
             column_leaf,
             np.zeros((len(blocks), len(columns) * LEAF), np.float32),
-            np.full(shape, self._zero_leaf.ctypes.data, np.int64),
+            np.full((len(self._matrices), *shape[1:]), self._zero_leaf.ctypes.data, np.int64),
             np.zeros(shape, np.int64),
             room.view(np.int32),
             np.zeros(1, np.int64),
         )
         for (n, matrix), by_rows in zip(self._parts, self._by_rows):
             onx.load_density(*by_rows, matrix.leaves, self._coupling.starts, faint / row_weights, n, view)
-        return Panel(view, columns, room)
+        return Panel(view._replace(densities=view.densities[chosen]), columns, room)
 
     def _reach(self, rows: np.ndarray, floors: np.ndarray) -> np.ndarray:
         connected = []

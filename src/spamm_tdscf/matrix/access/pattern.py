@@ -12,7 +12,7 @@ from spamm_tdscf.matrix.distribution.halo import Halo, Wish
 from spamm_tdscf.matrix.pool import Stored, addresses, leaf_count
 from spamm_tdscf.matrix.spamm import SpammMatrix
 from spamm_tdscf.matrix.summed import summed
-from spamm_tdscf.matrix.sums import copy_leaves
+from spamm_tdscf.matrix.sums import copy_leaves, transposed
 from spamm_tdscf.runtime import budget
 
 
@@ -27,6 +27,7 @@ class Pattern:
         self._keys, self._shape = keys, (size, size)
         rows, cols = np.divmod(keys, 1 << 32)
         self._mirror = keys.searchsorted(cols << 32 | rows)
+        self.nbytes = 8 * LEAF**2 * len(keys)  # of one matrix's values in float64
         self.index = LeafPattern(rows.searchsorted(np.arange(leaf_count(size) + 1)), rows, cols)
 
     @classmethod
@@ -53,7 +54,8 @@ class Pattern:
 
     def add_transpose(self, values: np.ndarray) -> np.ndarray:
         """Turn the values of M into those of M + M^T, in place."""
-        values += values[self._mirror].swapaxes(1, 2)
+        mirrors = transposed(values)
+        copy_leaves(addresses(values), addresses(mirrors)[self._mirror], add=True)
         return values
 
     def matrix(self, values: np.ndarray, tau: float = 0) -> SpammMatrix:

@@ -28,7 +28,11 @@ class RunningSum:
         self._chunks = [Pool(0, dtype).close([], [])]
         self._held = self.leaves_added = 0
 
-    def add(self, term: Addend) -> None:
+    def add(self, *terms: Addend) -> None:
+        for term in terms:
+            self._add(term)
+
+    def _add(self, term: Addend) -> None:
         self._grow(self._held + len(term.keys))
         slots = claim_slots(self._keys, term.keys)
         fresh = self._addresses[slots] == 0
@@ -39,9 +43,10 @@ class RunningSum:
         add_leaves(sum_of_leaves(), self._addresses[slots], term.addresses, 1.0, fresh)
         self._held, self.leaves_added = self._held + count, self.leaves_added + len(term.keys)
 
-    def total(self, weight: float = 1.0, tau: float = 0.0, dtype: DTypeLike | None = None) -> SpammMatrix:
-        """Of all ranks' sums, times `weight`, without leaves below tau."""
-        return summed(self._chunks, self._shape, weight, tau, dtype)
+    def finish(self, weight: float = 1.0, tau: float = 0.0, dtype: DTypeLike | None = None) -> SpammMatrix:
+        """The total of all ranks' sums, times `weight`, without leaves below tau. This one is then spent."""
+        chunks, self._chunks = self._chunks, []
+        return summed(chunks, self._shape, weight, tau, dtype)
 
     def _grow(self, count: int) -> None:
         if 2 * count > len(self._keys):

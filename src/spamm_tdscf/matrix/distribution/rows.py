@@ -18,7 +18,8 @@ def row_ends(team: Team, height: int) -> np.ndarray:
 
 def own_rows(height: int) -> slice:
     """This rank's leaf rows of a matrix with so many rows."""
-    return ranks.current().mine(row_ends(ranks.current(), height))
+    team = ranks.current()
+    return team.mine(row_ends(team, height)) if team else slice(0, leaf_count(height))
 
 
 def holders(team: Team, height: int, leaf_rows: np.ndarray) -> np.ndarray:

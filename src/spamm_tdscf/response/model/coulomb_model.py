@@ -1,5 +1,6 @@
 """A model of the operators A and B that needs no integrals, and the preconditioner made from it."""
 
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,7 @@ from spamm_tdscf.response.analysis.properties import Exciton, exciton
 from spamm_tdscf.response.duals import Dual, excitation_parts
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime.side_by_side import Item, Result, side_by_side
 
 # `python -m benchmarks.calibration model` measures this.
 MODEL_ERROR = 0.04  # hartree; one kind of singlet is seldom misplaced more against another
@@ -52,6 +54,10 @@ class Model:
         terms = [*self.levels.times_gaps(x), *((1.0, self.holes, g) for g in self._fields(x, cull))]
         image = products(terms, cull, cull)
         return combine([1.0, -shift], [image, x], cull) if shift else image
+
+    def side_by_side(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """`map`, for work on an amplitude each."""
+        return side_by_side(work, items, self.holes.nbytes)
 
     def deexcitation(self, x: SpammMatrix, gradient: SpammMatrix | None = None) -> SpammMatrix:
         """The Y that goes with an X: (A + omega)^-1 (gradient - B x), with the orbital gaps for A + omega."""

@@ -23,6 +23,7 @@ MOST_RIVALS, MOST_SPARES = 36, 14  # each costs a build or more, and the memory 
 MANY_PLACES = 4  # with close states on this many groups of atoms, the next ones are more of the same
 # Rising noise keeps the states of a dense band in their order; a mixture of them would never settle.
 GUARDS = (0.8 * GUARD_NOISE, GUARD_NOISE, 1.25 * GUARD_NOISE)
+BEYOND = 2  # the last starts lie beyond the roots that the model would let contend
 WANTED_PER_EXTRA = 3  # one more model root for each so many: a block converges last at its top
 FEWEST_MORE = 4  # roots that the model adds at a time, since each addition starts slowly
 BAND_SPREAD = 12.0  # bohr; the standard deviation of an exciton's position, as over 5 rings of PPV
@@ -76,10 +77,10 @@ class Guesses:
     def from_model(self, given: list[Dual]) -> Starts:
         """The model's roots, after any `given` vectors."""
         wanted = self.wanted
-        roots, most = self.lowest(), min(wanted + MOST_RIVALS + 2, self.model.size)
+        roots, most = self.lowest(), min(wanted + MOST_RIVALS + BEYOND, self.model.size)
         while True:
             (contenders, candidates), count = self._count_candidates(roots), len(roots.levels)
-            needed = max(contenders + 2, candidates + 1)
+            needed = max(contenders + BEYOND, candidates + 1)
             if needed <= count or count >= most:
                 break
             roots.find(wanted, min(count + max((count - wanted) // 2, FEWEST_MORE), most))
@@ -87,9 +88,9 @@ class Guesses:
                 break
         if contenders >= wanted + MOST_RIVALS:
             warn_of_crowding(RIVAL_WINDOW)
-        vectors, contenders = roots.vectors[:needed], max(min(contenders, count - 2), wanted)
+        vectors, contenders = roots.vectors[:needed], max(min(contenders, count - BEYOND), wanted)
         amounts = [FAINT_NOISE] * wanted + [0.0] * (contenders - wanted) + [*GUARDS] + [0.0] * needed
-        duals = [self.model.as_dual(self.noise.added(x, amount)) for x, amount in zip(vectors, amounts)]
+        duals = list(self.model.side_by_side(self.model.as_dual, self.noise.added_to_each(vectors, amounts)))
         levels = roots.levels[:needed]
         is_cut_short = len(levels) < self.model.size and levels[-1] - levels[wanted - 1] < self.model.error
         return Starts(given + duals[:contenders], duals[contenders:], contenders + 1, levels[0], is_cut_short)
@@ -105,12 +106,6 @@ class Guesses:
             space.extend(fresh, fresh)
             spares += [self.model.as_dual(x) for (x,) in fresh]
         return starts._replace(contenders=[], spares=spares)
-
-    def resumed(self, followed: list[Dual]) -> Starts:
-        """The roots that an interrupted solver was following have had their noise already."""
-        roots = ModelRoots(self.model, self.noise)
-        roots.find(1, 2)
-        return Starts([], followed, len(followed), roots.levels[0])
 
     def is_crowded(self) -> bool:
         """Whether the true operator may rank another of the model's roots among the wanted ones."""

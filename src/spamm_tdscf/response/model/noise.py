@@ -1,5 +1,9 @@
 """Seeded noise that has some weight on every low state, at a cost linear in size."""
 
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from spamm_tdscf.matrix import SpammMatrix, combine
@@ -33,6 +37,11 @@ def nearness(model: Model) -> np.ndarray:
     return np.minimum(np.sqrt(weights) / NEAR, 1)[atoms]
 
 
+class _Draw(NamedTuple):
+    local: SpammMatrix
+    far: np.ndarray  # a weight for each far transfer
+
+
 class Noise:
     def __init__(self, model: Model, rng: np.random.Generator) -> None:
         self.model, self.rng = model, rng
@@ -41,7 +50,34 @@ class Noise:
 
     def __call__(self, smoothing: int = SMOOTHING) -> SpammMatrix:
         """Around every orbital, of every symmetry, at unit peak."""
-        x = noise_like(near_part(self.model.holes), self.rng)
+        return self._shaped(self._draw(), smoothing)
+
+    def several(self, count: int, smoothing: int) -> Iterator[SpammMatrix]:
+        shaped = partial(self._shaped, smoothing=smoothing)
+        return self.model.side_by_side(shaped, (self._draw() for _ in range(count)))
+
+    def added(self, x: SpammMatrix, amount: float) -> SpammMatrix:
+        """Roots of the model have pure symmetry, and a solver from them alone misses the other symmetries."""
+        return next(self.added_to_each([x], [amount]))
+
+    def added_to_each(self, xs: Iterable[SpammMatrix], amounts: Iterable[float]) -> Iterator[SpammMatrix]:
+        def add(task: tuple[SpammMatrix, float, _Draw | None]) -> SpammMatrix:
+            x, amount, draw = task
+            if draw is None:
+                return x
+            noise = self._shaped(draw, SMOOTHING)
+            return at_unit_peak((combine([1.0, amount * x.norm() / noise.norm()], [x, noise]),))[0]
+
+        tasks = ((x, amount, self._draw() if amount else None) for x, amount in zip(xs, amounts))
+        return self.model.side_by_side(add, tasks)
+
+    def _draw(self) -> _Draw:
+        """On the caller's thread, so that a seed gives the same noise on any number of them."""
+        local = noise_like(near_part(self.model.holes), self.rng)
+        return _Draw(local, self.rng.normal(size=len(self._transfers)))
+
+    def _shaped(self, draw: _Draw, smoothing: int) -> SpammMatrix:
+        x = draw.local
         if not smoothing:
             x = self.model.project(x)
         elif self._near is not None:
@@ -49,16 +85,9 @@ class Noise:
         for _ in range(smoothing):
             x = self.model.divide_by_gaps(x)
         if far := self._transfers:
-            weights = self.rng.normal(size=len(far)) * TRANSFER_SHARE * x.norm() / np.sqrt(len(far))
+            weights = draw.far * TRANSFER_SHARE * x.norm() / np.sqrt(len(far))
             x = combine([1.0, *weights / [y.norm() for y in far]], [x, *far])
         return at_unit_peak((x,))[0]
-
-    def added(self, x: SpammMatrix, amount: float) -> SpammMatrix:
-        """Roots of the model have pure symmetry, and a solver from them alone misses the other symmetries."""
-        if not amount:
-            return x
-        noise = self()
-        return at_unit_peak((combine([1.0, amount * x.norm() / noise.norm()], [x, noise]),))[0]
 
     def reach_far(self, gap: float, level: float, count: int) -> list[SpammMatrix]:
         """Seeds for `count` roots, which join the noise, if far charge transfer may lie below `level`.
@@ -66,23 +95,27 @@ class Noise:
         No iteration crosses empty space, so local noise alone would miss it. Elsewhere its far leaves would
         only make every vector dearer.
         """
-        model, sharpest = self.model, self._transfer(FILTERS[-1])
+        model, sharpest = self.model, self._transfer(self._frontier_draw(FILTERS[-1]))
         if not sharpest.n_leaves:
             return []
         attraction = model.exchange.largest / max(np.sqrt(model.exciton(sharpest).size_squared), 1.0)
         if gap - attraction > level + TRANSFER_ERROR:
             return []
-        seeds = [sharpest, *map(self._transfer, FILTERS * count)]
-        self._transfers = [y for x in seeds if (y := model.project(at_unit_peak((x,))[0])).n_leaves]
+        seeds = [sharpest, *model.side_by_side(self._transfer, map(self._frontier_draw, FILTERS * count))]
+        projected = model.side_by_side(lambda x: model.project(at_unit_peak((x,))[0]), seeds)
+        self._transfers = [x for x in projected if x.n_leaves]
         return self._transfers
 
-    def _transfer(self, steps: int) -> SpammMatrix:
+    def _frontier_draw(self, steps: int) -> tuple[int, list[np.ndarray]]:
+        return steps, [self.rng.standard_normal(size) for size in self.model.holes.shape]
+
+    def _transfer(self, draw: tuple[int, list[np.ndarray]]) -> SpammMatrix:
         """From high occupied to low empty orbitals, however far apart, where local noise does not reach."""
-        frontier, covered, beyond = [], near_part(self.model.holes), None
+        (steps, orbitals), frontier = draw, []
+        covered, beyond = near_part(self.model.holes), None
         if self._near is not None:
             covered, beyond = SpammMatrix.zeros(covered.shape), 1 - self._near
-        for decay, allowed in zip(self.model.inverse_gaps.terms[-1][1:], (None, beyond)):
-            orbital = self.rng.standard_normal(decay.shape[0])
+        for decay, orbital, allowed in zip(self.model.inverse_gaps.terms[-1][1:], orbitals, (None, beyond)):
             for _ in range(steps):
                 orbital = decay.apply(orbital) if allowed is None else allowed * decay.apply(orbital)
                 if not (length := np.sqrt(np.square(orbital).sum())):

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable
+from itertools import repeat
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from spamm_tdscf.matrix.sites import row_means
 from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.model.noise import FAINT_NOISE, SMOOTHINGS, Noise
-from spamm_tdscf.response.side_by_side import side_by_side
 from spamm_tdscf.response.subspace import Subspace
 
 log = logging.getLogger("spamm_tdscf")
@@ -42,15 +42,13 @@ class ModelRoots:
         slack = STEP_SLACK * np.sqrt(tolerance / WANTED_TOLERANCE)
 
         def step(gradient: Dual) -> PackedDual:
-            return space.packed([at_unit_peak((self.model.divide_by_gaps(gradient[0], slack),))])[0]
+            return space.pack(at_unit_peak((self.model.divide_by_gaps(gradient[0], slack),)))
 
         for iteration in range(1, MOST_ITERATIONS):
             omega, weights = (part[:count] for part in space.ritz()[:2])
             # In a band of close levels the error falls like a power of the iterations, not exponentially.
             active = np.flatnonzero((before - omega) * max(iteration, EARLY_ITERATIONS) > tolerances)
-            steps = list(
-                side_by_side(step, space.gradients(omega[active], weights[active]), self.model.holes)
-            )
+            steps = list(self.model.side_by_side(step, space.gradients(omega[active], weights[active])))
             roomy = max(len(steps), min(count, FEW_ROOTS))
             if len(space) + len(steps) > count + (SPACE_PER_ROOT - 1) * roomy:
                 space.collapse([*weights, *last_weights])
@@ -75,17 +73,18 @@ class ModelRoots:
             (x,) = at_unit_peak((self.model.project(dual[0], slack),))
             return space.packed([(x,), (self.model(x, slack=slack),)])
 
-        pairs = list(side_by_side(with_image, fresh, self.model.holes))
+        pairs = list(self.model.side_by_side(with_image, fresh))
         space.extend([dual for dual, _ in pairs], [image for _, image in pairs])
         return bool(pairs)
 
     def _start(self, wanted: int, count: int) -> None:
         """The response to slow waves of potential has the envelope of a long chain's lowest excitons."""
         if not len(self._space):
-            responses = map(self._response, smooth_modes(self.model.basis, min(wanted + 1, count // 2)))
-            self.extend(self.noise.added(x, FAINT_NOISE) for x in responses if x.n_leaves)
+            modes = smooth_modes(self.model.basis, min(wanted + 1, count // 2))
+            responses = (x for x in self.model.side_by_side(self._response, modes) if x.n_leaves)
+            self.extend(self.noise.added_to_each(responses, repeat(FAINT_NOISE)))
         for smoothing in SMOOTHINGS:
-            self.extend(self.noise(smoothing) for _ in range(count - len(self._space)))
+            self.extend(self.noise.several(count - len(self._space), smoothing))
 
     def _response(self, potential: np.ndarray) -> SpammMatrix:
         """C V Q, with V measured from each orbital's own mean: its large constant part would leave noise."""

@@ -14,7 +14,7 @@ The model ranks states only roughly, so more roots are followed than were asked 
 """
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -26,7 +26,6 @@ from spamm_tdscf.response.model.guess import MOST_RIVALS, Guesses, Starts, warn_
 from spamm_tdscf.response.model.noise import GUARD_NOISE
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import SOLVER_SHARE, Iterate
-from spamm_tdscf.response.side_by_side import side_by_side
 from spamm_tdscf.response.solvers.foresight import Foresight, Surprises
 from spamm_tdscf.response.solvers.stability import check_stability
 from spamm_tdscf.response.subspace import Ritz, Subspace
@@ -66,7 +65,10 @@ class _Root(NamedTuple):
 
 
 class Davidson:
-    def __init__(self, operator: Liouvillian, guesses: Guesses, starts: Starts) -> None:
+    def __init__(
+        self, operator: Liouvillian, guesses: Guesses, starts: Starts, resumed: Sequence[Dual] = ()
+    ) -> None:
+        """The roots that an interrupted solver was following take the place of the `starts`."""
         self.operator, self.noise, self.model = operator, guesses.noise, guesses.model
         self.frontier, self.wanted = guesses.frontier, (wanted := guesses.wanted)
         self.shift, self.fewest = starts.level - SHIFT_MARGIN, starts.followed
@@ -81,8 +83,12 @@ class Davidson:
         self.age = 0  # iterations of the present guard
         self.boost = 1.0  # how much longer the steps have turned out than the model expected
         # They are built only once the caller has let go of the starts, which are not packed.
+        duals = [*resumed] or duals
         sizes = [1.0] * (self.fewest - 1) + [MINOR_SIZE] * len(duals)
-        self._waiting = self._new_parts(self.space.packed(map(times, sizes, map(at_unit_peak, duals))))
+        sized = self.model.side_by_side(
+            lambda x: self.space.pack(times(x[0], at_unit_peak(x[1]))), zip(sizes, duals)
+        )
+        self._waiting = self._new_parts(list(sized))
         self.block = len(self._waiting)
 
     def run(self) -> Iterator[Iterate]:
@@ -146,22 +152,39 @@ class Davidson:
                 newest = abs(weights[:, :, -len(last_weights) :]).max(axis=(1, 2)) * sizes / peaks
                 self.boost *= max(newest[: len(guards)].max() / LONGEST_STEP, 1.0)
             active = np.flatnonzero(errors > allowed).tolist()
-            unlocked = [k for k in active if not roots[k].step]
-            again = dict(zip(unlocked, self._examine(omega[unlocked], weights[unlocked], [])))
-            roots = [again.pop(k, root) for k, root in enumerate(roots)]
-            steps = self.space.packed(self._sized(roots[k].step, peaks[k], sizes[k]) for k in active)
+            steps = self._steps(active, roots, found, peaks, sizes)
             roots = [_Root(0.0 if k in active else r.residual, r.fall, None) for k, r in enumerate(roots)]
-            kept = [*found.weights[: max(len(guards) + 2, self.block)], *last_weights]
-            room = self.block + 2 * len(guards) + 2 * (wanted + SPARE_ROOM)
-            if len(self.space) + len(steps) > room or (len(self.space) > len(kept) and self._is_short(steps)):
-                self.space.collapse(kept)
-                weights = self.space.ritz().weights
+            weights = self._make_room(steps, found, len(guards), last_weights)
             last_weights = [weights[k] for k in active]
             steps = self._new_parts(steps)
             self.space.extend(steps, self.operator.images(steps))
             if not steps:
                 progress.idle = PATIENCE
             del steps
+
+    def _steps(
+        self, active: list[int], roots: list[_Root], found: Ritz, peaks: np.ndarray, sizes: np.ndarray
+    ) -> list[PackedDual]:
+        """Those of the `active` roots. Any that were locked are examined again, in `roots` too."""
+        unlocked = [k for k in active if not roots[k].step]
+        for k, root in zip(unlocked, self._examine(found.omega[unlocked], found.weights[unlocked], [])):
+            roots[k] = root
+
+        def sized(k: int) -> PackedDual:
+            return self.space.pack(self._sized(roots[k].step, peaks[k], sizes[k]))
+
+        return list(self.model.side_by_side(sized, active))
+
+    def _make_room(
+        self, steps: list[PackedDual], found: Ritz, followed: int, last_weights: list[np.ndarray]
+    ) -> np.ndarray:
+        """Collapse the space if the steps do not fit. Returns the roots' weights in what is left."""
+        kept = [*found.weights[: max(followed + 2, self.block)], *last_weights]
+        room = self.block + 2 * followed + 2 * (self.wanted + SPARE_ROOM)
+        if len(self.space) + len(steps) > room or (len(self.space) > len(kept) and self._is_short(steps)):
+            self.space.collapse(kept)
+            return self.space.ritz().weights
+        return found.weights
 
     def _is_short(self, steps: list[PackedDual]) -> bool:
         """Whether memory may not last for adding these steps to the space, one build at a time."""
@@ -174,11 +197,14 @@ class Davidson:
     def _stepped(self, omega: np.ndarray, weights: np.ndarray, roots: list[_Root]) -> list[Dual]:
         """With one more step, which needs no build: transition moments err in first order, unlike omega."""
         vectors = self._vectors(weights)
-        for k, root in enumerate(roots[: self.wanted]):
-            step = root.step or self._examine(omega[k : k + 1], weights[k : k + 1], [])[0].step
+
+        def step_on(k: int) -> None:
+            step = roots[k].step or self._examine(omega[k : k + 1], weights[k : k + 1], [])[0].step
             assert step is not None
             moved = tuple(x + dx for x, dx in zip(vectors[k], self.operator.annihilate(step)))
             vectors[k] = times(overlap(moved) ** -0.5, moved)
+
+        list(self.model.side_by_side(step_on, range(self.wanted)))
         return vectors
 
     def _cluster_end(self, found: Ritz) -> int:
@@ -250,7 +276,7 @@ class Davidson:
             step, fall = self.model.correction(gradient, self.shift)
             return _Root(residual, abs(fall), step)
 
-        return list(side_by_side(examined, enumerate(self.space.gradients(omega, weights)), self.model.holes))
+        return list(self.model.side_by_side(examined, enumerate(self.space.gradients(omega, weights))))
 
     def _errors(
         self, omega: np.ndarray, falls: np.ndarray, guards: np.ndarray, surprises: Surprises
@@ -284,7 +310,7 @@ class Davidson:
 
     def _new_parts(self, duals: list[PackedDual]) -> list[PackedDual]:
         fresh = self.space.independent(duals)
-        return self.space.packed(side_by_side(self.operator.annihilate, fresh, self.model.holes))
+        return list(self.model.side_by_side(lambda x: self.space.pack(self.operator.annihilate(x)), fresh))
 
     def _extend(self, duals: Iterable[Dual]) -> None:
         fresh = self._new_parts(self.space.packed(duals))

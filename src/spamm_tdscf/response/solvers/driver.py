@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
@@ -62,18 +62,14 @@ class Solver:
             if earlier and not resumed:  # it may have the wrong symmetry for this spin or geometry
                 given = [tuple(self.guesses.noise.added(x, GUARD_NOISE) for x in dual) for dual in given]
             return self._confirmed(self._one_by_one(given))
-        if resumed:
-            starts = self.guesses.resumed(given)
-        elif self.method.guess == "random" and not given:
-            starts = self.guesses.at_random()
-        else:
-            starts = self.guesses.from_model(given)
-        if not resumed:
-            after_guess(starts)
+        if resumed:  # the model is asked again, so that the solver knows which roots it never foresaw
+            return self.davidson(self.guesses.from_model([]), given)
+        is_random = self.method.guess == "random" and not given
+        after_guess(starts := self.guesses.at_random() if is_random else self.guesses.from_model(given))
         return self.davidson(starts)
 
-    def davidson(self, starts: Starts) -> Iterator[Iterate]:
-        return islice(Davidson(self.operator, self.guesses, starts).run(), self.method.max_cycle)
+    def davidson(self, starts: Starts, resumed: Sequence[Dual] = ()) -> Iterator[Iterate]:
+        return islice(Davidson(self.operator, self.guesses, starts, resumed).run(), self.method.max_cycle)
 
     def _confirmed(self, descent: Iterator[Iterate]) -> Iterator[Iterate]:
         """One vector cannot sort out close roots. Where the model sees any, the block solver does."""

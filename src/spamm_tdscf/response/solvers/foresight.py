@@ -9,11 +9,10 @@ from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.functions.gaps import ROUGH_TAU
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.stack import Stack
-from spamm_tdscf.response.model.guess import Starts
+from spamm_tdscf.response.model.guess import BEYOND, Starts
 from spamm_tdscf.response.subspace import Subspace
 
 INSIDE = 0.6  # a root with less than this of its weight among some vectors descends from others
-BEYOND = 2  # the last starts lie beyond the roots that the model would let contend
 
 
 class Surprises(NamedTuple):
@@ -22,7 +21,7 @@ class Surprises(NamedTuple):
 
 
 class Foresight:
-    """Keeps a rough copy of the starts. Those of a resumed or random run foresee nothing."""
+    """Keeps a rough copy of the starts. Those of a random guess foresee nothing."""
 
     def __init__(self, starts: Starts, dtype: DTypeLike) -> None:
         self._dtype, self._known = dtype, list[PackedMatrix]()

@@ -43,11 +43,10 @@ def first_guess(hamiltonian: Hamiltonian) -> Progress:
     fock, tau = hamiltonian.guess(atomic_densities(hamiltonian.basis), slack), hamiltonian.tau * slack
     fock = fock.astype(precision(*spectral_bounds(fock), tau))
     try:
-        density, spectrum = purify(fock, hamiltonian.occupied, tau)
+        return Progress(*purify(fock, hamiltonian.occupied, tau), slack, atomic_fock=fock)
     except NoGapError:
         log.info("the atomic guess has no gap, so its symmetry is broken", extra={"phase": "scf"})
-        density, spectrum = purify(disordered(fock), hamiltonian.occupied, tau)
-    return Progress(density, spectrum, slack)
+        return Progress(*purify(disordered(fock), hamiltonian.occupied, tau), slack)
 
 
 def refined(hamiltonian: Hamiltonian, earlier: Progress) -> Progress:
@@ -124,6 +123,7 @@ def iterate(
             build = build if now.slack == slack else None
             occupation.advance(fock, now)
         del fock
+        now.atomic_fock = None
         report(now)
         if now.iteration == end:
             assert build

@@ -24,6 +24,9 @@ LEVEL_DRIFT = 5  # times the residual: how far HOMO and LUMO may move in a cycle
 LEVEL_SHIFT = 0.25  # hartree; about a gap that converges without help
 DISORDER = 2e-3  # hartree; splits a degenerate level by more than the first thresholds blur it
 OTHER_OCCUPATION = 1.0  # exchanging two orbitals moves the density by the root of 2
+# Neutral atoms make bonds too polar, and the first Fock matrix overshoots in return. With a small gap, charge
+# would then slosh for several cycles; so the first step keeps this share of the atoms' Fock matrix.
+ATOMIC_SHARE = 0.35
 SINGLE_NOISE = 2e-7  # of the spectrum's width: the threshold whose noise equals that of float32
 
 
@@ -58,6 +61,8 @@ class Occupation:
             self._rotate(fock, now, now.diis.remainder())
             return
         self._rotation = None
+        if now.atomic_fock is not None:
+            fock = combine([1 - ATOMIC_SHARE, ATOMIC_SHARE], [fock, now.atomic_fock])
         try:
             density, spectrum = self._shifted_projection(fock, now)
         except NoGapError:

@@ -19,6 +19,7 @@ class Progress:
     iteration: int = 0
     residual: float = math.inf
     diis: Diis = field(default_factory=Diis)
+    atomic_fock: SpammMatrix | None = None  # of the superposed atoms, until the first cycle has ended
 
 
 class Solution(NamedTuple):

@@ -5,7 +5,8 @@ import sys
 
 import pytest
 
-from spamm_tdscf.cli import head_start
+from spamm_tdscf.fock import head_start
+from spamm_tdscf.runtime import budget
 
 
 @pytest.fixture
@@ -19,12 +20,12 @@ def started(monkeypatch, tmp_path):
 
 
 def test_the_helper_runs_to_its_end(started):
-    with head_start.head_start(0, True):
+    with head_start.head_start(with_grid=True):
         assert started[0].wait() == 0
 
 
 def test_the_helper_ends_with_a_job_that_fails(started):
-    with pytest.raises(KeyboardInterrupt), head_start.head_start(0, True):
+    with pytest.raises(KeyboardInterrupt), head_start.head_start(False):
         raise KeyboardInterrupt
     assert started[0].returncode < 0
 
@@ -32,7 +33,7 @@ def test_the_helper_ends_with_a_job_that_fails(started):
 def test_a_helper_that_fails_is_reported(started, monkeypatch, caplog):
     monkeypatch.setattr(sys, "path", [])
     monkeypatch.setattr(head_start, "__name__", "no_such_module")
-    with caplog.at_level("INFO", "spamm_tdscf"), head_start.head_start(0, True):
+    with caplog.at_level("INFO", "spamm_tdscf"), head_start.head_start(False):
         started[0].wait()
     assert "No module named no_such_module" in caplog.text
 
@@ -43,5 +44,7 @@ def test_there_is_no_helper_without_need_or_room(started, obstacle, monkeypatch,
         monkeypatch.setattr(head_start, "thread_count", lambda: 1)
     if obstacle == "filled cache":
         (tmp_path / "cache" / "entry").mkdir(parents=True)
-    with head_start.head_start(1e18 * (obstacle == "memory"), obstacle != "limit"):
+    if obstacle == "memory":
+        monkeypatch.setattr(head_start, "ROOM", 1e18)
+    with budget.limited(100 if obstacle == "limit" else None), head_start.head_start(False):
         assert not started
