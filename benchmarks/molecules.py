@@ -125,6 +125,7 @@ FAMILIES = {
     "formaldehyde": formaldehyde_in_water,
     "fullerene": fullerene,
     "nanotube": nanotube,
+    "coumarin": lambda size: read_geometry(Path(__file__).parent / "coumarin151.xyz"),
     "nitroaniline": lambda size: read_geometry(Path(__file__).parent.parent / "examples/nitroaniline.xyz"),
     "polyyne": structures.polyyne_geometry,
     "ppv": structures.ppv_geometry,

@@ -16,7 +16,7 @@ HOMES = {
     "paper_exit": ("paper_exit",),
     "peers": ("ergo", "psi4", "pyscf"),
     "ranks": ("ranked",),
-    "cores": ("task_times",),
+    "cores": ("busy", "task_times"),
     "region": ("confined",),
     "spectra": ("absorption", "polarizability", "sticks"),
     "rates": ("coulomb_rate", "exchange_rate", "quadrature_rate"),

@@ -1,66 +1,139 @@
-"""The time of every task in a run on one thread, and from those the time on many."""
+"""The time of every task of a run, taken on one core, and from those the time on many."""
 
+import hashlib
 import heapq
 import math
 import sys
 import time
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from unittest.mock import patch
+
+from numba.core.registry import CPUDispatcher
+from pyscf.dft import libxc
 
 from benchmarks.measure.surroundings import surrounded
 from spamm_tdscf.runtime import threads
 
 CORES = (2, 8, 32, 128)
+PLANNED_FOR = 32  # the threads for which the recorded run cuts its work
 
 
-class Loop(NamedTuple):
+@dataclass
+class Stretch:
+    """What one thread does: some steps alone, and loops over tasks in between."""
+
+    seconds: float = 0.0
+    locked: float = 0.0  # of those, the seconds outside our kernels and libxc
+    loops: list["Loop"] = field(default_factory=list)
+
+    @property
+    def alone(self) -> float:
+        return self.seconds - sum(loop.seconds for loop in self.loops)
+
+    def simulated(self, cores: int) -> float:
+        return self.alone + sum(loop.simulated(cores) for loop in self.loops)
+
+
+@dataclass
+class Loop:
     lead: float  # as for `in_order`
-    tasks: list[tuple[float, float]]  # when each began and ended; in between, the caller took its result
+    tasks: list[tuple[Stretch, Stretch]] = field(default_factory=list)  # with the caller's work on its result
 
     @property
     def seconds(self) -> float:
-        return self.tasks[-1][1] - self.tasks[0][0]
+        return sum(part.seconds for task in self.tasks for part in task)
 
     def simulated(self, cores: int) -> float:
-        """Each task goes to the core that is free first, and the caller takes the results in order."""
-        free, taken, shared = [0.0] * cores, [0.0], 0.0
-        following = [start for start, _ in self.tasks[1:]] + [self.tasks[-1][1]]
-        for number, ((start, end), resumed) in enumerate(zip(self.tasks, following)):
+        """Each task goes to the core that is free first, and the caller takes the results in order.
+
+        Cores beyond one for each task serve the tasks' own loops. Outside kernels, one thread runs at a time.
+        """
+        free, taken, each = [0.0] * cores, [0.0], max(cores // len(self.tasks), 1)
+        for number, (task, taking) in enumerate(self.tasks):
             allowed = taken[number - int(min(self.lead * cores, number))]
-            heapq.heapreplace(free, done := max(free[0], allowed) + end - start)
-            taken.append(max(taken[-1], done) + resumed - end)
-            shared += resumed - start
-        return max(taken[-1], shared / cores)
+            heapq.heapreplace(free, done := max(free[0], allowed) + task.simulated(each))
+            taken.append(max(taken[-1], done) + taking.simulated(cores))
+        return max(taken[-1], self.seconds / cores, sum(part.locked for task in self.tasks for part in task))
 
 
-class _Recorder:
-    """Stands between a loop over tasks and each task. A loop inside a task is part of that task."""
+class Recorder:
+    """Takes the place of the loops over tasks. It runs them on one thread, and notes their times."""
 
     def __init__(self) -> None:
-        self.loops: list[Loop] = []
-        self._frame, self._inside = None, False
+        self._open, self._in_kernels = [Stretch()], 0.0
 
-    def __call__(self, work: Callable, task: object) -> object:
-        if self._inside:
-            return work(task)
-        if (frame := sys._getframe(1)) is not self._frame:
-            self._frame = frame
-            self.loops.append(Loop(frame.f_locals.get("lead", math.inf), []))
-        start, self._inside = time.perf_counter(), True
+    @contextmanager
+    def recording(self) -> Iterator[Stretch]:
+        modules = [m for name, m in sys.modules.items() if name.startswith("spamm_tdscf")]
+        users = [(m, x) for m in modules for x in ("in_order", "for_each") if x in vars(m)]
+        with ExitStack() as patches:
+            for module, name in users:
+                patches.enter_context(patch.object(module, name, getattr(self, name)))
+            for owner, name in ((CPUDispatcher, "__call__"), (libxc._itrf, "LIBXC_eval_xc")):
+                patches.enter_context(patch.object(owner, name, self._timed(getattr(owner, name))))
+            patches.enter_context(threads.using_threads(PLANNED_FOR))
+            with self._stretch() as run:
+                yield run
+
+    def in_order(self, work: Callable, tasks: Iterable, lead: float = 2) -> Iterator:
+        if len(tasks := list(tasks)) < 2:
+            yield from map(work, tasks)
+            return
+        self._open[-1].loops.append(loop := Loop(lead))
+        for number, task in enumerate(tasks, 1):
+            with self._stretch() as working:
+                result = work(task)
+            with self._stretch() as taking:
+                loop.tasks.append((working, taking))
+                if number < len(tasks):  # the caller may never come back after the last
+                    yield result
+        yield result
+
+    def for_each(self, work: Callable, tasks: Iterable) -> list:
+        return list(self.in_order(work, tasks, math.inf))
+
+    def _timed(self, kernel: Callable) -> Callable:
+        def run(*arguments: object) -> object:
+            start = time.perf_counter()
+            try:
+                return kernel(*arguments)
+            finally:
+                self._in_kernels += time.perf_counter() - start
+
+        return run
+
+    @contextmanager
+    def _stretch(self) -> Iterator[Stretch]:
+        self._open.append(stretch := Stretch())
+        start, in_kernels = time.perf_counter(), self._in_kernels
         try:
-            return work(task)
+            yield stretch
         finally:
-            self._inside = False
-            self.loops[-1].tasks.append((start, time.perf_counter()))
+            self._open.pop()
+            stretch.seconds = time.perf_counter() - start
+            stretch.locked = stretch.seconds - (self._in_kernels - in_kernels)
 
 
 def task_times(**job: object) -> dict:
     """`serial` is all that happens outside loops of two tasks or more."""
-    with patch.object(threads, "_within_budget", recorder := _Recorder()):
-        point = surrounded(**job)
-    begun = time.perf_counter() - point["seconds"]
-    loops = [loop for loop in recorder.loops if loop.tasks[0][0] > begun and len(loop.tasks) > 1]
-    serial = point["seconds"] - sum(loop.seconds for loop in loops)
-    simulated = {cores: serial + sum(loop.simulated(cores) for loop in loops) for cores in CORES}
-    return point | {"serial": serial, "simulated": simulated}
+    runs = []
+
+    @contextmanager
+    def recording() -> Iterator[None]:
+        with Recorder().recording() as run:
+            yield
+        runs.append(run)
+
+    point, (run,) = surrounded(**job, within=recording), runs
+    simulated = {cores: run.simulated(cores) for cores in CORES}
+    return point | {"seconds": run.seconds, "serial": run.alone, "locked": run.locked, "simulated": simulated}
+
+
+def busy(rounds: int) -> dict:
+    """CPU time over wall time for two threads that never wait. A virtual machine gives them less than 2."""
+    data, start, cpu = bytes(10**8), time.perf_counter(), time.process_time()
+    with threads.using_threads(2):
+        threads.for_each(lambda _: hashlib.sha256(data).digest(), range(2 * rounds))
+    return {"ratio": (time.process_time() - cpu) / (time.perf_counter() - start)}

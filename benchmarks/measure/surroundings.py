@@ -2,6 +2,7 @@
 
 import os
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 
@@ -12,11 +13,20 @@ def find(name: str) -> Path | None:
 
 
 def surrounded(
-    xc="hf", nstates=1, file=None, solvent=None, point_charges=None, tda=False, refine=True, **molecule
+    xc="hf",
+    nstates=1,
+    file=None,
+    solvent=None,
+    point_charges=None,
+    tda=False,
+    refine=True,
+    within=nullcontext,
+    **molecule,
 ) -> dict:
     """From the molecule to its singlets, after a small run that loads the kernels.
 
     Without `refine` the thresholds are those of `normal`, but do not tighten for a small root.
+    The timed part runs `within` a context.
     """
     import spamm_tdscf as st
     from benchmarks.molecules import build
@@ -26,7 +36,7 @@ def surrounded(
     small = st.read_molecule(build("water", 1, "sto-3g"), molecule["basis"], cart=mol.cart)
     st.TDDFT(st.RKS(small, xc, solvent=solvent)).run()
     start = time.perf_counter()
-    with ledger.recording() as record:
+    with within(), ledger.recording() as record:
         charges = st.read_point_charges(find(point_charges)) if point_charges else None
         mf = st.RKS(mol, xc, solvent=solvent, point_charges=charges).run()
         td = (st.TDA if tda else st.TDDFT)(mf, nstates, accuracy=None if refine else mf.state.accuracy).run()

@@ -14,14 +14,15 @@ PAPER_ITERATIONS = 20  # it needs more, so its time is a lower bound
 
 
 def peers(bench: Bench) -> None:
-    """From the geometry to the lowest singlets of a dye and of PPV-4, against Psi4, Ergo and PySCF."""
+    """From the geometry to the lowest singlets of two dyes and of PPV-4, against Psi4, Ergo and PySCF."""
     chain = bench.system("water" if bench.quick else "ppv") | {"size": bench.size(4)}
-    jobs = {} if bench.quick else {"dye": (DYE, ["Psi4"])}
+    dyes = {name: (DYE | {"molecule": name}, ["Psi4"]) for name in ("coumarin", "nitroaniline")}
+    jobs = {} if bench.quick else dyes
     jobs |= {"hf": (chain, ["Psi4", "Ergo", "PySCF"]), "b3lyp": (chain | {"xc": "b3lyp"}, ["PySCF"])}
     repeats, rows = 1 if bench.quick else 3, []
     for name, (job, programs) in jobs.items():
-        ours = bench.point("ours", "command", repeats=repeats, **job)
-        exact = bench.point("tight", "command", accuracy="tight", **job)
+        ours = bench.point(f"ours-{name}", "command", repeats=repeats, **job)
+        exact = bench.point(f"tight-{name}", "command", accuracy="tight", **job)
         if not (ours and exact):
             continue
         points = {f"spamm-tdscf, best of {repeats}": ours}

@@ -5,7 +5,7 @@ import os
 from benchmarks.bench import Bench
 from benchmarks.measure.cores import CORES
 from benchmarks.measure.surroundings import find
-from benchmarks.report import HARTREE_IN_EV, table
+from benchmarks.report import HARTREE_IN_EV, derived, table
 
 JOBS = {
     "crambin": {"file": "crambin.xyz", "basis": "3-21g"},
@@ -85,8 +85,13 @@ def cores(bench: Bench) -> None:
     for name, job in ({"waters": SMALL} if bench.quick else jobs).items():
         if p := _point(bench, name, "task_times", job | {"threads": 1}):
             gains = (p["seconds"] / seconds for seconds in p["simulated"].values())
-            rows.append((name, p["seconds"], 100 * p["serial"] / p["seconds"], *gains))
-    table("job | seconds | serial / % | " + " | ".join(f"gain on {n} cores" for n in CORES), rows)
+            rows.append(
+                (name, p["seconds"], *(100 * p[x] / p["seconds"] for x in ("serial", "locked")), *gains)
+            )
+    gain_on = " | ".join(f"gain on {n} cores" for n in CORES)
+    table(f"job | seconds | serial / % | outside kernels / % | {gain_on}", rows)
+    if p := bench.point("busy", "busy", rounds=1 if bench.quick else 100):
+        derived([("CPU time over wall time for two threads that never wait", p["ratio"])])
 
 
 def _point(bench: Bench, label: str, kind: str, job: dict, measurable: bool = True) -> dict | None:

@@ -50,13 +50,14 @@ def tight(bench: Bench) -> None:
 
 
 def diffuse(bench: Bench) -> None:
-    """Nearly dependent bases: PPV-6 in 6-31+G at `loose`, PPV-16 in 6-31+G*, anthracene in aug-cc-pVDZ."""
+    """On one thread: PPV-6 in 6-31+G at `loose`, PPV-16 in 6-31+G*, and anthracene in aug-cc-pVDZ."""
     cases = {
         "ppv6": bench.system("ppv", "6-31+g") | {"size": bench.size(6), "accuracy": "loose"},
         "ppv16": bench.system("ppv", "6-31+g*") | {"size": bench.size(16)},
         "anthracene": bench.system("acene", "aug-cc-pvdz") | {"size": bench.size(3)},
     }
-    _costs("molecule", {name: bench.point(name, "excitation", **case) for name, case in cases.items()})
+    points = {name: bench.point(name, "excitation", threads=1, **case) for name, case in cases.items()}
+    _costs("molecule", points)
 
 
 def _costs(heading: str, points: dict[str, dict | None]) -> None:
