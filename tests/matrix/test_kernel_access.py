@@ -13,7 +13,7 @@ from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.access import arrays
 from spamm_tdscf.matrix.access.panels import Coupling, Panels
 from spamm_tdscf.matrix.access.pattern import Pattern
-from spamm_tdscf.matrix.access.running_sum import Addend, RunningSum
+from spamm_tdscf.matrix.access.running_sum import Addends, RunningSums
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.pool import addresses
 from spamm_tdscf.matrix.stack import unpack
@@ -81,15 +81,20 @@ def test_the_work_for_a_panel_does_not_grow_with_the_matrix():
 
 @seeded
 @given(some.integers(0, 1000), some.sampled_from([np.float32, np.float64]))
-def test_a_running_sum_is_the_sum(seed, dtype):
+def test_running_sums_are_the_sums(seed, dtype):
     rng = np.random.default_rng(seed)
     masks = (rng.random((6, 12, 9)) < 0.3).repeat(LEAF, 1).repeat(LEAF, 2)
     terms = (rng.normal(size=masks.shape) * masks).astype(dtype)
-    running = RunningSum(terms.shape[1:], np.float64)
+    running = RunningSums(terms.shape[1:], [np.float64] * 3)
     for term in map(SpammMatrix.from_dense, terms):
-        running.add(Addend(term.rows << 32 | term.cols, addresses(term.leaves)))
-    np.testing.assert_allclose(running.finish(-2).to_dense(), -2 * terms.sum(0, float), atol=1e-14)
-    assert running.leaves_added == masks.sum() // LEAF**2
+        both = np.column_stack([addresses(term.leaves), addresses(term.leaves) * (term.rows == 1)])
+        running.add(Addends(term.rows << 32 | term.cols, both), first=1)
+    expected = terms.sum(0, float)
+    assert not running.finish(0).n_leaves
+    np.testing.assert_allclose(running.finish(1, -2).to_dense(), -2 * expected, atol=1e-14)
+    second_row = (np.arange(len(expected)) // LEAF == 1)[:, None]
+    np.testing.assert_allclose(running.finish(2).to_dense(), expected * second_row, atol=1e-14)
+    assert running.leaves_added == (masks.sum() + (masks * second_row).sum()) // LEAF**2
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -126,13 +126,13 @@ report(raised=raised)
 def test_ranks_save_different_signatures_of_a_kernel_at_once(tmp_path, monkeypatch):
     monkeypatch.setenv("SPAMM_TDSCF_CACHE", str(tmp_path / "cache"))
     script = """
-from spamm_tdscf.kernels.matrix.quadtree import morton_codes
+from spamm_tdscf.kernels.matrix.keys import sorting_order
 with ranks.sharing(world):
-    report(code=int(morton_codes(np.array([3], np.int32 if world.rank else np.int64))[0]))
+    report(first=int(sorting_order(np.array([3, 2], np.int32 if world.rank else np.int64))[0]))
 """
-    assert reports(2, script) == [{"code": 0b101}] * 2
-    assert len(list(tmp_path.rglob("*morton_codes*.nbc"))) == 2
-    assert reports(2, script) == [{"code": 0b101}] * 2  # now from the cache
+    assert reports(2, script) == [{"first": 1}] * 2
+    assert len(list(tmp_path.rglob("*sorting_order*.nbc"))) == 2
+    assert reports(2, script) == [{"first": 1}] * 2  # now from the cache
 
 
 def test_a_checkpoint_resumes_on_other_ranks_with_fewer_leaves_than_ranks(tmp_path):

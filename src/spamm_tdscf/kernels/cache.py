@@ -128,8 +128,8 @@ def _short_name(module: str) -> str:
     return module.removeprefix(f"{PACKAGE}.")
 
 
-def _compiled(function: Callable, **options: Any) -> Any:
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
+def _compiled(function: Callable, nogil: bool = True, **options: Any) -> Any:
+    compiled: Any = numba.njit(nogil=nogil, error_model="numpy", **options)(function)
     compiled._cache = _KernelCache(function)
     return compiled
 
@@ -137,6 +137,11 @@ def _compiled(function: Callable, **options: Any) -> Any:
 def kernel(function: Callable) -> Any:
     """Compile with Numba on first use, release the GIL, and cache on disk."""
     return _compiled(function)
+
+
+def brief_kernel(function: Callable) -> Any:
+    """A `kernel` that keeps the GIL, since handing it to another thread and back would take longer."""
+    return _compiled(function, nogil=False)
 
 
 def fast_kernel(function: Callable) -> Any:

@@ -1,6 +1,5 @@
 """The aligned pool that holds a matrix's leaves, and how threads fill one."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,11 +7,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from spamm_tdscf.kernels.arrays import CACHE_LINE, LEAF
+from spamm_tdscf.kernels.matrix.keys import close_gaps, number_keys, sorting_order
 from spamm_tdscf.kernels.matrix.leafwise import AREA, move_leaves
 from spamm_tdscf.runtime import budget, heap, ledger
-from spamm_tdscf.runtime.threads import for_each
+from spamm_tdscf.runtime.threads import cuts, for_each
 
 LEAVES_PER_TASK = 512  # fewer would not pay for waking a thread
+LONGEST_TASK = 20_000  # leaves; between two tasks, threads that have become free can join
 MOST_TASKS = 64
 
 
@@ -23,9 +24,18 @@ class Stored(NamedTuple):
     leaves: np.ndarray
     norms: np.ndarray
 
+    @classmethod
+    def nothing(cls, dtype: DTypeLike) -> "Stored":
+        return cls(np.empty(0, np.int64), room_for(0, dtype), np.empty(0))
+
 
 def leaf_count(size: int) -> int:
     return -(-size // LEAF)
+
+
+def distinct_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sorted, and the place of each of the `keys` among them."""
+    return number_keys(keys, sorting_order(keys))
 
 
 def address(leaves: np.ndarray) -> int:
@@ -39,55 +49,63 @@ def addresses(leaves: np.ndarray) -> np.ndarray:
 
 
 def spans(count: int, work: int | None = None) -> list[slice]:
-    """Cut `count` items, which touch `work` leaves between them, into tasks."""
-    if (tasks := min((count if work is None else work) // LEAVES_PER_TASK, MOST_TASKS, count)) < 2:
+    """Cut `count` items, which touch `work` leaves between them, for the threads that are free now."""
+    if (work := count if work is None else work) < 2 * LEAVES_PER_TASK:
+        return [slice(0, count)]
+    ends = [end * count // work for end in cuts(work, LEAVES_PER_TASK, LONGEST_TASK)]
+    return [slice(first, end) for first, end in pairwise(ends) if first < end]
+
+
+def fixed_spans(count: int, work: int) -> list[slice]:
+    """The same on any number of threads, for results that are summed over the tasks."""
+    if (tasks := min(work // LEAVES_PER_TASK, MOST_TASKS, count)) < 2:
         return [slice(0, count)]
     return [slice(*ends) for ends in pairwise(count * n // tasks for n in range(tasks + 1))]
 
 
 class Pool:
-    """Room for `capacity` leaves. Each task fills its own stretch from the front; `close` packs them."""
+    """Room for leaves, with their `keys` and `norms`. Each has its place, whichever thread fills it."""
 
     def __init__(self, capacity: int, dtype: DTypeLike) -> None:
-        budget.require(capacity * AREA * np.dtype(dtype).itemsize)
-        if capacity >= LEAVES_PER_TASK:
-            heap.shed()
-        self._memory = np.empty(capacity * AREA + CACHE_LINE, dtype)
-        self._origin = self._memory.ctypes.data
-        self._address = self._origin + -self._origin % CACHE_LINE | (self._memory.itemsize == 4)
-        self.keys, self.norms = np.empty(capacity, np.int64), np.empty(capacity)
+        self._memory, self._origin = _allocated(capacity, dtype)
+        self.address = self._origin + -self._origin % CACHE_LINE | (self._memory.itemsize == 4)
+        self.keys, self.norms, self.dropped = np.empty(capacity, np.int64), np.empty(capacity), 0.0
 
-    def stretch(self, first: int) -> tuple[int, np.ndarray, np.ndarray]:
-        """The address, keys and norms from leaf `first` on."""
-        return self._address + first * AREA * self._memory.itemsize, self.keys[first:], self.norms[first:]
-
-    def leaves(self, count: int) -> np.ndarray:
-        skip = -self._origin % CACHE_LINE // self._memory.itemsize
-        return self._memory[skip : skip + count * AREA].reshape(count, LEAF, LEAF)
-
-    def close(self, firsts: Sequence[int], counts: Sequence[int]) -> Stored:
-        """Fill the gaps between the stretches with the last leaves, and give back the room left over."""
-        count = sum(counts)
+    def close(self, tau: float) -> Stored:
+        """The last leaves take the places of those below tau, whose squared norm is then `dropped`."""
+        count, self.dropped, moves = close_gaps(self.keys, self.norms, tau)
         ledger.count("leaves", count)
         if count == len(self.keys):
-            return Stored(self.keys, self.leaves(count), self.norms)
-        if len(counts) > 1:
-            used = np.zeros(len(self.keys), bool)
-            for first, length in zip(firsts, counts):
-                used[first : first + length] = True
-            self._move(count + np.flatnonzero(used[count:]), np.flatnonzero(~used[:count]))
+            return Stored(self.keys, _leaves_in(self._memory, self._origin, count), self.norms)
+        if len(moves):
+            for_each(lambda span: move_leaves(self.address, moves[span]), spans(len(moves)))
         self._memory.resize(count * AREA + CACHE_LINE, refcheck=False)  # no view of it exists yet
-        return Stored(self.keys[:count], aligned(self.leaves(count)), self.norms[:count])
+        leaves = aligned(_leaves_in(self._memory, self._origin, count))
+        return Stored(self.keys[:count], leaves, self.norms[:count])
 
-    def _move(self, sources: np.ndarray, gaps: np.ndarray) -> None:
-        self.keys[gaps], self.norms[gaps] = self.keys[sources], self.norms[sources]
-        for_each(lambda span: move_leaves(self._address, sources[span], gaps[span]), spans(len(gaps)))
+
+def _allocated(count: int, dtype: DTypeLike) -> tuple[np.ndarray, int]:
+    """Memory in which so many leaves can start on a cache line, and its address."""
+    budget.require(count * AREA * np.dtype(dtype).itemsize)
+    if count >= LEAVES_PER_TASK:
+        heap.shed()
+    memory = np.empty(count * AREA + CACHE_LINE, dtype)
+    return memory, memory.ctypes.data
+
+
+def _leaves_in(memory: np.ndarray, origin: int, count: int) -> np.ndarray:
+    skip = -origin % CACHE_LINE // memory.itemsize
+    return memory[skip : skip + count * AREA].reshape(count, LEAF, LEAF)
+
+
+def room_for(count: int, dtype: DTypeLike) -> np.ndarray:
+    return _leaves_in(*_allocated(count, dtype), count)
 
 
 def aligned(leaves: np.ndarray) -> np.ndarray:
     """The contiguous leaves themselves if they start on a cache line, or else a copy."""
     if not leaves.ctypes.data % CACHE_LINE:
         return leaves
-    copy = Pool(len(leaves), leaves.dtype).leaves(len(leaves))
+    copy = room_for(len(leaves), leaves.dtype)
     copy[...] = leaves
     return copy

@@ -1,5 +1,6 @@
 """`SpammMatrix`, and the operations that take several of them."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from numbers import Real
@@ -11,14 +12,14 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.kernels.arrays import LEAF
+from spamm_tdscf.kernels.matrix.keys import COLUMN, peak_and_squares, sorting_order
 from spamm_tdscf.kernels.matrix.leaf_simd import leaf_times_vector
 from spamm_tdscf.kernels.matrix.leafwise import leaf_norms, multiply_vector
-from spamm_tdscf.kernels.matrix.quadtree import COLUMN
 from spamm_tdscf.matrix.distribution.parcel import Parcel
 from spamm_tdscf.matrix.distribution.rows import assembled, holders, own_rows, row_ends
 from spamm_tdscf.matrix.lazy import lazy
 from spamm_tdscf.matrix.multiply import Culling, Factor, Quadtree, multiply
-from spamm_tdscf.matrix.pool import Pool, Stored, address, aligned, leaf_count, spans
+from spamm_tdscf.matrix.pool import Stored, address, aligned, leaf_count, room_for, spans
 from spamm_tdscf.matrix.sums import dots, transposed, weighted_sum
 from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.ranks import ALONE, Team
@@ -26,6 +27,7 @@ from spamm_tdscf.runtime.threads import for_each
 
 Shape = tuple[int, int]
 CULLING = 0.1  # matrix functions skip sub-products at this share of their threshold for leaves
+SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -80,7 +82,7 @@ class SpammMatrix:
         """Take a copy of the leaves in place of the present ones."""
         _ = self._totals  # later, one rank may ask alone
         self._stored, self.leaves, self.norms, self.fetch = stored, stored.leaves, stored.norms, fetch
-        vars(self).pop("tree", None)
+        vars(self).pop("_factor", None)
 
     @classmethod
     @ledger.activity("algebra")
@@ -142,7 +144,7 @@ class SpammMatrix:
 
     @classmethod
     def zeros(cls, shape: Shape, dtype: DTypeLike = np.float64) -> "SpammMatrix":
-        return cls(Pool(0, _storage(dtype)).close([], []), shape, team=ranks.current())
+        return cls(Stored.nothing(_storage(dtype)), shape, team=ranks.current())
 
     @_collective
     def to_dense(self) -> np.ndarray:
@@ -173,12 +175,16 @@ class SpammMatrix:
         return self._stored.keys & COLUMN
 
     @lazy
+    def _factor(self) -> Factor:
+        return Factor(self._stored, Quadtree.over(self._stored), self.shape)
+
+    @property
     def tree(self) -> Quadtree:
-        return Quadtree.over(self._stored)
+        return self._factor.tree
 
     @lazy
     def _by_rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        places = self._stored.keys.argsort()
+        places = sorting_order(self._stored.keys)
         return (
             self.rows[places].searchsorted(np.arange(leaf_count(self.shape[0]) + 1)),
             self.cols[places],
@@ -192,9 +198,11 @@ class SpammMatrix:
     @lazy
     def _totals(self) -> tuple[int, float, float]:
         """All of the matrix's own team must ask together, the first time."""
-        own = len(self.norms), self.norms.max(initial=0), np.square(self.norms).sum()
-        counts, peaks, squares = self.team.table(own).T
-        return int(counts.sum()), float(peaks.max()), float(np.sqrt(squares.sum()))
+        count, (peak, squares) = len(self.norms), peak_and_squares(self.norms)
+        if self.team:
+            counts, peaks, all_squares = self.team.table([count, peak, squares]).T
+            count, peak, squares = int(counts.sum()), float(peaks.max()), all_squares.sum()
+        return count, peak, math.sqrt(squares)
 
     @property
     def n_leaves(self) -> int:
@@ -222,12 +230,12 @@ class SpammMatrix:
         if leaves.shape != self.leaves.shape:
             raise InputError(f"the leaves must have the shape {self.leaves.shape}, not {leaves.shape}")
         leaves, norms = aligned(np.ascontiguousarray(leaves, _storage(leaves.dtype))), np.empty(len(leaves))
-        for_each(lambda span: leaf_norms(address(leaves[span]), norms[span]), spans(len(norms)))
+        for_each(lambda span: leaf_norms(address(leaves), norms, span.start, span.stop), spans(len(norms)))
         return SpammMatrix(Stored(self._stored.keys, leaves, norms), self.shape, team=self.team)
 
     def empty_leaves(self) -> np.ndarray:
         """An aligned array like `leaves`, which `with_leaves` takes without a copy."""
-        return Pool(len(self.norms), self.dtype).leaves(len(self.norms))
+        return room_for(len(self.norms), self.dtype)
 
     @ledger.activity("algebra")
     @_collective
@@ -393,13 +401,10 @@ def products(
     if symmetric and shape[0] != shape[1]:
         raise InputError(f"a product of shape {shape} cannot be symmetric")
     culling = Culling(_threshold(tau), _threshold(drop), bool(symmetric))
-    dtype = _precision([m for term in terms for m in term[1:]], None)
-    team = ranks.current()
-    moved = {m: m.here().astype(dtype) for m in dict.fromkeys(m for term in terms for m in term[1:])}
-    factors = {m: Factor(x._stored, x.tree, x.shape) for m, x in moved.items()}
-    stored, error_bound = multiply(
-        [(weight, factors[a], factors[b]) for weight, a, b in terms], culling, team
-    )
+    matrices, team = [m for _, a, b in terms for m in (a, b)], ranks.current()
+    dtype = _precision(matrices, None)
+    factors = {m: m.here().astype(dtype)._factor for m in dict.fromkeys(matrices)}
+    stored, error_bound = multiply([term[0] for term in terms], [factors[m] for m in matrices], culling, team)
     return SpammMatrix(stored, shape, error_bound, team)
 
 
@@ -407,11 +412,13 @@ def _storage(dtype: DTypeLike) -> np.dtype:
     dtype = np.dtype(dtype)
     if dtype.kind not in "biuf":
         raise InputError(f"a SpammMatrix holds real numbers, not {dtype}")
-    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+    return SINGLE if dtype.kind == "f" and dtype.itemsize <= 4 else DOUBLE
 
 
 def _precision(matrices: Sequence[SpammMatrix], wanted: DTypeLike | None) -> np.dtype:
-    return max(m.dtype for m in matrices) if wanted is None else _storage(wanted)
+    if wanted is not None:
+        return _storage(wanted)
+    return DOUBLE if DOUBLE in [m.dtype for m in matrices] else SINGLE
 
 
 def _threshold(tau: float) -> float:

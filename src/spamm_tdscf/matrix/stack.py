@@ -11,7 +11,7 @@ from spamm_tdscf.errors import InputError
 from spamm_tdscf.kernels.matrix.leafwise import AREA
 from spamm_tdscf.kernels.matrix.mixtures import add_dots, mix_leaves
 from spamm_tdscf.matrix.packed import PackedMatrix
-from spamm_tdscf.matrix.pool import Pool, addresses, spans
+from spamm_tdscf.matrix.pool import Pool, addresses, distinct_keys, fixed_spans, spans
 from spamm_tdscf.matrix.spamm import SpammMatrix
 from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.threads import for_each
@@ -32,12 +32,12 @@ class Stack:
             named = sorted((shape, dtype.name) for shape, dtype in kinds)
             raise InputError(f"the terms must have one shape and precision, not {named}")
         keys, *columns = map(np.concatenate, zip(*map(_leaves_of, self._matrices)))
-        self._keys, place = np.unique(keys, return_inverse=True)
+        self._keys, place = distinct_keys(keys)
         owner = np.arange(len(matrices)).repeat([len(m.norms) for m in self._matrices])
         self._tables = [np.zeros((len(self._keys), len(matrices)), column.dtype) for column in columns]
         for table, column in zip(self._tables, columns):
             table[place, owner] = column
-        self._tasks = spans(len(self._keys), len(owner))
+        self._work, self._tasks = len(owner), fixed_spans(len(self._keys), len(owner))
 
     def combinations(self, weights: np.ndarray, tau: float) -> Iterator[SpammMatrix]:
         """One for each row of weights, without leaves below tau. They are made as they are asked for."""
@@ -63,27 +63,18 @@ class Stack:
     def _mix(self, weights: np.ndarray, tau: float) -> list[SpammMatrix]:
         bounds = np.einsum("pk,nk->pn", self._tables[-1], abs(weights).astype(float))
         needed = np.ascontiguousarray(~(bounds < tau) & (bounds != 0))
-        ends = np.cumsum(
-            [np.zeros(len(weights), int), *(needed[task].sum(0) for task in self._tasks)], axis=0
-        )
-        pools = [Pool(capacity, self.dtype) for capacity in ends[-1].tolist()]
+        slots, norms = np.where(needed, needed.cumsum(0), 0) - 1, np.empty(needed.shape)
+        pools = [Pool(capacity, self.dtype) for capacity in needed.sum(0).tolist()]
+        rooms = np.array([pool.address for pool in pools])
 
-        def mix(number: int) -> np.ndarray:
-            task = self._tasks[number]
-            stretches = [pool.stretch(first) for pool, first in zip(pools, ends[number].tolist())]
-            size, kept = (len(pools), task.stop - task.start), np.zeros(len(pools), np.int64)
-            keys, norms, rooms = np.empty(size, np.int64), np.empty(size), np.array([s[0] for s in stretches])
-            table = self._keys[task], *(table[task] for table in self._tables)
-            mix_leaves((rooms, keys, norms, kept), table, needed[task], weights, float(tau), NEGLIGIBLE * tau)
-            for n, (_, own_keys, own_norms) in enumerate(stretches):
-                own_keys[: kept[n]], own_norms[: kept[n]] = keys[n, : kept[n]], norms[n, : kept[n]]
-            return kept
+        def mix(task: slice) -> None:
+            table = tuple(table[task] for table in self._tables)
+            mix_leaves(rooms, norms[task], slots[task], table, weights, NEGLIGIBLE * tau)
 
-        counts = np.array(for_each(mix, range(len(self._tasks))))
-        return [
-            SpammMatrix(pool.close(firsts.tolist(), kept.tolist()), self.shape, team=self._team)
-            for pool, firsts, kept in zip(pools, ends[:-1].T, counts.T)
-        ]
+        for_each(mix, spans(len(slots), self._work * (len(pools) + 1) // 2))
+        for pool, own, own_norms in zip(pools, needed.T, norms.T):
+            pool.keys[:], pool.norms[:] = self._keys[own], own_norms[own]
+        return [SpammMatrix(pool.close(float(tau)), self.shape, team=self._team) for pool in pools]
 
 
 def _leaves_of(matrix: SpammMatrix | PackedMatrix) -> tuple[np.ndarray, ...]:

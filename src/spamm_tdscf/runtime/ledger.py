@@ -1,12 +1,16 @@
 """Where the time went and how much work was done."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import wraps
 from threading import Lock
 from time import perf_counter
+from typing import Any, TypeVar, cast
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @dataclass
@@ -40,22 +44,37 @@ def phase(name: str) -> Iterator[None]:
     try:
         yield
     finally:
-        for ledger in _ledgers.get():
-            ledger.seconds[name] += perf_counter() - start
+        _add_seconds(name, start)
 
 
-@contextmanager
-def activity(name: str) -> Iterator[None]:
+class activity:
     """Time one kind of work; also a decorator. Only the outermost counts, so activities add up."""
-    if _busy.get():
-        yield
-        return
-    token = _busy.set(True)
-    try:
-        with phase(name):
-            yield
-    finally:
-        _busy.reset(token)
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __enter__(self) -> None:
+        self._token, self._start = None if _busy.get() else _busy.set(True), perf_counter()
+
+    def __exit__(self, *_: object) -> None:
+        if self._token:
+            _busy.reset(self._token)
+            _add_seconds(self._name, self._start)
+
+    def __call__(self, function: Function) -> Function:
+        @wraps(function)
+        def timed(*arguments: Any, **options: Any) -> Any:
+            if _busy.get():
+                return function(*arguments, **options)
+            with activity(self._name):
+                return function(*arguments, **options)
+
+        return cast(Function, timed)
+
+
+def _add_seconds(name: str, start: float) -> None:
+    for ledger in _ledgers.get():
+        ledger.seconds[name] += perf_counter() - start
 
 
 def count(kind: str, amount: int) -> None:

@@ -16,7 +16,11 @@ from spamm_tdscf.runtime import budget
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+FINEST_TASKS = 56  # with four more for each thread: the smallest task is so small a part of its loop
+
 _limit: int | None = None
+_helping: list[None] = []  # an entry for each of the pool's threads that is at work
+_waiting: list[None] = []  # and for each thread that waits for those
 
 
 def thread_count() -> int:
@@ -100,6 +104,26 @@ def _pool(count: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="spamm-tdscf")
 
 
+def free_threads() -> int:
+    """How many could work on a loop that this thread starts now, itself included."""
+    return max(thread_count() - len(_helping) + len(_waiting), 1)
+
+
+def cuts(total: int, least: int, most: int) -> list[int]:
+    """From 0 to `total`, into tasks of about `least` to `most` units, for the threads that are free now.
+
+    Tasks shrink towards the end, so that the threads finish together. No result may depend on these cuts.
+    """
+    if total < 2 * least:
+        return [0, total]
+    ends, threads = [0], free_threads()
+    smallest = total if threads == 1 else max(least, total // (FINEST_TASKS + 4 * threads))
+    while left := total - ends[-1]:
+        size = min(max(left // (2 * threads), smallest), most)
+        ends.append(total if left - size < least else ends[-1] + size)
+    return ends
+
+
 def in_order(work: Callable[[Task], Result], tasks: Iterable[Task], lead: float = 2) -> Iterator[Result]:
     """`map` on all threads. Results come in order, so sums over them do not depend on the thread count.
 
@@ -113,11 +137,11 @@ def in_order(work: Callable[[Task], Result], tasks: Iterable[Task], lead: float 
     pending: deque[Future[Result]] = deque()
     try:
         for task in tasks:
-            pending.append(_pool(threads, os.getpid()).submit(_within_budget, work, task))
+            pending.append(_pool(threads, os.getpid()).submit(_counted, _helping, _within_budget, work, task))
             if len(pending) > lead * threads:
-                yield pending.popleft().result()
+                yield _counted(_waiting, pending.popleft().result)
         while pending:
-            yield pending.popleft().result()
+            yield _counted(_waiting, pending.popleft().result)
     finally:
         for future in pending:
             future.cancel()
@@ -125,9 +149,9 @@ def in_order(work: Callable[[Task], Result], tasks: Iterable[Task], lead: float 
 
 def for_each(work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
     """All results of `work`, in order, with no limit on running ahead. The caller works too."""
+    if len(tasks := list(tasks)) == 1:
+        return [work(tasks[0])]
     queue = deque(enumerate(tasks))
-    if len(queue) == 1:
-        return [work(queue[0][1])]
     results: dict[int, Result] = {}
 
     def drain() -> None:
@@ -138,12 +162,23 @@ def for_each(work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Resu
             queue.clear()  # after an error or Ctrl-C the other threads stop early
 
     threads = thread_count()
-    others = [_pool(threads, os.getpid()).submit(drain) for _ in range(min(threads, len(queue)) - 1)]
+    others = [
+        _pool(threads, os.getpid()).submit(_counted, _helping, drain)
+        for _ in range(min(threads, len(queue)) - 1)
+    ]
     drain()
     for other in others:
         if not other.cancel():
-            other.result()
+            _counted(_waiting, other.result)
     return [results[index] for index in range(len(results))]
+
+
+def _counted(among: list[None], work: Callable[..., Result], *arguments: Any) -> Result:
+    among.append(None)
+    try:
+        return work(*arguments)
+    finally:
+        among.pop()
 
 
 def _within_budget(work: Callable[[Task], Result], task: Task) -> Result:

@@ -14,10 +14,10 @@ from spamm_tdscf.fock.exchange.sweep import Sides, Sweep, Tables, Window
 from spamm_tdscf.kernels.exchange.onx import ROUNDED_BOUND
 from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.matrix.access.panels import blocks_reached, halos_of
-from spamm_tdscf.matrix.access.running_sum import RunningSum
+from spamm_tdscf.matrix.access.running_sum import RunningSums
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.runtime.side_by_side import side_by_side
-from spamm_tdscf.runtime.threads import for_each, in_order, thread_count
+from spamm_tdscf.runtime.threads import in_order, thread_count
 
 # Quartets up to this multiple of the threshold go in float32: their rounding errors stay below it.
 SINGLE_RANGE = 1e6
@@ -64,17 +64,16 @@ class Exchange:
         sums = self._sums([d.here() for d in densities], tau / self.share.largest, symmetric)
         weight = 1.0 if self.share.long_range else self.share.full  # attenuated routines apply the shares
 
-        def total(task: tuple[RunningSum, SpammMatrix]) -> SpammMatrix:
-            running, dtype = task[0], task[1].dtype
+        def total(n: int) -> SpammMatrix:
             if not symmetric:
-                return running.finish(weight, tau, dtype)
-            half = running.finish()
-            return combine([weight, weight], [half, half.T], tau, dtype)
+                return sums.finish(n, weight, tau, densities[n].dtype)
+            half = sums.finish(n)
+            return combine([weight, weight], [half, half.T], tau, densities[n].dtype)
 
-        return list(side_by_side(total, zip(sums, densities), densities[0].nbytes))
+        return list(side_by_side(total, range(len(sums)), densities[0].nbytes))
 
     @heap.trimming()  # the peak of a run
-    def _sums(self, densities: Sequence[SpammMatrix], tau: float, symmetric: bool) -> list[RunningSum]:
+    def _sums(self, densities: Sequence[SpammMatrix], tau: float, symmetric: bool) -> RunningSums:
         """This rank's part of each K, or of its half if the densities are `symmetric`."""
         windows, pieces, counted = (
             self._windows(densities, tau),
@@ -82,12 +81,12 @@ class Exchange:
             self._division.tally(),
         )
         sides = self._sides(densities, symmetric, pieces, tau)
-        sums = [RunningSum(d.shape, min(d.dtype, np.dtype(windows[-1].dtype))) for d in densities]
+        sums = RunningSums(densities[0].shape, [min(d.dtype, np.dtype(windows[-1].dtype)) for d in densities])
         if pieces.start < pieces.stop and (tables := self._current_tables()):
             work = tables.batches.share(pieces, len(sides.own))
             for window in windows:  # one at a time, since each has large buffers
                 _add_window(Sweep(tables, sides, tau, window), work, sums, counted)
-        ledger.count("exchange_leaves", sum(side.leaves_added for side in sums))
+        ledger.count("exchange_leaves", sums.leaves_added)
         for kind, amount in zip(WORK, counted.sum(0)):
             ledger.count(kind, round(amount))
         self._division.note(counted)
@@ -105,14 +104,13 @@ class Exchange:
         own = list(densities)
         if not symmetric:
             own = list(chain(*side_by_side(lambda d: (d, d.T), densities, densities[0].nbytes)))
-        transposed = [False] * len(own) if symmetric else [False, True] * len(densities)
         if not ranks.current():
-            return Sides(own, [], transposed)
+            return Sides(own, [], not symmetric)
         starts, bounds = self.basis.shells.start, self._largest_bound * self._division.ket_bounds(pieces)
         floors = np.divide(ROUNDED_BOUND * tau, bounds, out=np.full(len(bounds), np.inf), where=bounds > 0)
         halos = halos_of(own, starts, HALO_SHARE * floors)
         self._division.cover_bras(blocks_reached([*own, *halos], starts, floors))
-        return Sides(own, halos, transposed)
+        return Sides(own, halos, not symmetric)
 
     def _current_tables(self) -> Tables | None:
         pairs = self._division.pairs
@@ -122,9 +120,7 @@ class Exchange:
         return self._tables[0] if pairs else None
 
 
-def _add_window(
-    sweep: Sweep, work: list[tuple[Task, slice]], sums: list[RunningSum], counted: np.ndarray
-) -> None:
+def _add_window(sweep: Sweep, work: list[tuple[Task, slice]], sums: RunningSums, counted: np.ndarray) -> None:
     """Threads beyond one for each task share its densities, and each computes its integrals again."""
     count, per_density = (
         min(-(-thread_count() // max(len(work), 1)), len(sums)),
@@ -134,6 +130,6 @@ def _add_window(
     jobs = [(task, slice(*group), own) for task, own in work for group in groups]
     for done, (_, sides, own) in zip(in_order(sweep.run, [job[:2] for job in jobs], LEAD), jobs):
         counted[own] += done.counts / (own.stop - own.start)
-        parts = [done.parts[first : first + per_density] for first in range(0, len(done.parts), per_density)]
-        for_each(lambda task: task[0].add(*task[1]), zip(sums[sides.start // per_density :], parts))
+        for terms in done.parts:
+            sums.add(terms, sides.start // per_density)
         sweep.rooms.give_back(done.room)

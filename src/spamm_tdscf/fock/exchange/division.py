@@ -9,6 +9,7 @@ from spamm_tdscf.kernels.exchange.onx import BATCH
 from spamm_tdscf.runtime import ranks
 
 WORK = ("pairs_tested", "elements_gathered", "quartets")
+BY_SIDE = (0, 1, 0)  # which of those each side does anew
 WORK_COSTS = (0, 1, 9)  # their relative times, as fitted on PPV
 
 

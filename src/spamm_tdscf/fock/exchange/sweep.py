@@ -13,11 +13,11 @@ from spamm_tdscf.basis.pairs import ShellPairs
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.exchange.batches import Batches, Task
-from spamm_tdscf.fock.exchange.division import WORK
+from spamm_tdscf.fock.exchange.division import BY_SIDE, WORK
 from spamm_tdscf.kernels.exchange import columns, onx, quartets
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.access.panels import Panel, Panels
-from spamm_tdscf.matrix.access.running_sum import Addend
+from spamm_tdscf.matrix.access.running_sum import Addends
 from spamm_tdscf.runtime import heap
 
 PART_SHARE = 0.25  # of tau, for a task's leaves: several tasks add to each
@@ -33,17 +33,20 @@ class Window(NamedTuple):
 
 
 class Sides(NamedTuple):
-    """This rank's rows of some matrices, what it has of the others', and whose results to transpose."""
+    """This rank's rows of some matrices, and what it has of the others'.
+
+    If they are `mirrored`, each density is followed by its transpose.
+    """
 
     own: Sequence[SpammMatrix]
     halos: Sequence[SpammMatrix]
-    transposed: Sequence[bool]
+    mirrored: bool
 
 
 class Done(NamedTuple):
-    """A task's result for each side, the memory in which those lie, and its counted work."""
+    """A task's results, the memory in which those lie, and its counted work."""
 
-    parts: list[Addend]
+    parts: list[Addends]
     room: np.ndarray | None
     counts: np.ndarray
 
@@ -112,10 +115,8 @@ class Sweep:
                     pairs, batches, records, routines, panel.view, scratch, self.tau, *self.window[:2]
                 )
         if sides.start:  # the pairs and quartets are those that the first sides have counted
-            counts *= np.array(WORK) == "elements_gathered"
-        return Done(
-            panel.results(PART_SHARE * self.tau, self.sides.transposed[sides]), panel.room.base, counts
-        )
+            counts *= BY_SIDE
+        return Done(panel.results(PART_SHARE * self.tau, self.sides.mirrored), panel.room.base, counts)
 
     def _scratch(self, panel: Panel) -> onx.Scratch:
         slots, shells = panel.width, panel.view.column_shells

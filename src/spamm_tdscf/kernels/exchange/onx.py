@@ -77,41 +77,6 @@ class Scratch(NamedTuple):
     work: np.ndarray
 
 
-@bare_kernel
-def load_density(
-    start: np.ndarray,
-    cols: np.ndarray,
-    index: np.ndarray,
-    norms: np.ndarray,
-    leaves: np.ndarray,
-    shell_start: np.ndarray,
-    floors: np.ndarray,
-    side: int,
-    panel: Any,
-) -> None:
-    """Enter one density's leaves in the panel, and raise `largest` to those above their row's floor."""
-    first_shell = 0
-    for place, row in enumerate(panel.row_leaves):
-        while shell_start[panel.row_shells[first_shell] + 1] <= row * LEAF:
-            first_shell += 1
-        for k in range(start[row], start[row + 1]):
-            column = panel.column_leaf[cols[k]]
-            if column < 0:
-                continue
-            leaf = leaves[index[k]]
-            panel.densities[side, column, place] = leaf.ctypes.data
-            for s in range(first_shell, len(panel.row_shells) if norms[k] > floors[place] else 0):
-                low, high = shell_start[panel.row_shells[s]], shell_start[panel.row_shells[s] + 1]
-                if low >= (row + 1) * LEAF:
-                    break
-                largest = panel.largest[s, column * LEAF : (column + 1) * LEAF]
-                for i in range(max(low - row * LEAF, 0), min(high - row * LEAF, LEAF)):
-                    values = leaf[i]
-                    for j in range(len(largest)):
-                        value = np.float32(abs(values[j]))
-                        largest[j] = value if value > largest[j] else largest[j]
-
-
 @inner
 def _position(ordered: np.ndarray, value: int) -> int:
     low, high = 0, len(ordered)

@@ -1,30 +1,17 @@
 """The leaf products of one task of a multiply: without their weakest terms, and the small ones in float32."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from spamm_tdscf.kernels.arrays import CACHE_LINE, LEAF, aligned_empty
 from spamm_tdscf.kernels.cache import inner, kernel
+from spamm_tdscf.kernels.matrix.keys import COLUMN
 from spamm_tdscf.kernels.matrix.leafwise import AREA, doubles, leaf_at, leaf_dot, singles, survives
-from spamm_tdscf.kernels.matrix.quadtree import COLUMN
+from spamm_tdscf.kernels.matrix.quadtree import COPIES, FIRST_LEAF, LINES, POOL
 from spamm_tdscf.kernels.simd.native import call
 
 SINGLE_ROUNDING = 2e-6  # bounds float32's error in a leaf product, over the summed norms of its terms
-
-
-class Rules(NamedTuple):
-    weak: float  # for the summed norms of the terms that one leaf product skips
-    single: float  # a product of float64 leaves goes in float32 if its terms sum to less
-    drop: float
-    symmetric: bool
-
-
-class Routines(NamedTuple):
-    products: int
-    single_products: int
-    transpose: int
-    sum: int
 
 
 @inner
@@ -64,71 +51,75 @@ def _strong_terms(columns: int, rows: int, budget: float) -> tuple[int, float, f
 
 @inner
 def _list_products(
-    front: Any, operands: Any, rules: Any, listed: np.ndarray, factors: np.ndarray, ends: np.ndarray
-) -> float:
-    """Fill in the `pairs` and `weights` for `sum_of_products`; return a squared bound on the loss.
+    front: Any,
+    forest: np.ndarray,
+    weights: np.ndarray,
+    rules: Any,
+    listed: np.ndarray,
+    factors: np.ndarray,
+    ends: np.ndarray,
+    losses: np.ndarray,
+) -> None:
+    """Fill in the `pairs` and `weights` for `sum_of_products`, and each node's squared bound on its loss.
 
     The first index of each array is 1 for the products of copies in float32, and 0 for the others.
     """
-    keys, start, pairs = front
-    children, pools, lines, weights = operands
-    squares = 0.0
+    (keys, start, pairs), (budget, single_range, _, _) = front, rules
     for node in range(len(keys)):
         lost, own, single = 0.0, ends[0, node], ends[1, node]
         for pair in range(start[node], start[node + 1]):
-            a, b, term = children[pairs[pair, 0], 0], children[pairs[pair, 1], 0], pairs[pair, 2]
-            columns, rows = lines[2 * term] + 8 * LEAF * a, lines[2 * term + 1] + 8 * LEAF * b + 4 * LEAF
-            size = abs(weights[term])
-            mask, strong, weak = _strong_terms(columns, rows, rules.weak / size)
-            kind = np.int64(size * strong < rules.single)
+            a, b, term = pairs[pair, 0] - FIRST_LEAF, pairs[pair, 1] - FIRST_LEAF, pairs[pair, 2]
+            columns = forest[2 * term, LINES] + 8 * LEAF * a
+            rows, size = forest[2 * term + 1, LINES] + 8 * LEAF * b + 4 * LEAF, abs(weights[term])
+            mask, strong, weak = _strong_terms(columns, rows, budget / size)
+            kind = np.int64(size * strong < single_range)
             at = single if kind else own
-            listed[kind, at, 0] = leaf_at(pools[kind, 2 * term], a) & -2
-            listed[kind, at, 1] = leaf_at(pools[kind, 2 * term + 1], b) & -2
+            listed[kind, at, 0] = leaf_at(forest[2 * term, COPIES if kind else POOL], a) & -2
+            listed[kind, at, 1] = leaf_at(forest[2 * term + 1, COPIES if kind else POOL], b) & -2
             listed[kind, at, 2], factors[kind, at] = mask, weights[term]
             own, single = own + (mask != 0) * (1 - kind), single + (mask != 0) * kind
             lost += size * (weak + SINGLE_ROUNDING * strong if kind else weak)
-        ends[0, node + 1], ends[1, node + 1], squares = own, single, squares + lost * lost
-    return squares
+        ends[0, node + 1], ends[1, node + 1], losses[node] = own, single, lost * lost
 
 
 @kernel
 def multiply_leaves(
-    out: tuple[int, np.ndarray, np.ndarray],
+    out: tuple[int, np.ndarray, np.ndarray, np.ndarray],
+    places: tuple[int, int],
     front: tuple[np.ndarray, ...],
-    operands: tuple[np.ndarray, ...],
-    routines: Any,
-    rules: Any,
-) -> tuple[int, float, float]:
-    """Fill `out` (pool, keys, norms) from a front at level 0.
+    forest: np.ndarray,
+    weights: np.ndarray,
+    routines: tuple[int, int, int, int],
+    rules: tuple[float, float, float, bool],
+) -> None:
+    """Fill `out` from a front at level 0: a pool, its keys and norms, and its leaves' squared errors.
 
-    Returns the leaves kept, the squared norm of the rest, and a squared bound on the error of the products.
+    The nodes go from the first of the `places` on, and the mirror images of a symmetric result from the
+    second. The `rules` bound the terms that one leaf product skips, the products that go in float32, and the
+    leaves that will be dropped, and say whether the result is symmetric.
     """
-    (pool, out_keys, out_norms), (keys, start, _) = out, front
-    shape = len(operands[1]), start[len(keys)] - start[0] + 1
+    (pool, out_keys, out_norms, losses), (keys, start, _), (_, _, drop, symmetric) = out, front, rules
+    products, single_products, transpose, add = routines
+    shape = 2 if rules[1] > 0 else 1, start[len(keys)] - start[0] + 1
     listed, factors = np.empty((*shape, 3), np.int64), np.empty(shape)
     ends, terms = np.zeros((2, len(keys) + 1), np.int64), np.empty(2, np.int64)
     single, ones, squares = aligned_empty(AREA, np.float32), np.ones(2), np.empty(CACHE_LINE // 8)
-    skipped, kept, dropped = _list_products(front, operands, rules, listed, factors, ends), 0, 0.0
+    _list_products(front, forest, weights, rules, listed, factors, ends, losses[places[0] :])
     for node in range(len(keys)):
-        leaf, at, first, end = leaf_at(pool, kept), ends[0, node], ends[1, node], ends[1, node + 1]
-        call(routines.products, (leaf & -2, listed[0, at:], factors[0, at:], ends[0, node + 1] - at))
+        place, mirror = places[0] + node, places[1] + node
+        leaf, at, first, end = leaf_at(pool, place), ends[0, node], ends[1, node], ends[1, node + 1]
+        call(products, (leaf & -2, listed[0, at:], factors[0, at:], ends[0, node + 1] - at))
         if first < end:
-            call(routines.single_products, (single, listed[1, first:], factors[1, first:], end - first))
+            call(single_products, (single, listed[1, first:], factors[1, first:], end - first))
             terms[0], terms[1] = leaf, np.int64(single.ctypes.data) | 1
-            call(routines.sum, (leaf, terms, ones, 2, terms, squares))
+            call(add, (leaf, terms, ones, 2, terms, squares))
         row, col = keys[node] >> 32, keys[node] & COLUMN
-        mirrored = rules.symmetric and row != col
-        if rules.symmetric and row == col:
+        if symmetric and row == col:
             _symmetrize(leaf)
-        norm = np.sqrt(leaf_dot(leaf, leaf))
-        if not survives(norm, rules.drop):
-            dropped += norm * norm * (2 if mirrored else 1)
-            continue
-        out_keys[kept], out_norms[kept] = keys[node], norm
-        kept += 1
-        if mirrored:
-            call(routines.transpose, (leaf_at(pool, kept) & -2, leaf & -2))
-            out_keys[kept], out_norms[kept] = col << 32 | row, norm
-            kept += 1
+        out_keys[place], out_norms[place] = keys[node], np.sqrt(leaf_dot(leaf, leaf))
+        if symmetric:
+            out_keys[mirror], losses[mirror] = col << 32 | row, losses[place]
+            out_norms[mirror] = out_norms[place] if row != col else 0.0
+            if survives(out_norms[mirror], drop):
+                call(transpose, (leaf_at(pool, mirror) & -2, leaf & -2))
     single[0] = 0  # keeps it alive while only its address is used
-    return kept, dropped, skipped * (2 if rules.symmetric else 1)

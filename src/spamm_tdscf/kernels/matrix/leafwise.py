@@ -35,6 +35,10 @@ def _doubles(context: Any, address: Any) -> Any:
     return _pointer_to(numba.float64)
 
 
+def _integers(context: Any, address: Any) -> Any:
+    return _pointer_to(numba.int64)
+
+
 def _fetch(context: Any, address: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         prefetch(builder, builder.inttoptr(values[0], POINTER))
@@ -45,6 +49,7 @@ def _fetch(context: Any, address: Any) -> Any:
 
 singles: Any = intrinsic(_singles)
 doubles: Any = intrinsic(_doubles)
+integers: Any = intrinsic(_integers)
 fetch: Any = intrinsic(_fetch)
 
 
@@ -83,51 +88,36 @@ def survives(norm: float, tau: float) -> bool:
 
 
 @fast_kernel
-def leaf_norms(pool: int, norms: np.ndarray) -> None:
-    for n in range(len(norms)):
+def leaf_norms(pool: int, norms: np.ndarray, first: int, end: int) -> None:
+    for n in range(first, end):
         norms[n] = np.sqrt(leaf_dot(leaf_at(pool, n), leaf_at(pool, n)))
-
-
-@kernel
-def group_leaves(keys: np.ndarray, bounds: np.ndarray, tau: float) -> np.ndarray:
-    """The (first, end) of each run of equal keys whose bounds add up to tau or more."""
-    runs = np.empty((len(keys), 2), np.int64)
-    count, first, total = 0, 0, 0.0
-    for n in range(len(keys)):
-        total += bounds[n]
-        if n + 1 == len(keys) or keys[n + 1] != keys[n]:
-            if survives(total, tau):
-                runs[count, 0], runs[count, 1] = first, n + 1
-                count += 1
-            first, total = n + 1, 0.0
-    return runs[:count]
 
 
 @kernel
 def sum_leaves(
     routine: int,
     pool: int,
-    keys: np.ndarray,
     norms: np.ndarray,
     runs: np.ndarray,
-    terms: tuple[np.ndarray, np.ndarray, np.ndarray],
-    tau: float,
-) -> int:
-    """Add up each run of `terms` (keys, addresses, weights); returns how many leaves it kept."""
-    term_keys, addresses, weights = terms
-    lanes, kept = np.empty(CACHE_LINE // 8), 0
-    for run in range(len(runs)):
-        first, count = runs[run, 0], runs[run, 1] - runs[run, 0]
+    addresses: np.ndarray,
+    owners: np.ndarray,
+    weights: np.ndarray,
+    first: int,
+    end: int,
+) -> None:
+    """From `first` to `end`, make a leaf and its norm from each run of terms. Each owner has a weight."""
+    lanes, offset = np.empty(CACHE_LINE // 8), runs[first, 0] if first < end else 0
+    factors = np.empty(runs[end - 1, 1] - offset if first < end else 0)
+    for n in range(len(factors)):
+        factors[n] = weights[owners[offset + n]]
+    for run in range(first, end):
+        at, count = runs[run, 0], runs[run, 1] - runs[run, 0]
         ahead = min(runs[min(run + 1, len(runs) - 1), 0], len(addresses) - count)
         call(
             routine,
-            (leaf_at(pool, kept), addresses[first:], weights[first:], count, addresses[ahead:], lanes),
+            (leaf_at(pool, run), addresses[at:], factors[at - offset :], count, addresses[ahead:], lanes),
         )
-        square = lanes.sum()
-        if survives(np.sqrt(square), tau):
-            keys[kept], norms[kept] = term_keys[runs[run, 0]], np.sqrt(square)
-            kept += 1
-    return kept
+        norms[run] = np.sqrt(lanes.sum())
 
 
 @kernel
@@ -149,9 +139,9 @@ def dot_leaves(
 
 
 @kernel
-def move_leaves(pool: int, sources: np.ndarray, targets: np.ndarray) -> None:
-    for move in range(len(sources)):
-        source, target = singles(leaf_at(pool, sources[move])), singles(leaf_at(pool, targets[move]))
+def move_leaves(pool: int, moves: np.ndarray) -> None:
+    for move in range(len(moves)):
+        source, target = singles(leaf_at(pool, moves[move, 0])), singles(leaf_at(pool, moves[move, 1]))
         for n in range(AREA if pool & 1 else 2 * AREA):
             target[n] = source[n]
 
@@ -172,12 +162,12 @@ def multiply_vector(
 
 
 @kernel
-def measure_lines(routine: int, out: np.ndarray, pool: int) -> None:
-    call(routine, (out, pool & -2, len(out)))
+def measure_lines(routine: int, out: np.ndarray, pool: int, first: int, end: int) -> None:
+    call(routine, (out[first:], leaf_at(pool, first) & -2, end - first))
 
 
 @kernel
-def transpose_leaves(routine: int, out: int, pool: int, count: int) -> None:
-    for n in range(count):
+def transpose_leaves(routine: int, out: int, pool: int, first: int, end: int) -> None:
+    for n in range(first, end):
         fetch_leaf(leaf_at(pool, n + 1))
         call(routine, (leaf_at(out, n) & -2, leaf_at(pool, n) & -2))

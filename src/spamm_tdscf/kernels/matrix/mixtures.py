@@ -6,32 +6,31 @@ Both work in the leaves' own precision. A table has a row for each place and a c
 import numpy as np
 
 from spamm_tdscf.kernels.cache import fast_kernel
-from spamm_tdscf.kernels.matrix.leafwise import AREA, survives
+from spamm_tdscf.kernels.matrix.leafwise import AREA
 from spamm_tdscf.kernels.matrix.packing import pointer_like, unpacked
 
 
 @fast_kernel
 def mix_leaves(
-    out: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    table: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    needed: np.ndarray,
+    pools: np.ndarray,
+    out_norms: np.ndarray,
+    slots: np.ndarray,
+    table: tuple[np.ndarray, np.ndarray, np.ndarray],
     weights: np.ndarray,
-    tau: float,
     negligible: float,
 ) -> None:
-    """Fill `out`: for each sum the address of its room, the keys and norms of its leaves, and their count.
+    """Sum n at a place goes to leaf `slots[place, n]` of `pools[n]`, unless that is negative.
 
-    `table` has each place's key, and its operands' addresses, scales and norms.
-    A `negligible` term is left out.
+    `table` has the operands' addresses, scales and norms. A `negligible` term is left out.
     """
-    (rooms, out_keys, out_norms, kept), (keys, addresses, scales, norms) = out, table
+    addresses, scales, norms = table
     terms, factors = np.empty(weights.shape[1] + 3, np.int64), np.empty(weights.shape[1] + 3, weights.dtype)
     total, zero = np.empty(AREA, weights.dtype), weights.dtype.type(0)
     room, ready = np.empty((weights.shape[1], AREA), weights.dtype), np.empty(weights.shape[1], np.int64)
-    for place in range(len(keys)):
+    for place in range(len(slots)):
         ready[:] = 0
         for n in range(len(weights)):
-            if not needed[place, n]:
+            if slots[place, n] < 0:
                 continue
             count = 0
             for k in range(weights.shape[1]):
@@ -47,13 +46,11 @@ def mix_leaves(
                 wa, wb, wc, wd = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
                 for i in range(AREA):
                     total[i] += wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
-            leaf, square = pointer_like(total, rooms[n] + kept[n] * total.nbytes), zero
+            leaf, square = pointer_like(total, (pools[n] & -2) + slots[place, n] * total.nbytes), zero
             for i in range(AREA):
                 leaf[i] = total[i]
                 square += total[i] * total[i]
-            if survives(np.sqrt(square), tau):
-                out_keys[n, kept[n]], out_norms[n, kept[n]] = keys[place], np.sqrt(square)
-                kept[n] += 1
+            out_norms[place, n] = np.sqrt(square)
 
 
 @fast_kernel

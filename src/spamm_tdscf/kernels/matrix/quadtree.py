@@ -1,68 +1,71 @@
 """The quadtree of norms, and the walk that finds the leaf products of a sparse approximate multiply.
 
-A key is a node's row shifted up by 32 bits, plus its column. Leaves are level 0.
+A key is a node's row shifted up by 32 bits, plus its column. Leaves are level 0. Node 0 stands for none, node
+L is the root on level L, and the leaves follow in the order of their pool.
 """
 
 import numpy as np
 
-from spamm_tdscf.kernels.cache import kernel
-from spamm_tdscf.kernels.matrix.leafwise import survives
+from spamm_tdscf.kernels.cache import brief_kernel, kernel
+from spamm_tdscf.kernels.matrix.keys import COLUMN
+from spamm_tdscf.kernels.matrix.leafwise import doubles, integers, survives
 
 LEVELS = 26  # every tree has a root on each level up to this, so that trees of any shapes can meet
-COLUMN = (1 << 32) - 1
+FIRST_LEAF = LEVELS + 1
+NORM, WORDS = 4, 5  # a node is four children, and the bits of its norm
+NODES, LINES, POOL, COPIES = range(4)  # a forest's addresses for each tree; the last are leaves in float32
 
 
-@kernel
-def morton_codes(keys: np.ndarray) -> np.ndarray:
-    codes = np.empty(len(keys), np.int64)
+@brief_kernel
+def build_tree(keys: np.ndarray, leaf_norms: np.ndarray) -> tuple[np.ndarray, int]:
+    """The nodes, and their address."""
+    size = FIRST_LEAF + len(keys)
+    nodes = np.zeros((size + len(keys) // 2 + 2 * LEVELS, WORDS), np.int64)
+    for level in range(2, FIRST_LEAF):
+        nodes[level, 0] = level - 1
     for n in range(len(keys)):
-        row, col, code, shift = keys[n] >> 32, keys[n] & COLUMN, 0, 0
-        while row | col:
-            code |= (2 * (row & 1) + (col & 1)) << shift
-            row, col, shift = row >> 1, col >> 1, shift + 2
-        codes[n] = code
-    return codes
+        if size + LEVELS > len(nodes):
+            old, nodes = nodes, np.zeros((2 * size, WORDS), np.int64)
+            for node in range(size):
+                for k in range(NORM):
+                    nodes[node, k] = old[node, k]
+        row, col, node = keys[n] >> 32, keys[n] & COLUMN, 1
+        while (row | col) >> node:
+            node += 1
+        for level in range(node - 1, 0, -1):
+            quadrant = 2 * (row >> level & 1) + (col >> level & 1)
+            if not nodes[node, quadrant]:
+                nodes[node, quadrant], size = size, size + 1
+            node = nodes[node, quadrant]
+        nodes[node, 2 * (row & 1) + (col & 1)] = FIRST_LEAF + n
+    address, inner = np.int64(nodes.ctypes.data), size - FIRST_LEAF - len(keys)
+    norms = doubles(address + 8 * NORM)
+    for n in range(len(keys)):
+        norms[WORDS * (FIRST_LEAF + n)] = leaf_norms[n]
+    for n in range(inner + LEVELS):  # children first: the later nodes backwards, and then the roots
+        node, squares = size - 1 - n if n < inner else n - inner + 1, 0.0
+        for k in range(NORM):
+            squares += norms[WORDS * nodes[node, k]] ** 2
+        norms[WORDS * node] = np.sqrt(squares)
+    return nodes, address
 
 
-@kernel
-def build_tree(codes: np.ndarray, order: np.ndarray, leaf_norms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Children and norms of all nodes, level after level; `order` sorts the leaves by their codes.
-
-    A child is given by how far before its parent it lies, or 0, so trees can be laid end to end as they are.
-    A leaf's first entry is its place in the pool.
-    """
-    count = len(codes)
-    level = np.empty(count, np.int64)
-    size = count + LEVELS
-    for n in range(count):
-        level[n] = codes[order[n]]
-        apart = (level[n] ^ level[n - 1]) >> 2 if n else 0
-        while apart:
-            size, apart = size + 1, apart >> 2
-    children, norms = np.zeros((size, 4), np.int32), np.zeros(size)
-    for n in range(count):
-        children[n, 0], norms[n] = order[n], leaf_norms[order[n]] ** 2
-    first = 0
-    for _ in range(LEVELS):
-        parents = 0
-        for n in range(count):
-            code = level[n]
-            if n == 0 or code >> 2 != level[parents - 1]:
-                level[parents] = code >> 2
-                parents += 1
-            children[first + count + parents - 1, code & 3] = count + parents - 1 - n
-            norms[first + count + parents - 1] += norms[first + n]
-        first, count = first + count, parents
-    for n in range(size):
-        norms[n] = np.sqrt(norms[n])
-    return children, norms
+@brief_kernel
+def sum_of_roots(squares: np.ndarray, parts: np.ndarray) -> float:
+    """The root of each of the `squares`, and of the sum of the `parts`, added up."""
+    total = np.sqrt(parts.sum())
+    for square in squares:
+        total += np.sqrt(square)
+    return total
 
 
 @kernel
 def descend(
     front: tuple[np.ndarray, ...],
     level: int,
-    forest: tuple[np.ndarray, ...],
+    forest: np.ndarray,
+    weights: np.ndarray,
+    wanted: np.ndarray,
     rules: tuple[float, float, bool, int, int],
     most_pairs: int,
     skipped: np.ndarray,
@@ -72,11 +75,11 @@ def descend(
     `front` holds the keys of result nodes, where each one's pairs start, and the pairs (left node, right
     node, term). `skipped` gains, by level, the squared bound on what each result node loses.
 
-    The forest's last array counts the result's wanted leaf columns before each. Of a symmetric result, a rank
-    takes the upper triangle among its own rows, and takes turns with the others as on a chessboard.
+    The `forest` has each term's two trees, and `wanted` counts the result's wanted leaf columns before each.
+    Of a symmetric result, a rank takes the upper triangle among its own rows, and takes turns with the others
+    as on a chessboard.
     """
     keys, start, pairs = front
-    children, norms, weights, wanted = forest
     tau, drop, symmetric, first_row, end_row = rules
     while level > 0 and start[len(keys)] - start[0] <= most_pairs:
         level -= 1
@@ -97,14 +100,19 @@ def descend(
                 end, bound, lost = new_start[nodes], 0.0, 0.0
                 for pair in range(start[node], start[node + 1]):
                     a, b, term = pairs[pair, 0], pairs[pair, 1], pairs[pair, 2]
+                    first, second = forest[2 * term, NODES], forest[2 * term + 1, NODES]
                     for k in range(2):
-                        to_a, to_b = children[a, 2 * i + k], children[b, 2 * k + j]
+                        to_a, to_b = (
+                            integers(first)[WORDS * a + 2 * i + k],
+                            integers(second)[WORDS * b + 2 * k + j],
+                        )
                         if to_a and to_b:
-                            size = abs(weights[term]) * norms[a - to_a] * norms[b - to_b]
+                            size = abs(weights[term]) * doubles(first)[WORDS * to_a + NORM]
+                            size *= doubles(second)[WORDS * to_b + NORM]
                             if size < tau:
                                 lost += size
                             else:
-                                new_pairs[end, 0], new_pairs[end, 1] = a - to_a, b - to_b
+                                new_pairs[end, 0], new_pairs[end, 1] = to_a, to_b
                                 new_pairs[end, 2] = term
                                 end, bound = end + 1, bound + size
                 if survives(bound, drop):

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spamm_tdscf.kernels.arrays import LEAF
+from spamm_tdscf.kernels.matrix.keys import COLUMN
 from spamm_tdscf.kernels.matrix.leafwise import AREA
-from spamm_tdscf.kernels.matrix.quadtree import COLUMN
 from spamm_tdscf.matrix.distribution.parcel import Parcel
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.spamm import SpammMatrix

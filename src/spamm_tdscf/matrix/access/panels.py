@@ -9,13 +9,14 @@ import numpy as np
 
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.exchange import onx
+from spamm_tdscf.kernels.exchange.panels import load_densities
 from spamm_tdscf.kernels.matrix.accumulation import transpose_in_place
 from spamm_tdscf.kernels.matrix.leaf_simd import transpose_leaf
 from spamm_tdscf.kernels.matrix.leafwise import AREA, leaf_norms
-from spamm_tdscf.matrix.access.running_sum import Addend
+from spamm_tdscf.matrix.access.running_sum import Addends
 from spamm_tdscf.matrix.distribution.halo import Halo, Wish
 from spamm_tdscf.matrix.layout import runs
-from spamm_tdscf.matrix.pool import address, addresses, leaf_count
+from spamm_tdscf.matrix.pool import address, addresses, distinct_keys, leaf_count
 from spamm_tdscf.matrix.spamm import SpammMatrix
 
 
@@ -47,20 +48,22 @@ class Panel(NamedTuple):
     def width(self) -> int:
         return len(self.columns) * LEAF
 
-    def results(self, tau: float, transposed: Sequence[bool]) -> list[Addend]:
-        """What the kernel has added for each matrix, filtered at tau. It stays in the panel's room."""
-        view, results = self.view, []
-        norms, (column, row) = np.empty((view.used[0], len(transposed))), np.nonzero(view.results[0])
-        leaf_norms(address(self.room), norms.ravel())
+    def results(self, tau: float, mirrored: bool) -> list[Addends]:
+        """What the kernel has added for each matrix, filtered at tau. It stays in the panel's room.
+
+        With `mirrored`, the result for every second matrix is transposed, and belongs to the one before.
+        """
+        view = self.view
+        norms, (column, row) = np.empty((view.used[0], len(view.results))), np.nonzero(view.results[0])
+        leaf_norms(address(self.room), norms.ravel(), 0, norms.size)
         order = view.results[0, column, row].argsort()
         rows, cols = view.row_leaves[row[order]], self.columns[column[order]]
-        places = addresses(self.room[: len(norms)].reshape(-1, AREA)).reshape(norms.shape)
-        for own, leaves, turned in zip(norms.T, places.T, transposed):
-            kept = ~(own <= tau)
-            results.append(Addend((cols << 32 | rows if turned else rows << 32 | cols)[kept], leaves[kept]))
-            if turned:
-                transpose_in_place(transpose_leaf(8 * self.room.itemsize), results[-1].addresses)
-        return results
+        places = addresses(self.room[: len(norms)].reshape(-1, AREA)).reshape(norms.shape) * ~(norms <= tau)
+        if not mirrored:
+            return [Addends(rows << 32 | cols, places)]
+        plain, turned = places[:, ::2], places[:, 1::2]
+        transpose_in_place(transpose_leaf(8 * self.room.itemsize), turned[turned != 0])
+        return [Addends(rows << 32 | cols, plain), Addends(cols << 32 | rows, turned)]
 
 
 class Panels:
@@ -78,13 +81,19 @@ class Panels:
         halos: Sequence[SpammMatrix] = (),
     ) -> None:
         self._matrices, self._coupling, self._room = matrices, coupling, room
-        self._parts = [*enumerate(matrices), *enumerate(halos)]
-        self._by_rows = [(*m.by_rows(), m.norms[m.by_rows()[2]]) for _, m in self._parts]
+        self._parts = [*enumerate(matrices), *enumerate(halos)]  # kept alive, for the table of addresses
+        self._table = np.array(
+            [
+                (n, *(x.ctypes.data for x in (*m.by_rows(), m.norms)), address(m.leaves))
+                for n, m in self._parts
+            ]
+        )
         self._zero_leaf = np.zeros((LEAF, LEAF))
-        self._places = _Places(leaf_count(matrices[0].shape[1]))
-        peaks = np.zeros(leaf_count(matrices[0].shape[0]))
-        for _, matrix in self._parts:
-            np.maximum.at(peaks, matrix.rows, matrix.norms)
+        height, width = map(leaf_count, matrices[0].shape)
+        self._places = _Places(width)
+        rows, self._cols, self._norms = _largest_norms([m for _, m in self._parts])
+        self._start, peaks = rows.searchsorted(np.arange(height + 1)), np.zeros(height)
+        np.maximum.at(peaks, rows, self._norms)
         self.row_bounds = peaks[coupling.ends].max(1)  # no element in a block's rows is larger
 
     def cut(
@@ -101,7 +110,7 @@ class Panels:
         count from `faint` up. The work depends on their number alone, not on the size of the matrices.
         All matrices set the panel's reach and largest elements, but only the `chosen` ones are in it.
         """
-        rows, place = np.unique(self._coupling.ends[blocks].ravel(), return_inverse=True)
+        rows, place = distinct_keys(self._coupling.ends[blocks].ravel())
         row_weights = np.zeros(len(rows))
         np.maximum.at(row_weights, place, weights.repeat(2))
         columns = self._reach(rows, strong / row_weights)
@@ -121,16 +130,21 @@ class Panels:
             room.view(np.int32),
             np.zeros(1, np.int64),
         )
-        for (n, matrix), by_rows in zip(self._parts, self._by_rows):
-            onx.load_density(*by_rows, matrix.leaves, self._coupling.starts, faint / row_weights, n, view)
+        load_densities(self._table, self._coupling.starts, faint / row_weights, view)
         return Panel(view._replace(densities=view.densities[chosen]), columns, room)
 
     def _reach(self, rows: np.ndarray, floors: np.ndarray) -> np.ndarray:
-        connected = []
-        for start, cols, _, norms in self._by_rows:
-            entries = _entries(start, rows)
-            connected.append(cols[entries[norms[entries] > floors.repeat(start[rows + 1] - start[rows])]])
-        return self._coupling.joined_to(np.unique(np.concatenate(connected)))
+        entries, counts = _entries(self._start, rows), self._start[rows + 1] - self._start[rows]
+        strong = entries[self._norms[entries] > floors.repeat(counts)]
+        return self._coupling.joined_to(np.unique(self._cols[strong]))
+
+
+def _largest_norms(matrices: Sequence[SpammMatrix]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sorted rows and columns at which any of the matrices has a leaf, and the largest norm at each."""
+    keys, place = distinct_keys(np.concatenate([m._stored.keys for m in matrices]))
+    norms = np.zeros(len(keys))
+    np.maximum.at(norms, place, np.concatenate([m.norms for m in matrices]))
+    return *np.divmod(keys, 1 << 32), norms
 
 
 class _Places(threading.local):

@@ -47,9 +47,9 @@ class Pattern:
         matrix, values = matrix.here(), self.zeros(dtype)
         halo = Halo(matrix.team, [matrix._stored], self._shape[:1], [Wish(self._keys)], whole=True)
         for part in (matrix._stored, *halo.leaves()):
-            _, ours, theirs = np.intersect1d(self._keys, part.keys, assume_unique=True, return_indices=True)
-            targets, sources = addresses(values)[ours], addresses(part.leaves)[theirs]
-            copy_leaves(targets, sources, factor)
+            places = self._keys.searchsorted(part.keys)
+            inside = np.append(self._keys, -1)[places] == part.keys
+            copy_leaves(addresses(values)[places[inside]], addresses(part.leaves)[inside], factor)
         return values
 
     def add_transpose(self, values: np.ndarray) -> np.ndarray:

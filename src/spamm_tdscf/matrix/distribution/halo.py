@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf.kernels.matrix.quadtree import COLUMN
-from spamm_tdscf.matrix.distribution.rows import by_other_holder, copied, room_for
-from spamm_tdscf.matrix.pool import Stored, addresses
+from spamm_tdscf.kernels.matrix.keys import COLUMN
+from spamm_tdscf.matrix.distribution.rows import by_other_holder, copied
+from spamm_tdscf.matrix.pool import Stored, addresses, room_for
 from spamm_tdscf.runtime.ranks import Team
 from spamm_tdscf.runtime.transfer import Transfer
 

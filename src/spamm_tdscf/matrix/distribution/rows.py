@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from spamm_tdscf.matrix.pool import Pool, Stored, addresses, leaf_count
+from spamm_tdscf.matrix.pool import Stored, addresses, leaf_count, room_for
 from spamm_tdscf.matrix.sums import copy_leaves, weighted_sum
 from spamm_tdscf.runtime import ranks
 from spamm_tdscf.runtime.ranks import Team
@@ -32,10 +32,6 @@ def by_other_holder(team: Team, height: int, leaf_rows: np.ndarray) -> dict[int,
     away = np.flatnonzero(owners != team.rank)
     owners = owners[away]
     return {rank: away[owners == rank] for rank in np.bincount(owners).nonzero()[0].tolist()}
-
-
-def room_for(count: int, dtype: DTypeLike) -> np.ndarray:
-    return Pool(count, dtype).leaves(count)
 
 
 def copied(sources: np.ndarray, dtype: DTypeLike) -> np.ndarray:
