@@ -16,6 +16,7 @@ import llvmlite
 import llvmlite.binding as llvm
 import numba
 from numba.core import caching, compiler, event, serialize
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
 from spamm_tdscf.kernels.sources import PACKAGE, sources
@@ -100,7 +101,7 @@ class _KernelCache(caching.NullCache):
         self.folder = cache_folder(function.__module__)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        rtsys.initialize(target_context)  # all that compiled code needs; only the compiler needs the rest
         if (stored := read_entry(self._path(sig))) is None:
             return None
         return compiler.CompileResult._rebuild(target_context, *pickle.loads(stored))

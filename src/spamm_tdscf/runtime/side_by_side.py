@@ -15,6 +15,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 WORKSPACE = 40e6  # bytes of matrices that are worked on together; larger ones fill the threads singly
+SMALLEST = 280e3  # bytes; the work on a smaller matrix is mostly Python, where threads only hinder each other
 MOST_AT_ONCE = 16
 
 
@@ -22,7 +23,7 @@ def side_by_side(
     work: Callable[[Item], Result], items: Iterable[Item], size: float, activity: str = "algebra"
 ) -> Iterator[Result]:
     """`map`, for matrices of about `size` bytes. Ranks must keep one order, so go one by one."""
-    count = min(int(WORKSPACE / (size + 1)), MOST_AT_ONCE)
+    count = min(int(WORKSPACE / (size + 1)), MOST_AT_ONCE) if size >= SMALLEST else 1
     if ranks.current() or thread_count() == 1 or count < 2 or budget.is_tight():
         yield from map(work, items)
         return

@@ -1,6 +1,7 @@
 """One pass over a window of quartets, task by task."""
 
 import threading
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
@@ -60,6 +61,7 @@ class Tables:
         self.pairs, self.batches = pairs, Batches(basis, pairs, sensitivity, share)
         self.records = records = cache(lambda dtype: [c.records.astype(dtype, copy=False) for c in pairs])
         self.routines = cache(lambda dtype: _routines(basis, pairs, records(dtype), share))
+        self.largest = Counter[str]()  # of the work arrays so far, for one side
 
 
 def _routines(
@@ -92,7 +94,8 @@ class Sweep:
         self.routines = tables.routines(self.dtype)._replace(
             gather=np.array(gather), scatter=np.full(len(gather), columns.scatter(512 // self.width))
         )
-        self.buffers, self.rooms = _Buffers(self.dtype), _Rooms(self.dtype)
+        sizes = _Sizes(tables.largest, len(sides.own), self.dtype)
+        self.buffers, self.rooms = _Buffers(sizes), _Rooms(sizes)
         self.panels = Panels(sides.own, self.batches.coupling, self.rooms.take, sides.halos)
         self.largest_bound = float(self.batches.pairs.bound.max())
         self.partners = np.diff(self.batches.pairs.partner_start).sum(0)
@@ -142,30 +145,42 @@ class Sweep:
         )
 
 
+class _Sizes:
+    """Makes work arrays that later tasks will seldom outgrow, since each new page must be cleared."""
+
+    def __init__(self, largest: Counter[str], sides: int, dtype: type) -> None:
+        self._largest, self._sides, self._dtype = largest, sides, dtype
+
+    def new(self, name: str, size: int) -> np.ndarray:
+        """Zeros, at least `size` of them."""
+        self._largest[name] = largest = max(self._largest[name], -(-size // self._sides))
+        return heap.mapped(int(largest * self._sides * BUFFER_GROWTH), self._dtype)
+
+
 class _Buffers(threading.local):
     """Each thread's arrays, kept from task to task: fresh pages cost more than small tasks."""
 
-    def __init__(self, dtype: type) -> None:
-        self.dtype, self.arrays = dtype, dict[str, np.ndarray]()
+    def __init__(self, sizes: _Sizes) -> None:
+        self.sizes, self.arrays = sizes, dict[str, np.ndarray]()
 
     def take(self, name: str, size: int) -> np.ndarray:
         """The aligned array of that name, which is zero when new."""
         if name not in self.arrays or len(self.arrays[name]) < size:
-            self.arrays[name] = heap.mapped(int(size * BUFFER_GROWTH), self.dtype)
+            self.arrays[name] = self.sizes.new(name, size)
         return self.arrays[name][:size]
 
 
 class _Rooms:
     """The arrays for tasks' results. Each is used again once its results have been added up."""
 
-    def __init__(self, dtype: type) -> None:
-        self.dtype, self._free = dtype, SimpleQueue[np.ndarray]()
+    def __init__(self, sizes: _Sizes) -> None:
+        self.sizes, self._free = sizes, SimpleQueue[np.ndarray]()
 
     def take(self, size: int) -> np.ndarray:
         with suppress(Empty):
             if len(room := self._free.get_nowait()) >= size:
                 return room[:size]
-        return heap.mapped(int(size * BUFFER_GROWTH), self.dtype)[:size]
+        return self.sizes.new("room", size)[:size]
 
     def give_back(self, room: np.ndarray | None) -> None:
         if room is not None:

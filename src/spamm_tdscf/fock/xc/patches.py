@@ -11,7 +11,7 @@ from spamm_tdscf.kernels.quadrature.box_simd import box_density, box_matrix, she
 from spamm_tdscf.kernels.quadrature.boxes import Boxes, Evaluator, Window, gather, shell_norms
 from spamm_tdscf.kernels.quadrature.meta_simd import meta_density, meta_matrix
 from spamm_tdscf.matrix.access.pattern import Pattern
-from spamm_tdscf.matrix.access.windows import pattern_of, window_over
+from spamm_tdscf.matrix.access.windows import narrowed, pattern_of, window_over
 from spamm_tdscf.matrix.layout import runs
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.threads import for_each
@@ -25,6 +25,18 @@ class Patch(NamedTuple):
     weights: np.ndarray  # (box, point) in float32: their rounding errors are random, and cancel
     window: Window
     size: int  # the number of functions that any of its boxes sees
+    strengths: np.ndarray  # of each shell: the largest product of its norm and another's on a box
+
+    def above(self, cutoff: float) -> "Patch":
+        """With only the functions that a pass at this cutoff evaluates. Those are often half of all."""
+        shells, kept = self.boxes.shells.copy(), self.strengths > cutoff
+        sizes = shells[:, 4] * kept
+        shells[:, 3] = sizes.cumsum() - sizes
+        window, boxes = (
+            narrowed(self.window, kept.repeat(shells[:, 4]), cutoff),
+            self.boxes._replace(shells=shells),
+        )
+        return self._replace(boxes=boxes, window=window, size=len(window.within))
 
     def matrices(self, pools: Sequence[np.ndarray]) -> np.ndarray:
         """The dense block over this patch's functions, of each pool of values on the pattern."""
@@ -70,7 +82,9 @@ def build_patches(
         first, sizes = boxes.shells[:, 3], boxes.shells[:, 4]
         window = window_over(first, sizes, boxes.start, boxes.seen, norms[kept], cutoff)
         first[:] = np.cumsum(sizes) - sizes  # the kernels number the functions within the patch
-        return Patch(own, boxes, weights[boxes.number], window, int(sizes.sum())), steps
+        strengths = np.zeros(len(used))
+        np.maximum.at(strengths, seen, norms[kept] * largest[box[kept]])
+        return Patch(own, boxes, weights[boxes.number], window, int(sizes.sum()), strengths), steps
 
     built = for_each(build, own_atoms)
     patches = [patch for patch, _ in built if patch.size]

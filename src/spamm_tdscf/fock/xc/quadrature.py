@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from itertools import repeat
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +24,15 @@ from spamm_tdscf.kernels.quadrature.points import live_points, spread
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.side_by_side import side_by_side
-from spamm_tdscf.runtime.threads import for_each, in_order
+from spamm_tdscf.runtime.threads import cuts, for_each, in_order
 
 BOX_SHARE = 1e-2  # of tau, for one box: hundreds of them add to a matrix element
+# An increment's cutoff follows its step's largest element, and few come near that. So at this many times that
+# cutoff its error in the Fock matrix is still at most a tenth of the exchange's.
+STEP_SLACK = 100
 SINGLE_PRECISION = 3e-8  # the smallest tau that float32 can honour
 TINY = 1e-100  # keeps the cutoff finite where a density vanishes
+SCATTERED_PER_TASK = 200_000  # elements; fewer would not pay for waking a thread
 DENSITIES_PER_PASS = 8  # more would save little, and each needs dense blocks of its own
 
 
@@ -46,6 +50,16 @@ class Sample(NamedTuple):
 
     density: np.ndarray
     field: np.ndarray
+
+
+class _Part(NamedTuple):
+    """What one patch adds to the energy and the matrix."""
+
+    patch: Patch
+    energy: float
+    sample: Sample
+    matrix: np.ndarray
+    products: int
 
 
 class Quadrature:
@@ -74,11 +88,12 @@ class Quadrature:
         screening = self._screening(slack)
         total = self._symmetrised(density, 1.0, screening.dtype)
 
-        def integrate(patch: Patch) -> tuple[float, Sample, np.ndarray, int]:
+        def integrate(patch: Patch) -> _Part:
+            patch = patch.above(screening.cutoff)
             values, first = _density(patch, total, screening)
             energy, field = self._field(patch, values, screening.cutoff)
             matrix, second = _matrix(patch, field, screening)
-            return energy, Sample(values, field), matrix, first + second
+            return _Part(patch, energy, Sample(values, field), matrix, first + second)
 
         energy, matrix = self._summed(in_order(integrate, self._patches), samples)
         return float(self._team.collect(energy).sum()), matrix
@@ -90,7 +105,7 @@ class Quadrature:
         total = self._symmetrised(density, 1.0, screening.dtype)
 
         def tabulate(patch: Patch) -> tuple[Sample, int]:
-            values, products = _density(patch, total, screening)
+            values, products = _density(patch.above(screening.cutoff), total, screening)
             return Sample(values, self._field(patch, values, screening.cutoff)[1]), products
 
         found = for_each(tabulate, self._patches)
@@ -108,16 +123,17 @@ class Quadrature:
         """
         floor = BOX_SHARE * slack * self.tau
         screening = self._screening(step_slack / min(2 * step.max_abs() + TINY, 1.0))
+        screening = screening._replace(cutoff=STEP_SLACK * screening.cutoff)
         total = self._symmetrised(step, 1.0, screening.dtype)
 
-        def integrate(task: tuple[Patch, Sample]) -> tuple[float, Sample, np.ndarray, int]:
-            patch, before = task
+        def integrate(task: tuple[Patch, Sample]) -> _Part:
+            patch, before = task[0].above(screening.cutoff), task[1]
             rise, first = _density(patch, total, screening)
             values = np.add(before.density, rise, dtype=before.density.dtype)
             _, field = self._field(patch, values, floor)
             difference = np.subtract(field, before.field, out=rise, casting="same_kind")
             matrix, second = _matrix(patch, difference, screening)
-            return 0.0, Sample(values, field), matrix, first + second
+            return _Part(patch, 0.0, Sample(values, field), matrix, first + second)
 
         samples: list[Sample] = []
         return self._summed(in_order(integrate, zip(self._patches, last)), samples)[1], samples
@@ -150,17 +166,25 @@ class Quadrature:
     ) -> list[SpammMatrix]:
         symmetrised, size = partial(self._symmetrised, factor=0.5, dtype=screening.dtype), densities[0].nbytes
         changes = list(side_by_side(symmetrised, densities, size))
+        lowest = screening.cutoff / (max(density.max_abs() for density in densities) + TINY)
 
-        def integrate(task: tuple[Patch, np.ndarray]) -> tuple[np.ndarray, int]:
-            (patch, f), matrices = task, task[0].matrices(changes)
-            largest = np.maximum(matrices.max((1, 2)), -matrices.min((1, 2))).astype(float)
-            cutoffs, out = screening.cutoff / (largest + TINY), np.zeros(matrices.shape)
+        def integrate(task: tuple[Patch, np.ndarray]) -> tuple[Patch, np.ndarray, int]:
+            patch, f = task[0].above(lowest), task[1]
+            matrices = patch.matrices(changes)
+            largest = np.maximum(matrices.max((1, 2), initial=0), -matrices.min((1, 2), initial=0)).astype(
+                float
+            )
+            cutoffs, out = np.maximum(screening.cutoff / (largest + TINY), lowest), np.zeros(matrices.shape)
             points = patch.grid.points[screening.bits]
-            return out, respond_on_boxes(screening.code, points, patch.boxes, f, matrices, cutoffs, out)
+            return (
+                patch,
+                out,
+                respond_on_boxes(screening.code, points, patch.boxes, f, matrices, cutoffs, out),
+            )
 
         pools = [self._pattern.zeros() for _ in densities]
-        for patch, (matrices, products) in zip(self._patches, in_order(integrate, zip(self._patches, f_xc))):
-            for_each(lambda task: scatter(*task), zip(repeat(patch.window), matrices, pools))
+        for patch, matrices, products in in_order(integrate, zip(self._patches, f_xc)):
+            _scatter_each(patch, matrices, pools)
             _count(patch, products)
         return list(side_by_side(self._matrix, pools, size))
 
@@ -170,12 +194,10 @@ class Quadrature:
         weights, (energy, derivatives) = patch.weights[live], self.functional.potential(rho)
         return float((energy * weights).sum()), _by_box(derivatives * weights, live, values.dtype.type)
 
-    def _summed(
-        self, parts: Iterable[tuple[float, Sample, np.ndarray, int]], samples: list[Sample] | None
-    ) -> tuple[float, SpammMatrix]:
-        """This rank's energy and all ranks' matrix, from each patch's energy, sample, matrix, products."""
+    def _summed(self, parts: Iterable[_Part], samples: list[Sample] | None) -> tuple[float, SpammMatrix]:
+        """This rank's energy and all ranks' matrix."""
         energy, pool = 0.0, self._pattern.zeros()
-        for patch, (part, sample, matrix, products) in zip(self._patches, parts):
+        for patch, part, sample, matrix, products in parts:
             energy += part
             scatter(patch.window, matrix, pool)
             _count(patch, products)
@@ -208,6 +230,14 @@ def _matrix(patch: Patch, field: np.ndarray, screening: Screening) -> tuple[np.n
     """M, where M + M^T is the matrix of a weighted field, and the products done."""
     points, matrix = patch.grid.points[screening.bits], np.zeros((patch.size,) * 2)
     return matrix, matrix_from_boxes(screening.code, points, patch.boxes, field, screening.cutoff, matrix)
+
+
+def _scatter_each(patch: Patch, matrices: np.ndarray, pools: list[np.ndarray]) -> None:
+    def add(ends: tuple[int, int]) -> None:
+        for n in range(*ends):
+            scatter(patch.window, matrices[n], pools[n])
+
+    for_each(add, pairwise(cuts(len(pools), SCATTERED_PER_TASK // (patch.size**2 + 1) + 1, len(pools))))
 
 
 def _live(patch: Patch, values: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray]:

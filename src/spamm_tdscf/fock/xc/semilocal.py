@@ -18,7 +18,9 @@ from spamm_tdscf.matrix import SpammMatrix
 COARSE_GRID, COARSE_META_GRID = 1, 2  # the level for early cycles and for increments
 COARSE_GRID_ERROR = 1e-5  # about its error in V_xc, so it serves while leaves are dropped more loosely
 COARSE_INCREMENT_ERROR = 3e-7  # at tighter thresholds the increments need the full grid too
-COARSE_KERNEL_SLACK = 10  # where f_xc may be coarse, it is also screened this much more loosely
+# By `singlet`. Where f_xc may be coarse, it is also screened this much more loosely, which moves a root of
+# `normal` by about 1e-7 hartree.
+COARSE_KERNEL_SLACK = {True: 100, False: 10}
 RYDBERG = 0.035  # an exponent below DIFFUSE costs f_xc a level of coarsening, and one below this another
 
 
@@ -66,7 +68,7 @@ class Semilocal(Term):
 
     def response(self, density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy) -> Kernel:
         f_xc = self._grid(self._levels(accuracy, singlet)).kernel(density(), singlet)
-        looser: float = COARSE_KERNEL_SLACK if accuracy.response_coarsening else 1
+        looser: float = COARSE_KERNEL_SLACK[singlet] if accuracy.response_coarsening else 1
         looser *= min(accuracy.xc_slack / self._xc_slack, 1.0)
         return lambda densities, slack: f_xc(densities, looser * slack)
 

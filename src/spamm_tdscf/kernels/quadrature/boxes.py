@@ -201,11 +201,12 @@ class Window(NamedTuple):
     start: np.ndarray
     within: np.ndarray  # each row's place in its leaf
     slots: np.ndarray  # (block, block): the leaf, or -1 where no box needs it
+    strengths: np.ndarray  # (block, block): the largest product of two norms on a box
 
 
 @bare_kernel
 def gather(window: Window, leaves: np.ndarray, out: np.ndarray) -> None:
-    start, within, slots = window
+    start, within, slots, _ = window
     for down in range(len(slots)):
         for across in range(len(slots)):
             slot = slots[down, across]
@@ -223,7 +224,7 @@ def gather(window: Window, leaves: np.ndarray, out: np.ndarray) -> None:
 
 @bare_kernel
 def scatter(window: Window, matrix: np.ndarray, leaves: np.ndarray) -> None:
-    start, within, slots = window
+    start, within, slots, _ = window
     for down in range(len(slots)):
         for across in range(len(slots)):
             slot = slots[down, across]

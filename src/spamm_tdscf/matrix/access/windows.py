@@ -29,9 +29,18 @@ def window_over(
     group, ends = np.repeat(np.arange(len(largest)), np.diff(start)), np.cumsum(sizes)
     for end in (ends - sizes, ends - 1):  # a block lies in one leaf or two
         np.maximum.at(largest, (group, place[end][members]), weights)
-    needed = (largest[:, :, None] * largest[:, None]).max(0, initial=0) > cutoff
-    keys = np.where(needed, leaves[:, None] << 32 | leaves, -1)
-    return Window(np.append(leaf_start, len(leaf)), within.astype(np.uint8), keys)
+    strengths = (largest[:, :, None] * largest[:, None]).max(0, initial=0)
+    keys = np.where(strengths > cutoff, leaves[:, None] << 32 | leaves, -1)
+    return Window(np.append(leaf_start, len(leaf)), within.astype(np.uint8), keys, strengths)
+
+
+def narrowed(window: Window, kept: np.ndarray, cutoff: float) -> Window:
+    """Over the indices that are marked as `kept`, and for a higher cutoff."""
+    start, slots = (
+        np.append(0, kept.cumsum())[window.start],
+        np.where(window.strengths > cutoff, window.slots, -1),
+    )
+    return Window(start, window.within[kept], slots, window.strengths)
 
 
 def pattern_of(windows: Sequence[Window], size: int) -> Pattern:
