@@ -33,6 +33,8 @@ class Accuracy:
         functional, the basis and the elements allow, and is then screened more loosely. It is 0 unless given.
     conditioning_slack: Coulomb and exchange elements between functions that take no part in the overlap's
         weak combinations are screened up to this many times more loosely. It is 1 unless given.
+    polarisation_slack: those between compact polarisation functions are screened up to this many times more
+        loosely again. It is 1 unless given.
     """
 
     tau_mtx: float
@@ -47,6 +49,7 @@ class Accuracy:
     xc_slack: float
     response_coarsening: int
     conditioning_slack: float
+    polarisation_slack: float
 
     def __init__(
         self,
@@ -63,15 +66,17 @@ class Accuracy:
         xc_slack: float | None = None,
         response_coarsening: int = 0,
         conditioning_slack: float | None = None,
+        polarisation_slack: float | None = None,
     ) -> None:
         names = [field.name for field in fields(self) if field.name not in LEVELS]
-        slacks = response_slack, xc_slack, conditioning_slack
+        slacks = response_slack, xc_slack, conditioning_slack, polarisation_slack
         given = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma, *slacks)
         for name, value in zip(names, given):
             if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
                 raise InputError(f"{name} must be a positive number, not {value!r}")
-        if conditioning_slack is not None and conditioning_slack < 1:
-            raise InputError(f"conditioning_slack must be at least 1, not {conditioning_slack!r}")
+        for name, slack in zip(names[-2:], slacks[-2:]):
+            if slack is not None and slack < 1:
+                raise InputError(f"{name} must be at least 1, not {slack!r}")
         for name, level in zip(LEVELS, (grid_level, response_coarsening)):
             if level is not None and not (isinstance(level, Integral) and 0 <= level <= 9):
                 raise InputError(f"{name} must be a whole number from 0 to 9, not {level!r}")
@@ -109,6 +114,7 @@ PRESETS = {
 # The grid's level for LDAs and GGAs and for meta-GGAs, and the most levels that f_xc may spare
 PRESET_GRIDS = {"loose": (2, 4, 1), "normal": (3, 5, 2), "tight": (6, 9, 0)}
 PRESET_SLACK = 15.0  # omega is stationary in the response's vector, but not in the ground state's density
+POLARISATION_SLACK = 16.0  # adds a tenth to the errors of exchange in def2-SVP, and saves a fifth of its work
 
 
 def grid_level_for(epsilon: float, meta_gga: bool = False) -> int:
@@ -144,4 +150,5 @@ def resolve_accuracy(
         xc_slack=conditioning**0.5 / share if coarsening else 1.0,
         response_coarsening=coarsening,
         conditioning_slack=1 / share,
+        polarisation_slack=POLARISATION_SLACK,
     )

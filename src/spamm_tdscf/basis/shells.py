@@ -1,9 +1,11 @@
 """A molecule's basis in spatial order, with Pople s and p shells fused."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import gto
+from pyscf.data import elements
 from scipy import sparse
 
 from spamm_tdscf.basis.order import bisect
@@ -71,6 +73,12 @@ class Basis:
         )
         within_atom = np.concatenate([self.kinds[k].functions for k in kind])
         self.order = slices[self.function_atom, 2] + within_atom
+
+    @cached_property
+    def protons(self) -> list[int]:
+        """Of each atom's element, even for a ghost or under an ECP."""
+        symbols = [self.mol.atom_pure_symbol(atom) for atom in self.atom_order]
+        return [elements.charge(elements._std_symbol_without_ghost(symbol)) for symbol in symbols]
 
     def regions(self, atoms: int) -> np.ndarray:
         """The starts, and the end, of compact runs of about this many atoms."""

@@ -8,7 +8,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from spamm_tdscf.errors import InputError
+from spamm_tdscf.kernels.arrays import aligned_array
 from spamm_tdscf.kernels.matrix.leafwise import AREA
+from spamm_tdscf.kernels.matrix.mixture_simd import TILE, tile_of_dots, tile_of_sums
 from spamm_tdscf.kernels.matrix.mixtures import add_dots, mix_leaves
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.pool import Pool, addresses, distinct_keys, fixed_spans, spans
@@ -51,10 +53,11 @@ class Stack:
             [np.ascontiguousarray(table[:, part]) for table in self._tables[:2]] for part in (left, right)
         ]
         partials = np.zeros((len(self._tasks), *(side[0].shape[1] for side in sides)))
+        routine = tile_of_dots(8 * self.dtype.itemsize)
 
         def add(number: int) -> None:
             xs, ys = (tuple(table[self._tasks[number]] for table in side) for side in sides)
-            add_dots(partials[number], xs, ys, np.empty((partials.shape[1] + 1, AREA), self.dtype))
+            add_dots(routine, partials[number], xs, ys, self._room(partials.shape[1] + TILE))
 
         for_each(add, range(len(self._tasks)))
         return self._team.sum(partials.sum(0))
@@ -65,16 +68,20 @@ class Stack:
         needed = np.ascontiguousarray(~(bounds < tau) & (bounds != 0))
         slots, norms = np.where(needed, needed.cumsum(0), 0) - 1, np.empty(needed.shape)
         pools = [Pool(capacity, self.dtype) for capacity in needed.sum(0).tolist()]
-        rooms = np.array([pool.address for pool in pools])
+        places, routine = np.array([pool.address for pool in pools]), tile_of_sums(8 * self.dtype.itemsize)
 
         def mix(task: slice) -> None:
             table = tuple(table[task] for table in self._tables)
-            mix_leaves(rooms, norms[task], slots[task], table, weights, NEGLIGIBLE * tau)
+            room = self._room(weights.shape[1] + 1)
+            mix_leaves(routine, places, norms[task], slots[task], table, weights, NEGLIGIBLE * tau, room)
 
         for_each(mix, spans(len(slots), self._work * (len(pools) + 1) // 2))
         for pool, own, own_norms in zip(pools, needed.T, norms.T):
             pool.keys[:], pool.norms[:] = self._keys[own], own_norms[own]
         return [SpammMatrix(pool.close(float(tau)), self.shape, team=self._team) for pool in pools]
+
+    def _room(self, leaves: int) -> np.ndarray:
+        return aligned_array((leaves, AREA), self.dtype)
 
 
 def _leaves_of(matrix: SpammMatrix | PackedMatrix) -> tuple[np.ndarray, ...]:

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spamm_tdscf.accuracy import WELL_CONDITIONED, Accuracy
+from spamm_tdscf.basis.sensitivity import sensitivity
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.term import Setup, Term
 from spamm_tdscf.matrix import SpammMatrix, combine, products
 from spamm_tdscf.matrix.functions.inverse_root import TYPICAL_GROWTH, InverseRoot
-from spamm_tdscf.matrix.sites import column_squares
 from spamm_tdscf.matrix.spamm import CULLING
 
 WORKING_SHARE = 5  # the cycles drop leaves this much more finely than the result, since their errors add up
@@ -24,7 +24,6 @@ PRESET_RATIO = 0.025  # tau_2e over the tolerance in the presets; at a higher ra
 # leaves leave 0.3 in a hydrocarbon, but 5 beside a core as deep as bromine's. Skipped integrals leave more as
 # the overlap's smallest eigenvalue falls, until the weakest directions are empty.
 LEAF_NOISE, SCREENING_NOISE, MAGNIFIED_NOISE, FULLY_MAGNIFIED = 5, 10, 0.09, 1e-4
-FULLY_SENSITIVE = 0.25  # of Z's longest column; the errors of many shorter ones add up
 ROUNDING = 1e-17  # float64's error in the energy, per unit of density over the overlap's smallest eigenvalue
 SINGLE_ROUNDING = 2e-8  # the same for float32 in a leaf of Z M Z, per unit of the largest leaf of M
 HARMLESS_ROUNDING = 1e-8  # hartree; so little is no reason to refuse a basis, at any accuracy
@@ -39,14 +38,6 @@ def congruence(root: SpammMatrix, matrix: SpammMatrix, tau: float, growth: float
     """Z M Z for symmetric Z and M. The second product magnifies errors of the first by `growth`."""
     half = products([(1.0, matrix, root)], CULLING * tau / growth, tau / growth)
     return products([(1.0, root, half)], CULLING * tau, tau, symmetric=True)
-
-
-def _sensitivity(basis: Basis, root: InverseRoot, slack: float) -> np.ndarray | None:
-    """Z magnifies an error over the AOs by the lengths of two of its columns, and few of those are long."""
-    if slack == 1:
-        return None
-    lengths = np.sqrt(np.maximum.reduceat(column_squares(root.matrix), basis.shells.start[:-1]))
-    return np.clip(lengths / (FULLY_SENSITIVE * lengths.max()), slack**-0.5, 1.0)
 
 
 class Build(NamedTuple):
@@ -67,8 +58,8 @@ class Hamiltonian:
     ) -> None:
         self.basis, self.accuracy, self.root = basis, accuracy, root
         self.occupied, self.tau = basis.mol.nelectron // 2, working_threshold(accuracy)
-        sensitivity = _sensitivity(basis, root, accuracy.conditioning_slack)
-        self.terms = tuple(terms(Setup(basis, accuracy, self.tau, root.smallest, sensitivity)))
+        by_shell = sensitivity(basis, root.matrix, accuracy)
+        self.terms = tuple(terms(Setup(basis, accuracy, self.tau, root.smallest, by_shell)))
         # With those sensitivities, the noise is that of the loosest threshold in a better conditioned basis.
         self._smallest = root.smallest * accuracy.conditioning_slack
         self.conditioning = min(1.0, self._smallest / WELL_CONDITIONED)

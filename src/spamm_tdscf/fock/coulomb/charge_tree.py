@@ -6,7 +6,7 @@ import numpy as np
 
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.coulomb.forest import as_targets, with_others
-from spamm_tdscf.kernels.arrays import aligned_empty
+from spamm_tdscf.kernels.arrays import aligned_array
 from spamm_tdscf.kernels.coulomb.acceptance import Thresholds
 from spamm_tdscf.kernels.coulomb.cells import (
     DEPTH,
@@ -85,7 +85,7 @@ class ChargeTree:
         self.arrays = Tree(cells, batches, levels, near, *far)
 
     def zeros(self, rows: int) -> np.ndarray:
-        array = aligned_empty(rows * self.size, np.float64).reshape(rows, self.size)
+        array = aligned_array((rows, self.size), np.float64)
         for_each(lambda row: row.fill(0), array)
         return array
 

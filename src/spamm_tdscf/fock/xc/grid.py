@@ -1,16 +1,15 @@
 """PySCF's atomic grids cut into compact boxes, and each atom's share of its points."""
 
-import math
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from pyscf import gto
-from pyscf.data import elements, radii
+from pyscf.data import radii
 from scipy.spatial import KDTree
 
 from spamm_tdscf.basis.shells import Basis
-from spamm_tdscf.kernels.arrays import CACHE_LINE
+from spamm_tdscf.kernels.arrays import aligned_array
 from spamm_tdscf.kernels.quadrature.box_simd import BOX
 from spamm_tdscf.kernels.quadrature.partition import FADE_END, GROUP, Surroundings, own_shares
 
@@ -46,15 +45,8 @@ def atomic_grid(protons: int, level: int) -> AtomicGrid:
     return AtomicGrid(by_bits, aligned(groups, np.float64), volumes[order].reshape(-1, BOX), radius)
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """An array that starts on a cache line."""
-    size = math.prod(shape)
-    memory: np.ndarray = np.empty(size + CACHE_LINE, dtype)
-    return memory[-memory.ctypes.data % CACHE_LINE // memory.itemsize :][:size].reshape(shape)
-
-
 def aligned(values: np.ndarray, dtype: type) -> np.ndarray:
-    copy = aligned_empty(values.shape, dtype)
+    copy = aligned_array(values.shape, dtype)
     copy[...] = values
     return copy
 
@@ -75,22 +67,16 @@ def _compact_order(points: np.ndarray) -> np.ndarray:
 
 def coarsened(basis: Basis, level: int, by: int) -> Levels:
     """Up to `by` levels lower: two for H and for B to Ne, one for Al to Ar, none for metals and the rest."""
-    most = [2 if z <= 2 or 5 <= z <= 10 else 1 if 13 <= z <= 18 else 0 for z in _protons(basis)]
+    most = [2 if z <= 2 or 5 <= z <= 10 else 1 if 13 <= z <= 18 else 0 for z in basis.protons]
     levels = tuple(level - min(by, own, max(level - 1, 0)) for own in most)  # level 0 is never good enough
     return levels[0] if len(set(levels)) == 1 else levels
-
-
-def _protons(basis: Basis) -> list[int]:
-    """A ghost or an atom with an ECP has the grid of its element."""
-    symbols = [basis.mol.atom_pure_symbol(atom) for atom in basis.atom_order]
-    return [elements.charge(elements._std_symbol_without_ghost(symbol)) for symbol in symbols]
 
 
 class MolecularGrid:
     """The atoms' grids, in our order of atoms. Shares below `negligible` count as zero."""
 
     def __init__(self, basis: Basis, level: Levels, negligible: float) -> None:
-        protons = _protons(basis)
+        protons = basis.protons
         levels = np.broadcast_to(level, len(protons)).tolist()
         self.atomic = [atomic_grid(z or 1, own) for z, own in zip(protons, levels)]
         self.tree, self._negligible = KDTree(basis.coordinates), negligible

@@ -9,8 +9,9 @@ import numpy as np
 
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.xc.functional import Functional
-from spamm_tdscf.fock.xc.grid import Levels, MolecularGrid, aligned_empty
+from spamm_tdscf.fock.xc.grid import Levels, MolecularGrid
 from spamm_tdscf.fock.xc.patches import Patch, build_patches, evaluator
+from spamm_tdscf.kernels.arrays import aligned_array
 from spamm_tdscf.kernels.quadrature.box_simd import BOX, COMPONENTS
 from spamm_tdscf.kernels.quadrature.boxes import (
     Evaluator,
@@ -221,7 +222,7 @@ class Quadrature:
 
 def _density(patch: Patch, pool: np.ndarray, screening: Screening) -> tuple[np.ndarray, int]:
     """The density, its gradient and a meta-GGA's tau as (box, row, point), and the products done."""
-    values = aligned_empty((len(patch.weights), COMPONENTS + screening.code.meta, BOX), screening.dtype)
+    values = aligned_array((len(patch.weights), COMPONENTS + screening.code.meta, BOX), screening.dtype)
     points, (matrix,) = patch.grid.points[screening.bits], patch.matrices([pool])
     return values, density_on_boxes(screening.code, points, patch.boxes, matrix, screening.cutoff, values)
 
@@ -254,7 +255,7 @@ def _live(patch: Patch, values: np.ndarray, cutoff: float) -> tuple[np.ndarray, 
 
 def _by_box(rows: np.ndarray, live: np.ndarray, dtype: type) -> np.ndarray:
     """(box, row, point) from rows over the live points."""
-    boxes = aligned_empty((len(live), len(rows), BOX), dtype)
+    boxes = aligned_array((len(live), len(rows), BOX), dtype)
     spread(rows, live, boxes)
     return boxes
 

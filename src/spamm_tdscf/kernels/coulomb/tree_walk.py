@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spamm_tdscf.kernels.arrays import aligned_empty
+from spamm_tdscf.kernels.arrays import aligned_array
 from spamm_tdscf.kernels.cache import bare_kernel, inner
 from spamm_tdscf.kernels.coulomb.acceptance import TOO_CLOSE, degree_needed
 from spamm_tdscf.kernels.coulomb.cells import Batches, Cells
@@ -65,11 +65,11 @@ class Scratch(NamedTuple):
 
 def scratch_space(tree: Tree, sources: Sources) -> Scratch:
     cells, densities, size = sources.multipoles.shape
-    lanes = aligned_empty(max(GRID, densities * size) * WIDTH, np.float64)
+    lanes = aligned_array((max(GRID, densities * size) * WIDTH,), np.float64)
     lanes.fill(0)
     return Scratch(
         lanes,
-        aligned_empty(densities * size * WIDTH, np.float64).reshape(densities, size, WIDTH),
+        aligned_array((densities, size, WIDTH), np.float64),
         np.zeros(GRID),
         np.zeros((3, BATCH)),
         np.zeros((size, BATCH)),

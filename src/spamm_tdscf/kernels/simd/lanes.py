@@ -240,6 +240,13 @@ class Lanes:
     def _shuffle(self, x: ir.Value, y: ir.Value, picks: list[int]) -> ir.Value:
         return self.builder.shuffle_vector(x, y, ir.Constant(ir.VectorType(I32, len(picks)), picks))
 
+    def sum_of_lanes(self, x: Vec) -> ir.Value:
+        value, width = x.value, self.width
+        while width := width // 2:
+            halves = (self._shuffle(value, value, list(range(at, at + width))) for at in (0, width))
+            value = self.builder.fadd(*halves)
+        return self.builder.extract_element(value, I32(0))
+
     def transpose(self, rows: Sequence[Vec]) -> list[Vec]:
         """The columns of a square of `width` vectors."""
         if self.avx512:
