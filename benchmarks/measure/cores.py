@@ -25,7 +25,7 @@ class Stretch:
     """What one thread does: some steps alone, and loops over tasks in between."""
 
     seconds: float = 0.0
-    locked: float = 0.0  # of those, the seconds outside our kernels and libxc
+    locked: float = 0.0  # of those, the seconds outside libxc and the kernels that release the GIL
     loops: list["Loop"] = field(default_factory=list)
 
     @property
@@ -40,10 +40,11 @@ class Stretch:
 class Loop:
     lead: float  # as for `in_order`
     tasks: list[tuple[Stretch, Stretch]] = field(default_factory=list)  # with the caller's work on its result
+    handing_out: float = 0.0  # the seconds between those, which threads share as they do other Python
 
     @property
     def seconds(self) -> float:
-        return sum(part.seconds for task in self.tasks for part in task)
+        return self.handing_out + sum(part.seconds for task in self.tasks for part in task)
 
     def simulated(self, cores: int) -> float:
         """Each task goes to the core that is free first, and the caller takes the results in order.
@@ -55,7 +56,8 @@ class Loop:
             allowed = taken[number - int(min(self.lead * cores, number))]
             heapq.heapreplace(free, done := max(free[0], allowed) + task.simulated(each))
             taken.append(max(taken[-1], done) + taking.simulated(cores))
-        return max(taken[-1], self.seconds / cores, sum(part.locked for task in self.tasks for part in task))
+        locked = self.handing_out + sum(part.locked for task in self.tasks for part in task)
+        return max(taken[-1], self.seconds / cores, locked)
 
 
 class Recorder:
@@ -63,9 +65,10 @@ class Recorder:
 
     def __init__(self) -> None:
         self._open, self._in_kernels = [Stretch()], 0.0
+        self._free = [PLANNED_FOR]  # the threads that a task has to itself, in each of the open loops
 
     @contextmanager
-    def recording(self) -> Iterator[Stretch]:
+    def recording(self) -> Iterator[None]:
         modules = [m for name, m in sys.modules.items() if name.startswith("spamm_tdscf")]
         users = [(m, x) for m in modules for x in ("in_order", "for_each") if x in vars(m)]
         with ExitStack() as patches:
@@ -73,22 +76,27 @@ class Recorder:
                 patches.enter_context(patch.object(module, name, getattr(self, name)))
             for owner, name in ((CPUDispatcher, "__call__"), (libxc._itrf, "LIBXC_eval_xc")):
                 patches.enter_context(patch.object(owner, name, self._timed(getattr(owner, name))))
+            patches.enter_context(patch.object(threads, "free_threads", lambda: self._free[-1]))
             patches.enter_context(threads.using_threads(PLANNED_FOR))
-            with self._stretch() as run:
-                yield run
+            with self._stretch() as self.run:
+                yield
 
     def in_order(self, work: Callable, tasks: Iterable, lead: float = 2) -> Iterator:
         if len(tasks := list(tasks)) < 2:
             yield from map(work, tasks)
             return
         self._open[-1].loops.append(loop := Loop(lead))
+        start = time.perf_counter()
         for number, task in enumerate(tasks, 1):
+            self._free.append(max(self._free[-1] // len(tasks), 1))
             with self._stretch() as working:
                 result = work(task)
+            self._free.pop()
             with self._stretch() as taking:
                 loop.tasks.append((working, taking))
                 if number < len(tasks):  # the caller may never come back after the last
                     yield result
+        loop.handing_out = time.perf_counter() - start - loop.seconds
         yield result
 
     def for_each(self, work: Callable, tasks: Iterable) -> list:
@@ -100,7 +108,8 @@ class Recorder:
             try:
                 return kernel(*arguments)
             finally:
-                self._in_kernels += time.perf_counter() - start
+                if getattr(arguments[0], "targetoptions", {}).get("nogil", True):
+                    self._in_kernels += time.perf_counter() - start
 
         return run
 
@@ -118,15 +127,8 @@ class Recorder:
 
 def task_times(**job: object) -> dict:
     """`serial` is all that happens outside loops of two tasks or more."""
-    runs = []
-
-    @contextmanager
-    def recording() -> Iterator[None]:
-        with Recorder().recording() as run:
-            yield
-        runs.append(run)
-
-    point, (run,) = surrounded(**job, within=recording), runs
+    recorder = Recorder()
+    point, run = surrounded(**job, within=recorder.recording), recorder.run
     simulated = {cores: run.simulated(cores) for cores in CORES}
     return point | {"seconds": run.seconds, "serial": run.alone, "locked": run.locked, "simulated": simulated}
 

@@ -123,7 +123,11 @@ def grid_level_for(epsilon: float, meta_gga: bool = False) -> int:
 
 
 def resolve_accuracy(
-    accuracy: "Accuracy | str", smallest_overlap: float = 1.0, meta_gga: bool = False, diffuse: bool = False
+    accuracy: "Accuracy | str",
+    smallest_overlap: float = 1.0,
+    meta_gga: bool = False,
+    diffuse: bool = False,
+    polarised: bool = False,
 ) -> Accuracy:
     """The thresholds for a preset's name; an `Accuracy` is used as given.
 
@@ -150,5 +154,5 @@ def resolve_accuracy(
         xc_slack=conditioning**0.5 / share if coarsening else 1.0,
         response_coarsening=coarsening,
         conditioning_slack=1 / share,
-        polarisation_slack=POLARISATION_SLACK,
+        polarisation_slack=POLARISATION_SLACK if polarised else 1.0,
     )

@@ -53,12 +53,15 @@ def finish(command, *arguments):
     ],
 )
 def test_a_killed_run_resumes_to_the_same_answer(command, number, when, status):
-    expected, cycles, whole = finish(command, *RUN, "--nstates", "2", "--json", "-")
+    longer = ["--accuracy", "tight"] * (
+        number == signal.SIGINT
+    )  # so that iterations are left after the third
+    expected, cycles, whole = finish(command, *RUN, *longer, "--nstates", "2", "--json", "-")
     code = VICTIM.format(when=when, number=int(number))
-    victim = subprocess.run([sys.executable, "-c", code, *JOB], capture_output=True, text=True)
+    victim = subprocess.run([sys.executable, "-c", code, *JOB, *longer], capture_output=True, text=True)
     assert (victim.returncode, victim.stdout) == (status, "")
     assert "Traceback" not in victim.stderr
-    energies, resumed_cycles, resumed = finish(command, *JOB)
+    energies, resumed_cycles, resumed = finish(command, *JOB, *longer)
     assert energies == pytest.approx(expected, rel=1e-4)
     if when[0] == "scf":
         assert 0 < resumed_cycles < cycles

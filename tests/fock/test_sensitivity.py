@@ -1,4 +1,4 @@
-"""In an ill-conditioned basis, only the shells that S^-1/2 magnifies are screened tightly."""
+"""Only the shells that S^-1/2 magnifies, and that low orbitals use, are screened tightly."""
 
 from dataclasses import replace
 
@@ -6,10 +6,11 @@ import dense
 import numpy as np
 import pytest
 from g2 import mole
-from pyscf import scf
+from pyscf import gto, scf
 
 import spamm_tdscf as st
 from spamm_tdscf.basis.pairs import shell_pairs
+from spamm_tdscf.basis.sensitivity import polarising
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.coulomb import Coulomb
 from spamm_tdscf.fock.exchange import Exchange
@@ -63,8 +64,34 @@ def test_a_response_with_thresholds_of_its_own_is_not_loosened_further(diffuse):
     assert (found + exact).max_abs() < 40 * asked.tau_2e
 
 
-def test_a_ground_state_with_slack_does_not_serve_for_one_without():
-    uniform, weighted = (st.Accuracy(tau_2e=1e-9, conditioning_slack=slack) for slack in (1, 100))
+@pytest.mark.parametrize("name", ["conditioning_slack", "polarisation_slack"])
+def test_a_ground_state_with_slack_does_not_serve_for_one_without(name):
+    uniform, weighted = (st.Accuracy(tau_2e=1e-9, **{name: slack}) for slack in (1, 100))
     assert suffices(uniform, weighted) and not suffices(weighted, uniform)
-    with pytest.raises(st.InputError, match="conditioning_slack must be at least 1"):
-        st.Accuracy(conditioning_slack=0.5)
+    with pytest.raises(st.InputError, match=f"{name} must be at least 1"):
+        st.Accuracy(**{name: 0.5})
+
+
+@pytest.mark.parametrize(
+    ("atom", "basis", "momenta"),
+    [
+        ("C", "3-21g", []),
+        ("H", "def2-svp", [1]),
+        ("C", "aug-cc-pvdz", [2]),  # and not its diffuse d shell
+        ("Ti", "def2-svp", [3]),  # its d shells hold the low empty orbitals
+        ("Pt", "def2-svp", []),
+    ],
+)
+def test_only_compact_shells_beyond_the_valence_are_polarising(atom, basis, momenta):
+    mol = gto.M(atom=atom, basis=basis, ecp={"Pt": "def2-svp"}, spin=None)
+    assert mol._bas[polarising(mol), gto.ANG_OF].tolist() == momenta
+
+
+def test_polarisation_functions_cost_less_and_the_promise_holds():
+    mol = mole("butadiene", "6-31g**")
+    exact, used = dense.roots(dense.ground(mol), 3).e, st.RHF(mol).run().state.accuracy
+    (energies, weighted), (_, uniform) = (
+        recorded(st.TDHF(st.RHF(mol, accuracy), 3).kernel)
+        for accuracy in ("normal", replace(used, polarisation_slack=1))
+    )
+    assert energies == pytest.approx(exact, rel=5e-5) and weighted["quartets"] < uniform["quartets"]

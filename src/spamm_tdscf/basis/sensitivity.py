@@ -1,6 +1,7 @@
 """How much an error in each shell's matrix elements matters."""
 
 import numpy as np
+from pyscf import gto
 
 from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.basis.shells import Basis
@@ -13,12 +14,15 @@ VALENCE_ENDS = (2, 18, 54)  # the last elements whose valence shells have l up t
 COMPACT = 1.25  # hartree; a function with more kinetic energy is no large part of any low orbital
 
 
-def polarising(basis: Basis) -> np.ndarray:
-    """For each shell, whether it is compact and has more angular momentum than its atom's valence."""
-    momenta = np.array([min(kind.shape.momenta) for kind in basis.kinds])
-    kinetic = (momenta + 1.5) * [kind.exponents.min() for kind in basis.kinds]
-    valence, shells = np.searchsorted(VALENCE_ENDS, basis.protons), basis.shells
-    return (momenta[shells.kind] > valence[shells.atom]) & (kinetic[shells.kind] > COMPACT)
+def polarising(mol: gto.Mole) -> np.ndarray:
+    """For each of PySCF's shells, whether it is compact and has a higher l than its atom's valence."""
+    _, examples, alike = np.unique(mol._bas[:, gto.PTR_EXP], return_index=True, return_inverse=True)
+    softest, momenta = (
+        np.array([mol.bas_exp(shell).min() for shell in examples])[alike],
+        mol._bas[:, gto.ANG_OF],
+    )
+    valence = np.searchsorted(VALENCE_ENDS, [gto.charge(element) for element in mol.elements])
+    return (momenta > valence[mol._bas[:, gto.ATOM_OF]]) & ((momenta + 1.5) * softest > COMPACT)
 
 
 def sensitivity(basis: Basis, inverse_root: SpammMatrix, accuracy: Accuracy) -> np.ndarray | None:
@@ -27,10 +31,11 @@ def sensitivity(basis: Basis, inverse_root: SpammMatrix, accuracy: Accuracy) -> 
     Z magnifies an error over the AOs by the lengths of two of its columns, and few of those are long. What
     counts of the error then lies between low orbitals, and those hold little of a polarisation function.
     """
-    minor = polarising(basis) & (accuracy.polarisation_slack > 1)
-    if accuracy.conditioning_slack == 1 and not minor.any():
+    if accuracy.conditioning_slack == accuracy.polarisation_slack == 1:
         return None
-    lengths = np.sqrt(np.maximum.reduceat(column_squares(inverse_root), basis.shells.start[:-1]))
+    firsts, by_function = basis.shells.start[:-1], polarising(basis.mol).repeat(np.diff(basis.mol.ao_loc))
+    minor = by_function[basis.order[firsts]] & (accuracy.polarisation_slack > 1)
+    lengths = np.sqrt(np.maximum.reduceat(column_squares(inverse_root), firsts))
     longest = np.where(minor, max(lengths.max(), LONGEST_HARMLESS), lengths.max())
     slack = accuracy.conditioning_slack * np.where(minor, accuracy.polarisation_slack, 1)
     return np.clip(lengths / (FULLY_SENSITIVE * longest), slack**-0.5, 1.0)

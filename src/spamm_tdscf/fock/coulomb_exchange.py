@@ -8,7 +8,6 @@ import numpy as np
 
 from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.basis.pairs import shell_pairs
-from spamm_tdscf.basis.sensitivity import polarising
 from spamm_tdscf.fock.coulomb import Coulomb
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.exchange import Exchange
@@ -51,8 +50,7 @@ class CoulombExchange(Term):
     def response(self, density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy) -> Kernel:
         # The shells' sensitivities are the ground state's, and may allow more than this accuracy does.
         finer = min(accuracy.conditioning_slack / self.accuracy.conditioning_slack, 1.0)
-        if polarising(self.coulomb.basis).any():
-            finer *= min(accuracy.polarisation_slack / self.accuracy.polarisation_slack, 1.0)
+        finer *= min(accuracy.polarisation_slack / self.accuracy.polarisation_slack, 1.0)
 
         def respond(densities: Sequence[SpammMatrix], slack: float) -> list[SpammMatrix]:
             if not singlet:

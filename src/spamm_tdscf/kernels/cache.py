@@ -129,8 +129,9 @@ def _short_name(module: str) -> str:
     return module.removeprefix(f"{PACKAGE}.")
 
 
-def _compiled(function: Callable, nogil: bool = True, **options: Any) -> Any:
-    compiled: Any = numba.njit(nogil=nogil, error_model="numpy", **options)(function)
+def _compiled(function: Callable, **options: Any) -> Any:
+    options.setdefault("nogil", True)
+    compiled: Any = numba.njit(error_model="numpy", **options)(function)
     compiled._cache = _KernelCache(function)
     return compiled
 

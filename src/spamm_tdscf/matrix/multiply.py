@@ -163,7 +163,7 @@ class _Plan:
         ends = cuts(self.products, PRODUCTS_PER_TASK, MOST_PRODUCTS)
         if len(self.fronts) == 1:
             return _split(self.fronts[0], ends)
-        tasks, before = [], 0
+        tasks, before = list[Front](), 0
         for front, after in zip(self.fronts, accumulate(map(_pairs, self.fronts))):
             inside = ends[bisect(ends, before + PRODUCTS_PER_TASK) : bisect(ends, after - PRODUCTS_PER_TASK)]
             tasks, before = tasks + _split(front, [end - before for end in (before, *inside, after)]), after

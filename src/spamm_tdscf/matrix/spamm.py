@@ -291,7 +291,7 @@ class SpammMatrix:
 
         ends = row_ends(self.team, self.shape[0])
         first, end = ends[self.team.rank : self.team.rank + 2]
-        tasks = spans(end - first, (start[end] - start[first]) // 4)
+        tasks = spans(end - first, int(start[end] - start[first]))
         for_each(rows, [slice(first + span.start, first + span.stop) for span in tasks])
         self.team.fill(ends, out)
         return out.ravel()[: self.shape[0]]

@@ -9,10 +9,8 @@ import mmap
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 
 import numpy as np
-import psutil
 from numpy.typing import DTypeLike
 
 TRIM_THRESHOLD, MMAP_THRESHOLD, MMAP_MAX = -1, -3, -4  # glibc's malloc.h
@@ -91,12 +89,9 @@ def mapped(count: int, dtype: DTypeLike) -> np.ndarray:
 
 
 def _resident() -> int:
-    return _process(os.getpid()).memory_info().rss
-
-
-@cache
-def _process(number: int) -> psutil.Process:
-    return psutil.Process(number)
+    """Only with glibc, so on Linux. psutil would take several times as long, for every large matrix."""
+    with open("/proc/self/statm", "rb", buffering=0) as statistics:
+        return int(statistics.read(64).split()[1]) * mmap.PAGESIZE
 
 
 def _is_tuned_by_user() -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache, cached_property, partial
+from math import isqrt
 from numbers import Integral
 from threading import Lock
 from typing import Any, TypeVar
@@ -16,6 +17,7 @@ from spamm_tdscf.runtime import budget
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+STARTS_PER_TASK = 10  # the shortest task takes about as long as starting so many
 FINEST_TASKS = 56  # with four more for each thread: the smallest task is so small a part of its loop
 
 _limit: int | None = None
@@ -117,7 +119,9 @@ def cuts(total: int, least: int, most: int) -> list[int]:
     if total < 2 * least:
         return [0, total]
     ends, threads = [0], free_threads()
-    smallest = total if threads == 1 else max(least, total // (FINEST_TASKS + 4 * threads))
+    # Python starts one task at a time, so with too many of them it would take longer than each.
+    smallest = max(least, total // (FINEST_TASKS + 4 * threads), isqrt(total * least // STARTS_PER_TASK))
+    smallest = total if threads == 1 else smallest
     while left := total - ends[-1]:
         size = min(max(left // (2 * threads), smallest), most)
         ends.append(total if left - size < least else ends[-1] + size)

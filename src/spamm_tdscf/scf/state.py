@@ -63,5 +63,11 @@ class GroundState:
 
 def suffices(have: Accuracy, wanted: Accuracy) -> bool:
     """Whether a ground state's thresholds are at least as tight as those wanted."""
-    names = *THRESHOLDS, "loosest_tau_2e"
-    return all(getattr(have, name) <= SAME_THRESHOLD * getattr(wanted, name) for name in names)
+
+    def thresholds(accuracy: Accuracy) -> np.ndarray:
+        loosest = accuracy.loosest_tau_2e
+        return np.array(
+            [*(getattr(accuracy, x) for x in THRESHOLDS), loosest, loosest * accuracy.polarisation_slack]
+        )
+
+    return bool((thresholds(have) <= SAME_THRESHOLD * thresholds(wanted)).all())

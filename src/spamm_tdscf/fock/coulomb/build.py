@@ -6,6 +6,7 @@ expanded over the shell pairs again.
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -21,9 +22,10 @@ from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.access.pattern import Pattern
 from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.side_by_side import side_by_side
-from spamm_tdscf.runtime.threads import for_each, thread_count
+from spamm_tdscf.runtime.threads import cuts, for_each, thread_count
 
 MAX_DENSITIES = 8  # in one pass, which bounds the memory
+TASK_PAIRS = 3000  # fewer would not pay for waking a thread
 POINT = 1e-24  # the width of a nucleus: a point to rounding, even for the tightest basis functions
 SAME_PLACE = 2.0**-42  # in bohr; primitive pairs that are closer, with one exponent, share a site
 
@@ -41,6 +43,7 @@ class Coulomb:
         self._pattern = Pattern.of_blocks(basis.shells.start, pairs.shells)
         self._trees: dict[float, tuple[ChargeTree, list[Products], np.ndarray]] = {}
         self._tree(0.0)
+        self._by_owner = _by_owner(basis, pairs)
 
     @ledger.activity("coulomb")
     def __call__(
@@ -139,9 +142,15 @@ class Coulomb:
 
     def _contract(self, products: list[Products], factor: float, task: tuple[np.ndarray, np.ndarray]) -> None:
         values, charges = task
-        for group in products:
-            add_charges(group, self.basis.shells.start, self._pattern.index, values, charges)
-        charges *= factor
+        orders, starts = self._by_owner
+        before, shell_start, index = starts.sum(0), self.basis.shells.start, self._pattern.index
+
+        def add(atoms: tuple[int, int]) -> None:
+            for group, order, start in zip(products, orders, starts):
+                chosen = order[start[atoms[0]] : start[atoms[1]]]
+                add_charges(group, chosen, shell_start, index, values, factor, charges)
+
+        for_each(add, pairwise(before.searchsorted(cuts(int(before[-1]), TASK_PAIRS, int(before[-1])))))
 
     @ledger.activity("coulomb")
     def matrix(self, potentials: np.ndarray, omega: float = 0.0) -> SpammMatrix:
@@ -156,6 +165,19 @@ class Coulomb:
         return self._pattern.matrix(values)
 
 
+def _owners(basis: Basis, shells: np.ndarray) -> np.ndarray:
+    """A pair belongs to the earlier of its atoms. Two owners share no site, so threads can divide them."""
+    return basis.shells.atom[shells].min(1)
+
+
+def _by_owner(basis: Basis, pairs: ShellPairs) -> tuple[list[np.ndarray], np.ndarray]:
+    """For each class, its pairs in the order of their owners, and where each atom's start."""
+    owners, atoms = [_owners(basis, c.shells) for c in pairs], np.arange(len(basis.coordinates) + 1)
+    orders = [own.argsort(kind="stable") for own in owners]
+    starts = [own[order].searchsorted(atoms) for own, order in zip(owners, orders)]
+    return orders, np.array(starts, np.int64).reshape(-1, len(atoms))
+
+
 def _sites(
     basis: Basis, pairs: ShellPairs, sensitivity: np.ndarray
 ) -> tuple[Sites, list[Products], np.ndarray]:
@@ -165,7 +187,11 @@ def _sites(
         [*(first + c.records[:, 2:5] for first, c in zip(firsts, pairs)), basis.coordinates[pairs.atoms]]
     )
     widths = np.concatenate([*(1 / c.records[:, 1] for c in pairs), np.full(pairs.atoms.sum(), POINT)])
-    site, distinct = _merge(centres, widths)
+    owners = [
+        *(_owners(basis, c.shells).repeat(np.diff(c.start)) for c in pairs),
+        np.flatnonzero(pairs.atoms),
+    ]
+    site, distinct = _merge(centres, widths, np.concatenate(owners))
     members = np.split(site, np.cumsum([len(c.records) for c in pairs], dtype=int))
     recipes = [expansion(*c.shapes) for c in pairs]
     orders = np.zeros(len(distinct), np.int64)
@@ -179,9 +205,11 @@ def _sites(
     return Sites(centres[distinct], widths[distinct], orders, strengths), products, members[-1]
 
 
-def _merge(centres: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _merge(centres: np.ndarray, widths: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct Gaussians, and give one of each. General contractions repeat them many times."""
-    keys = [key.view(np.int64) for key in (*(np.rint(centres.T / SAME_PLACE) + 0.0), widths)]  # + 0: no -0
+    keys = [
+        key.view(np.int64) for key in (*(np.rint(centres.T / SAME_PLACE) + 0.0), widths, owners)
+    ]  # + 0: no -0
     mixed = np.zeros(len(widths), np.int64)
     for key in keys:
         mixed = (mixed ^ mixed >> 29 ^ key ^ key >> 32) * 0x2545F4914F6CDD1D

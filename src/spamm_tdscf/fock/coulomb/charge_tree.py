@@ -1,5 +1,6 @@
 """The Coulomb potential of Hermite Gaussians at one another, in linear time."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -32,9 +33,9 @@ from spamm_tdscf.kernels.coulomb.sites import BATCH, MAX_ORDER
 from spamm_tdscf.kernels.coulomb.tree_walk import Sources, Tree, gather_multipoles, scratch_space, walk_down
 from spamm_tdscf.runtime import ranks
 from spamm_tdscf.runtime.ledger import count
-from spamm_tdscf.runtime.threads import for_each
+from spamm_tdscf.runtime.threads import cuts, for_each
 
-TASK_SITES, TASK_CELLS = 1024, 128
+TASK_SITES, TASK_CELLS, TASK_ZEROS = 1024, 128, 300_000
 # In units of tau. Many small errors add up in each potential, whereas the bound on penetration is generous.
 MARGINS = Thresholds(near=0.2, penetration=5.0, expansion=0.5)
 # A cell is treated as its worst site demands, so unlike sites count as this many bohr apart:
@@ -86,7 +87,10 @@ class ChargeTree:
 
     def zeros(self, rows: int) -> np.ndarray:
         array = aligned_array((rows, self.size), np.float64)
-        for_each(lambda row: row.fill(0), array)
+        for_each(
+            lambda ends: array.ravel()[slice(*ends)].fill(0),
+            pairwise(cuts(array.size, TASK_ZEROS, array.size)),
+        )
         return array
 
     def potentials(

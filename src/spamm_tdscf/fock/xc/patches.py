@@ -32,11 +32,8 @@ class Patch(NamedTuple):
         shells, kept = self.boxes.shells.copy(), self.strengths > cutoff
         sizes = shells[:, 4] * kept
         shells[:, 3] = sizes.cumsum() - sizes
-        window, boxes = (
-            narrowed(self.window, kept.repeat(shells[:, 4]), cutoff),
-            self.boxes._replace(shells=shells),
-        )
-        return self._replace(boxes=boxes, window=window, size=len(window.within))
+        window = narrowed(self.window, kept.repeat(shells[:, 4]), cutoff)
+        return self._replace(boxes=self.boxes._replace(shells=shells), window=window, size=int(sizes.sum()))
 
     def matrices(self, pools: Sequence[np.ndarray]) -> np.ndarray:
         """The dense block over this patch's functions, of each pool of values on the pattern."""

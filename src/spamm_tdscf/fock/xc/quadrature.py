@@ -28,9 +28,6 @@ from spamm_tdscf.runtime.side_by_side import side_by_side
 from spamm_tdscf.runtime.threads import cuts, for_each, in_order
 
 BOX_SHARE = 1e-2  # of tau, for one box: hundreds of them add to a matrix element
-# An increment's cutoff follows its step's largest element, and few come near that. So at this many times that
-# cutoff its error in the Fock matrix is still at most a tenth of the exchange's.
-STEP_SLACK = 100
 SINGLE_PRECISION = 3e-8  # the smallest tau that float32 can honour
 TINY = 1e-100  # keeps the cutoff finite where a density vanishes
 SCATTERED_PER_TASK = 200_000  # elements; fewer would not pay for waking a thread
@@ -116,15 +113,16 @@ class Quadrature:
 
     @ledger.activity("quadrature")
     def change(
-        self, step: SpammMatrix, last: list[Sample], slack: float, step_slack: float
+        self, step: SpammMatrix, last: list[Sample], slack: float, step_slack: float, looser: float = 1.0
     ) -> tuple[SpammMatrix, list[Sample]]:
         """The whole change of V_xc, not its linear part, for a step of the density; and the new samples.
 
         Only differences meet the basis functions, so screening and rounding are relative to the step.
+        Screening alone is `looser` than `step_slack` says.
         """
         floor = BOX_SHARE * slack * self.tau
         screening = self._screening(step_slack / min(2 * step.max_abs() + TINY, 1.0))
-        screening = screening._replace(cutoff=STEP_SLACK * screening.cutoff)
+        screening = screening._replace(cutoff=looser * screening.cutoff)
         total = self._symmetrised(step, 1.0, screening.dtype)
 
         def integrate(task: tuple[Patch, Sample]) -> _Part:

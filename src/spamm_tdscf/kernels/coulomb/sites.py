@@ -71,19 +71,25 @@ def raise_strengths(pairs: Any, weights: np.ndarray, strengths: np.ndarray) -> N
 
 @kernel
 def add_charges(
-    products: Any, shell_start: np.ndarray, pattern: Any, leaves: np.ndarray, charges: np.ndarray
+    products: Any,
+    chosen: np.ndarray,
+    shell_start: np.ndarray,
+    pattern: Any,
+    leaves: np.ndarray,
+    factor: float,
+    charges: np.ndarray,
 ) -> None:
-    """Contract the density in `leaves` with a class of pairs."""
+    """Contract `factor` times the density in `leaves` with the `chosen` pairs of a class."""
     terms, records = products.terms, products.records
     height, width = terms[-1, 0] + 1, terms[-1, 1] + 1
     block, signed = np.empty((LARGEST_SHELL, LARGEST_SHELL)), np.empty(len(terms))
-    for pair in range(len(products.shells)):
+    for pair in chosen:
         row, col = shell_start[products.shells[pair, 0]], shell_start[products.shells[pair, 1]]
         get_block(leaves, pattern, row, height, col, width, block)
         for k in range(len(terms)):
             signed[k] = block[terms[k, 0], terms[k, 1]] * (1 - 2 * (DEGREE[terms[k, 2]] & 1))
         for r in range(products.start[pair], products.start[pair + 1]):
-            place, scale = products.place[r], np.sqrt(TO_CHARGE / records[r, 1])
+            place, scale = products.place[r], factor * np.sqrt(TO_CHARGE / records[r, 1])
             for k in range(len(terms)):
                 charges[place + BATCH * terms[k, 2]] += scale * signed[k] * records[r, HEADER + k]
 

@@ -47,7 +47,7 @@ def build_tree(keys: np.ndarray, leaf_norms: np.ndarray) -> tuple[np.ndarray, in
         for k in range(NORM):
             squares += norms[WORDS * nodes[node, k]] ** 2
         norms[WORDS * node] = np.sqrt(squares)
-    return nodes, address
+    return nodes, int(address)
 
 
 @brief_kernel

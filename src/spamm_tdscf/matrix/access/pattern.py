@@ -9,11 +9,11 @@ from numpy.typing import DTypeLike
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.integrals.shell_blocks import LeafPattern, leaf_pattern
 from spamm_tdscf.matrix.distribution.halo import Halo, Wish
-from spamm_tdscf.matrix.pool import Stored, addresses, leaf_count
+from spamm_tdscf.matrix.pool import Stored, addresses, leaf_count, room_for, spans
 from spamm_tdscf.matrix.spamm import SpammMatrix
 from spamm_tdscf.matrix.summed import summed
 from spamm_tdscf.matrix.sums import copy_leaves, transposed
-from spamm_tdscf.runtime import budget
+from spamm_tdscf.runtime.threads import for_each
 
 
 class Pattern:
@@ -38,9 +38,9 @@ class Pattern:
 
     def zeros(self, dtype: DTypeLike = np.float64, stack: Sequence[int] = ()) -> np.ndarray:
         """The values of a zero matrix, or of a stack of them along the leading axes."""
-        shape = (*stack, len(self._keys), LEAF, LEAF)
-        budget.require(math.prod(shape) * np.dtype(dtype).itemsize)
-        return np.zeros(shape, dtype)
+        values = room_for(math.prod(stack) * len(self._keys), dtype)
+        for_each(lambda span: values[span].fill(0), spans(len(values)))
+        return values.reshape(*stack, len(self._keys), LEAF, LEAF)
 
     def values(self, matrix: SpammMatrix, factor: float = 1.0, dtype: DTypeLike = np.float64) -> np.ndarray:
         """Those of factor * matrix. What lies outside the pattern is left out."""
