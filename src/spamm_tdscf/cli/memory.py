@@ -37,9 +37,8 @@ GRID_BYTES = 0.8e6  # for each atom, at grid level 3
 SURFACE_BYTES, CHARGE_BYTES = 0.2e6, 400  # for each atom in a solvent, and for each point charge
 GROUND_MATRICES = 16  # in float64 densities: the ground state's peak, in a cycle's build
 FIXED_MATRICES = 7  # the same for Z, F and P, and the factors of the operator and of its model
-LANE_BYTES = (
-    4 * 64
-)  # for a column and a function of the kets: a vector to read and one to add to, on two sides
+# For a column and a function of the kets: a vector to read and one to add to, on two sides.
+LANE_BYTES = 4 * 64
 PACKED = 0.4  # of an amplitude's bytes, in the subspace
 STEP_COPIES = 0.5  # of each followed root's step, which waits packed
 SPARES = 2  # roots that are always followed beyond the wanted ones

@@ -20,6 +20,7 @@ ROUGH_TAU = 1e-3  # the threshold of rough work, on amplitudes whose largest lea
 ROUGH_CULL = 0.3 * ROUGH_TAU  # for its sub-products, several of which add to one leaf
 FACTOR_CULL = ROUGH_CULL / 3  # for the fixed factors, whose errors return in every product
 STEP_SLACK = 5  # times the rough thresholds for steps: the next iteration makes up for what they miss
+SHORT_STEP = 0.05  # 1 / hartree; a step below this share of its gradient is solved for at its own scale
 SOLVE_TOLERANCE = 0.1  # a model is no better, so a finer solution saves no build
 MOST_SOLVE_STEPS = 12  # bounds the cost where the operator is nearly singular
 TIME_RATIO = 8  # between the Laplace sum's terms: good to 15%, but down to a third for the very widest gaps
@@ -70,6 +71,7 @@ class InverseGaps:
         self, levels: Levels, orbitals: SpammMatrix, spectrum: Spectrum, holes: SpammMatrix | None = None
     ) -> None:
         times, span = [LONGEST_TIME / spectrum.gap], spectrum.highest - spectrum.lowest
+        self._span = span
         while times[0] > SHORTEST_TIME / span:
             times.insert(0, times[0] / TIME_RATIO)
         # Each squaring doubles the errors so far; the core levels that decay first can spare some of that.
@@ -104,6 +106,12 @@ class InverseGaps:
         size, drop = gradient.peak or 1.0, STEP_SLACK * ROUGH_CULL
         r = combine([1 / size], [gradient], drop, np.float32)
         direction = self(r, STEP_SLACK)
+        if (
+            direction.peak < SHORT_STEP and r.peak
+        ):  # it is that of a deep core, and the thresholds would drop it
+            size *= max(direction.peak, 1 / self._span)
+            r = combine([1 / size], [gradient], drop, np.float32)
+            direction = self(r, STEP_SLACK / r.peak)
         x, start = SpammMatrix.zeros(r.shape, np.float32), r.dot(direction)
         remaining = start
         for step in range(MOST_SOLVE_STEPS):

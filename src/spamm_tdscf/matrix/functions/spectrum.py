@@ -36,7 +36,7 @@ def probe(size: int) -> np.ndarray:
 
 
 def inner(x: np.ndarray, y: np.ndarray) -> float:
-    """Not through BLAS, whose sums depend on its thread count."""
+    """Not through BLAS, whose sums depend on its thread count where no calculation has set that to one."""
     return float(np.einsum("i,i", x, y))
 
 
