@@ -104,7 +104,7 @@ OFF = {
     "rotation.DEEPEST_STEP": math.inf,
     "davidson.CREEPING_SHARE": 0.0,
     "davidson.LONGEST_STEP": math.inf,
-    "davidson.NOISIEST": math.inf,
+    "davidson.NOISIEST": (math.inf, math.inf),
     "davidson.SAME_RESIDUAL": (1, 1),
     "davidson.SMALLEST_STEP": 0,
     "excitations.SENSITIVE": 0.0,

@@ -35,6 +35,8 @@ class Accuracy:
         weak combinations are screened up to this many times more loosely. It is 1 unless given.
     polarisation_slack: those between compact polarisation functions are screened up to this many times more
         loosely again. It is 1 unless given.
+    heavy_atom_margin: those between functions of atoms beyond calcium are screened this many times more
+        finely. It is 1 unless given.
     """
 
     tau_mtx: float
@@ -50,6 +52,7 @@ class Accuracy:
     response_coarsening: int
     conditioning_slack: float
     polarisation_slack: float
+    heavy_atom_margin: float
 
     def __init__(
         self,
@@ -67,14 +70,15 @@ class Accuracy:
         response_coarsening: int = 0,
         conditioning_slack: float | None = None,
         polarisation_slack: float | None = None,
+        heavy_atom_margin: float | None = None,
     ) -> None:
         names = [field.name for field in fields(self) if field.name not in LEVELS]
-        slacks = response_slack, xc_slack, conditioning_slack, polarisation_slack
+        slacks = response_slack, xc_slack, conditioning_slack, polarisation_slack, heavy_atom_margin
         given = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma, *slacks)
         for name, value in zip(names, given):
             if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
                 raise InputError(f"{name} must be a positive number, not {value!r}")
-        for name, slack in zip(names[-2:], slacks[-2:]):
+        for name, slack in zip(names[-3:], slacks[-3:]):
             if slack is not None and slack < 1:
                 raise InputError(f"{name} must be at least 1, not {slack!r}")
         for name, level in zip(LEVELS, (grid_level, response_coarsening)):
@@ -115,6 +119,7 @@ PRESETS = {
 PRESET_GRIDS = {"loose": (2, 4, 1), "normal": (3, 5, 2), "tight": (6, 9, 0)}
 PRESET_SLACK = 15.0  # omega is stationary in the response's vector, but not in the ground state's density
 POLARISATION_SLACK = 16.0  # adds a tenth to the errors of exchange in def2-SVP, and saves a fifth of its work
+HEAVY_ATOM_MARGIN = 16.0  # around a d shell skipped quartets add up: chromate's roots erred by 2.5 promises
 
 
 def grid_level_for(epsilon: float, meta_gga: bool = False) -> int:
@@ -128,6 +133,7 @@ def resolve_accuracy(
     meta_gga: bool = False,
     diffuse: bool = False,
     polarised: bool = False,
+    heavy: bool = False,
 ) -> Accuracy:
     """The thresholds for a preset's name; an `Accuracy` is used as given.
 
@@ -155,4 +161,5 @@ def resolve_accuracy(
         response_coarsening=coarsening,
         conditioning_slack=1 / share,
         polarisation_slack=POLARISATION_SLACK if polarised else 1.0,
+        heavy_atom_margin=HEAVY_ATOM_MARGIN if heavy else 1.0,
     )

@@ -1,4 +1,4 @@
-"""Only the shells that S^-1/2 magnifies, and that low orbitals use, are screened tightly."""
+"""Shells are screened as tightly as their errors matter."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from pyscf import gto, scf
 
 import spamm_tdscf as st
 from spamm_tdscf.basis.pairs import shell_pairs
-from spamm_tdscf.basis.sensitivity import polarising
+from spamm_tdscf.basis.sensitivity import polarising, sensitivity
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.coulomb import Coulomb
 from spamm_tdscf.fock.exchange import Exchange
@@ -23,19 +23,20 @@ def recorded(work):
         return work(), record.work
 
 
+@pytest.mark.parametrize("largest", [1, 100])
 @pytest.mark.parametrize("kind", ["exchange", "coulomb"])
-def test_each_element_errs_by_the_threshold_over_its_sensitivities(kind):
-    mol, rng, tau = st.structures.ppv(2, basis="3-21g"), np.random.default_rng(0), 1e-9
+def test_each_element_errs_by_the_threshold_over_its_sensitivities(kind, largest):
+    mol, rng, finest = st.structures.ppv(2, basis="3-21g"), np.random.default_rng(0), 1e-9
     basis, dm = Basis(mol), 0.01 * rng.normal(size=(mol.nao,) * 2)
-    pairs, sensitivity = shell_pairs(basis, 1e-12), np.where(basis.shells.kind == 2, 1.0, 0.01)
+    pairs, sensitivity = shell_pairs(basis, 1e-12), largest * np.where(basis.shells.kind == 2, 1.0, 0.01)
     exact = scf.hf.get_jk(mol, dm, 0)[kind == "exchange"][np.ix_(basis.order, basis.order)]
     builder = Exchange if kind == "exchange" else Coulomb
     (_, uniform), ((found,), weighted) = (
-        recorded(lambda s=s: builder(basis, pairs, sensitivity=s)([basis.from_pyscf(dm)], tau))
-        for s in (None, sensitivity)
+        recorded(lambda s=s, tau=tau: builder(basis, pairs, sensitivity=s)([basis.from_pyscf(dm)], tau))
+        for s, tau in ((None, finest), (sensitivity, finest * largest**2))
     )
     by_function, errors = sensitivity.repeat(np.diff(basis.shells.start)), abs(found.to_dense() - exact)
-    assert (errors * np.outer(by_function, by_function)).max() < 40 * tau < errors.max()
+    assert (errors * np.outer(by_function, by_function)).max() / largest**2 < 40 * finest < errors.max()
     counted = "quartets" if kind == "exchange" else "coulomb_near"
     assert weighted[counted] < 0.9 * uniform[counted]
 
@@ -95,3 +96,32 @@ def test_polarisation_functions_cost_less_and_the_promise_holds():
         for accuracy in ("normal", replace(used, polarisation_slack=1))
     )
     assert energies == pytest.approx(exact, rel=5e-5) and weighted["quartets"] < uniform["quartets"]
+
+
+def test_a_heavy_atom_is_screened_more_finely_and_its_neighbours_are_not():
+    mol = gto.M(atom="Br 0 0 0; H 0 0 1.41", basis="3-21g")
+    state = st.RHF(mol).run().state
+    found = sensitivity(state.basis, state.inverse_root, state.accuracy)
+    assert found == pytest.approx(np.where(state.basis.charges[state.basis.shells.atom] == 35, 4, 1))
+    plain = replace(state.accuracy, heavy_atom_margin=1)
+    assert suffices(state.accuracy, plain) and not suffices(plain, state.accuracy)
+    assert st.RHF(mole("H2O", "3-21g")).run().state.accuracy == plain
+
+
+TETRAHEDRON = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]) / 3**0.5
+METAL_COMPOUNDS = {
+    "chromate": ([("Cr", (0, 0, 0)), *(("O", 1.65 * x) for x in TETRAHEDRON)], -2),
+    "VOCl3": ("V 0 0 0; O 0 0 1.57; Cl 2.035 0 -0.665; Cl -1.0175 1.762 -0.665; Cl -1.0175 -1.762 -0.665", 0),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:nstates .* cuts a degenerate set")
+@pytest.mark.parametrize("name", METAL_COMPOUNDS)
+def test_the_promise_holds_for_charge_transfer_to_a_metal(name):
+    """The model misplaces these roots, and at plain thresholds they err by up to 2.5e-4."""
+    atoms, charge = METAL_COMPOUNDS[name]
+    mol = gto.M(atom=atoms, charge=charge, basis="def2-svp", verbose=0)
+    exact, ground = dense.roots(dense.ground(mol), 3).e, st.RHF(mol).run()
+    for states, seed in ((1, 0), (3, 1), (3, 2)):
+        assert st.TDHF(ground, states, seed=seed).kernel() == pytest.approx(exact[:states], rel=1e-4)

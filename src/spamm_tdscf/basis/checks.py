@@ -14,8 +14,6 @@ from spamm_tdscf.errors import InputError
 
 HIGHEST_L = 4
 COINCIDENT = 0.1 / gto.mole.param.BOHR  # bohr; no bond in any state is as short as 0.1 angstrom
-DIFFUSE = 0.07  # an exponent below this is no valence function, except on a metal
-NONMETALS = (1, 2, 6, 7, 8, 9, 10, 15, 16, 17, 18, 35, 53)
 FARTHEST = 1e7  # bohr; beyond this, rounding a coordinate moves the energy
 
 AtomName = Callable[[int], str]
@@ -80,14 +78,6 @@ def has_core_functions(mol: gto.Mole, atom: int) -> bool:
     charge = gto.charge(mol.atom_pure_symbol(atom))
     needed = 0.8 if charge <= 54 else 0.45  # relativistic contractions miss more of a heavy atom's 1s
     return bool(shells) and _share_of_1s(mol, shells, charge) > needed
-
-
-def has_diffuse_functions(mol: gto.Mole) -> bool:
-    """On a non-metal or a ghost atom."""
-    numbers = np.array([gto.charge(element) for element in mol.elements])
-    shells = np.flatnonzero(np.isin(numbers, (0, *NONMETALS))[mol._bas[:, gto.ATOM_OF]])
-    distinct = shells[np.unique(mol._bas[shells, gto.PTR_EXP], return_index=True)[1]]
-    return any(mol.bas_exp(shell).min() < DIFFUSE for shell in distinct)
 
 
 def _share_of_1s(mol: gto.Mole, shells: list[int], charge: int) -> float:

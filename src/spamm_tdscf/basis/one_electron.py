@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from spamm_tdscf.basis.pairs import CHUNK, near_shells, own_atoms
-from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.basis.shells import Basis, softest_exponents
 from spamm_tdscf.kernels.integrals.one_electron import (
     ANGULAR,
     DIPOLE,
@@ -54,7 +54,7 @@ def ecp(basis: Basis, cutoff: float) -> SpammMatrix:
     if not len(mol._ecpbas):
         return SpammMatrix.zeros(shape)
     coordinates, slices, first_function = mol.atom_coords(), mol.aoslice_by_atom(), mol.ao_loc_nr()
-    softest = np.array([mol.bas_exp(shell).min() for shell in range(mol.nbas)])
+    softest = softest_exponents(mol)
     atoms, ours, blocks = (
         KDTree(coordinates),
         np.argsort(basis.order),

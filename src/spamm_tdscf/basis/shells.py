@@ -96,6 +96,12 @@ class Basis:
         return sparse.csr_array((ours.data.astype(float), places), shape=ours.shape)
 
 
+def softest_exponents(mol: gto.Mole) -> np.ndarray:
+    """The smallest exponent of each of PySCF's shells."""
+    _, examples, alike = np.unique(mol._bas[:, gto.PTR_EXP], return_index=True, return_inverse=True)
+    return np.array([mol.bas_exp(shell).min() for shell in examples])[alike]
+
+
 def _starts(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
 

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from spamm_tdscf.accuracy import Accuracy
-from spamm_tdscf.basis.checks import NONMETALS
+from spamm_tdscf.basis.sensitivity import NONMETALS
 from spamm_tdscf.cli.request import Request
 from spamm_tdscf.cli.selections import region_atoms
 from spamm_tdscf.errors import InputError

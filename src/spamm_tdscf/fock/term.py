@@ -29,7 +29,7 @@ class Setup(NamedTuple):
     accuracy: Accuracy
     tau: float
     smallest_overlap: float
-    sensitivity: np.ndarray | None = None  # of each shell to errors in its rows, from 1 down; None for 1
+    sensitivity: np.ndarray | None = None  # of each shell to errors in its rows; None for 1
 
     @property
     def cutoff(self) -> float:

@@ -14,8 +14,8 @@ from pyscf import gto
 
 from spamm_tdscf.accuracy import Accuracy, grid_level_for, resolve_accuracy
 from spamm_tdscf.basis import one_electron
-from spamm_tdscf.basis.checks import check_molecule, has_diffuse_functions
-from spamm_tdscf.basis.sensitivity import polarising
+from spamm_tdscf.basis.checks import check_molecule
+from spamm_tdscf.basis.sensitivity import diffuse, heavy, polarising
 from spamm_tdscf.basis.shares import divided
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import ConvergenceWarning, InputError, InputWarning
@@ -256,8 +256,8 @@ class RHF(CheckedAttributes):
 
     def _resolved(self, accuracy: Accuracy | str, smallest_overlap: float) -> Accuracy:
         meta = bool((functional := self._functional()) and functional.meta)
-        diffuse, polarised = has_diffuse_functions(self.mol), bool(polarising(self.mol).any())
-        return resolve_accuracy(accuracy, smallest_overlap, meta, diffuse, polarised)
+        has_shells = (bool(kind(self.mol).any()) for kind in (diffuse, polarising, heavy))
+        return resolve_accuracy(accuracy, smallest_overlap, meta, *has_shells)
 
     def _set_up(self) -> Hamiltonian:
         basis, team = Basis(self.mol.copy()), ranks.current()  # the user may change theirs in place

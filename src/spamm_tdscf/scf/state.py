@@ -65,9 +65,8 @@ def suffices(have: Accuracy, wanted: Accuracy) -> bool:
     """Whether a ground state's thresholds are at least as tight as those wanted."""
 
     def thresholds(accuracy: Accuracy) -> np.ndarray:
-        loosest = accuracy.loosest_tau_2e
-        return np.array(
-            [*(getattr(accuracy, x) for x in THRESHOLDS), loosest, loosest * accuracy.polarisation_slack]
-        )
+        loosest, finest = accuracy.loosest_tau_2e, accuracy.tau_2e / accuracy.heavy_atom_margin
+        by_shell = finest, loosest, loosest * accuracy.polarisation_slack
+        return np.array([*(getattr(accuracy, x) for x in THRESHOLDS), *by_shell])
 
     return bool((thresholds(have) <= SAME_THRESHOLD * thresholds(wanted)).all())

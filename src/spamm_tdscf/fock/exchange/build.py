@@ -40,9 +40,11 @@ class Exchange:
         share: ExactExchange = ExactExchange(),
         sensitivity: np.ndarray | None = None,
     ) -> None:
-        """K_ac is screened at the threshold over the `sensitivity` of both shells, which is at most 1."""
+        """K_ac is screened at the threshold over the `sensitivity` of both shells."""
         self._sensitivity = np.ones(len(basis.shells.atom), np.float32)
         self._sensitivity[:] = 1 if sensitivity is None else sensitivity
+        self._most_sensitive = max(float(self._sensitivity.max()), 1.0)  # the kernels take none above 1
+        self._sensitivity /= self._most_sensitive
         self.basis, self.share, team = basis, share, ranks.current()
         self._division, self._tables = Division(basis, pairs), list[Tables]()
         own = [(c.records[:, 1].max(), c.shapes[0].top + c.shapes[1].top, c.bound.max()) for c in pairs]
@@ -61,7 +63,8 @@ class Exchange:
         """K of each density, without the quartets whose Schwarz factors times density are below `tau`."""
         if not (self.share.largest and self._largest_bound and densities):
             return [SpammMatrix.zeros(density.shape) for density in densities]
-        sums = self._sums([d.here() for d in densities], tau / self.share.largest, symmetric)
+        finest = tau / (self.share.largest * self._most_sensitive**2)
+        sums = self._sums([d.here() for d in densities], finest, symmetric)
         weight = 1.0 if self.share.long_range else self.share.full  # attenuated routines apply the shares
 
         def total(n: int) -> SpammMatrix:

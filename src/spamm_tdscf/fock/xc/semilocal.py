@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spamm_tdscf.accuracy import Accuracy
-from spamm_tdscf.basis.checks import DIFFUSE
+from spamm_tdscf.basis.sensitivity import DIFFUSE
 from spamm_tdscf.fock.term import Change, Kernel, Potential, Setup, Term
 from spamm_tdscf.fock.xc.functional import Functional
 from spamm_tdscf.fock.xc.grid import Levels, coarsened

@@ -47,7 +47,7 @@ NEW_GUARDS = 2  # at a time, since the first may fall into the cluster too
 PROBES = 3  # a root is missed only if it is faint in all of them
 SMALLEST_STEP = 300  # times the threshold; smaller steps are scaled up, or they would come back as noise
 MINOR_SIZE = 0.25  # for the vectors of roots above the cluster: they need less precision, and so cost less
-NOISIEST = 15  # the length of a root's weights over its peak, past which it is built again
+NOISIEST = (8, 15)  # a root whose weights are so much longer than its peak is built again: wanted, or not
 LONGEST_STEP = 2  # a weight above this shows that the steps are built too small
 REBUILD_BOOST = 4  # times longer steps after a rebuild, or the same noise would build up again
 SPARE_ROOM = 3  # the space has room for two steps of each followed root, each wanted one, and this many more
@@ -117,10 +117,11 @@ class Davidson:
             sizes = np.where(np.arange(len(omega)) < self._cluster_end(found), 1.0, MINOR_SIZE)
             noise = np.linalg.norm(weights, axis=2).max(1) * sizes / peaks
             noise[len(guards) :] = 0  # a spare's energy need not be precise
+            is_noisy = noise > np.where(np.arange(len(omega)) < wanted, *NOISIEST)
             stalled = progress.stalled(omega, errors / allowed, allowed)
             log.debug("omega %s, errors %s, allowed %s, noise %s", omega, errors, allowed, noise)
             # A root's rank is certain only once all those above it have settled.
-            settled = np.logical_and.accumulate(((errors <= allowed) & (noise <= NOISIEST))[::-1])[::-1]
+            settled = np.logical_and.accumulate(((errors <= allowed) & ~is_noisy)[::-1])[::-1]
             probes_due = self.must_probe or surprises.intruders > self.answered.intruders
             at_rest = stalled or settled.all()
             if unguarded or probes_due:
@@ -144,7 +145,7 @@ class Davidson:
                 return
             if unguarded:
                 continue
-            if noise.max() > NOISIEST:
+            if is_noisy.any():
                 self._rebuild(found)
                 roots, last_weights = [], []
                 continue
