@@ -95,3 +95,12 @@ def test_a_run_resumed_in_mid_iteration_still_probes_for_missed_roots(caplog):
         td.run()
     assert "searches for them from noise" in caplog.text
     assert td.converged.all() and td.e == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_band_whose_kinds_the_model_confuses_converges():
+    """A polyyne has three bands in one place in the model. Commit 655e3d3 gives 0.106876."""
+    ground = st.RHF(st.structures.polyyne(192, "sto-3g"), "loose").run()
+    for seed in range(3):
+        td = st.TDHF(ground, seed=seed, max_cycle=30).run()
+        assert td.converged.all() and td.e[0] == pytest.approx(0.106876, rel=1e-3)

@@ -8,7 +8,7 @@ import numpy as np
 from spamm_tdscf.fock.model_fields import ModelFields
 from spamm_tdscf.matrix import SpammMatrix, combine, products
 from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, ROUGH_TAU, STEP_SLACK, InverseGaps, without_occupied
-from spamm_tdscf.matrix.sites import column_squares
+from spamm_tdscf.matrix.sites import column_squares, row_means
 from spamm_tdscf.response.analysis.properties import Exciton, exciton
 from spamm_tdscf.response.duals import Dual, excitation_parts
 from spamm_tdscf.response.operator import Liouvillian
@@ -70,6 +70,10 @@ class Model:
             return (x,)
         y = self.deexcitation(x)
         return x + y, x - y
+
+    def modulated(self, x: SpammMatrix, wave: np.ndarray) -> SpammMatrix:
+        """Times a smooth function's values at the hole plus those at the electron."""
+        return x.scaled(rows=row_means(self.holes, wave)) + x.scaled(cols=wave)
 
     def exciton(self, x: SpammMatrix) -> Exciton:
         return exciton(self.basis, self._law.sites, [self._over_functions(x, ROUGH_CULL * x.peak)])

@@ -10,7 +10,6 @@ from spamm_tdscf.basis.order import principal_axes
 from spamm_tdscf.errors import SpectrumWarning
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL
-from spamm_tdscf.matrix.sites import row_means
 from spamm_tdscf.response.duals import Dual
 from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR, Model
 from spamm_tdscf.response.model.frontier import ELSEWHERE, Frontier
@@ -148,7 +147,7 @@ class Guesses:
         along = basis.coordinates @ (principal_axes(basis.coordinates).T @ RIPPLE_DIRECTION)
         wave = np.cos(2 * np.pi * along[basis.function_atom] / RIPPLE + 1)
         roots.extend(roots.vectors[:wanted], space)
-        step = x.scaled(rows=row_means(self.model.holes, wave)) + x.scaled(cols=wave)
+        step = self.model.modulated(x, wave)
         for _ in range(RIPPLE_STEPS):
             if not roots.extend([step], space) or len((found := space.ritz()).omega) <= wanted:
                 return False

@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spamm_tdscf.basis.sites import smooth_modes
 from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, norm, overlap, peak, times
 from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR
 from spamm_tdscf.response.model.guess import MOST_RIVALS, Guesses, Starts, warn_of_crowding
@@ -42,6 +43,7 @@ HIDDEN_AMPLITUDE = 0.05  # a settled guard holds less than this of any root belo
 AMPLIFIED = 5  # iterations after which a hidden root would be growing in the guard
 # The share of its distance above the wanted roots by which each may still be expected to fall.
 CREEPING_SHARE, RIVAL_SHARE, SPARE_SHARE = 0.02, 0.05, 0.25
+MORE_ENVELOPES = 2  # beyond one for each root that is followed in a band
 NEW_TRANSFER = 0.8  # of its length; with less outside the space, the model has found it already
 NEW_GUARDS = 2  # at a time, since the first may fall into the cluster too
 PROBES = 3  # a root is missed only if it is faint in all of them
@@ -155,6 +157,8 @@ class Davidson:
             active = np.flatnonzero(errors > allowed).tolist()
             steps = self._steps(active, roots, found, peaks, sizes)
             roots = [_Root(0.0 if k in active else r.residual, r.fall, None) for k, r in enumerate(roots)]
+            if self.in_band and any(surprises) and self.age % AMPLIFIED == 0:
+                steps[:0] = self._other_envelopes(weights[0], len(guards) + MORE_ENVELOPES)
             weights = self._make_room(steps, found, len(guards), last_weights)
             last_weights = [weights[k] for k in active]
             steps = self._new_parts(steps)
@@ -175,6 +179,14 @@ class Davidson:
             return self.space.pack(self._sized(roots[k].step, peaks[k], sizes[k]))
 
         return list(self.model.side_by_side(sized, active))
+
+    def _other_envelopes(self, weights: np.ndarray, count: int) -> list[PackedDual]:
+        """A root times the slowest waves. Out of noise it has any envelope, which local steps hardly mend."""
+        (root,) = self._vectors(weights[None])
+        return self.space.packed(
+            at_unit_peak(tuple(self.model.modulated(x, wave) for x in root))
+            for wave in smooth_modes(self.model.basis, count)
+        )
 
     def _make_room(
         self, steps: list[PackedDual], found: Ritz, followed: int, last_weights: list[np.ndarray]
