@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from copy import copy
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.exchange import Exchange
 from spamm_tdscf.fock.term import Change, Kernel, Potential, Setup, Term
 from spamm_tdscf.matrix import SpammMatrix, combine
+from spamm_tdscf.runtime.side_by_side import side_by_side
 
 # A response's slack counts twice for Coulomb, up to this: a transition density is neutral, and its errors
 # have either sign. Twice as much moves the roots of a chain, a liquid and a dye by at most 1.4e-6.
@@ -84,4 +86,5 @@ class CoulombExchange(Term):
         k = self._exchange(densities, slack * accuracy.tau_2e, symmetric)
         fields = self.coulomb.fields(densities, looser * slack * accuracy.tau_coulomb, nuclei, factor=2.0)
         dtype = float if symmetric else densities[0].dtype  # a ground state's potential has deep cores
-        return [combine([1.0, -1.0], [j, k.pop(0)], dtype=dtype) for j in fields]
+        difference = partial(combine, [1.0, -1.0], dtype=dtype)
+        return list(side_by_side(difference, ([j, k.pop(0)] for j in fields), densities[0].nbytes))

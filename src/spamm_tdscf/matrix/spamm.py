@@ -323,12 +323,14 @@ class SpammMatrix:
     @_collective
     def max_abs(self) -> float:
         """The largest absolute element."""
+        return float(self.team.collect(self._own_max_abs).max())
+
+    @lazy
+    def _own_max_abs(self) -> float:
         largest = np.abs(self.leaves[self.norms.argmax()]).max() if len(self.norms) else 0.0
         rivals = np.flatnonzero(self.norms > largest)  # no element exceeds its leaf's norm
-        peaks = for_each(
-            lambda span: np.abs(self.leaves[rivals[span]]).max(initial=largest), spans(len(rivals))
-        )
-        return float(self.team.collect(max(peaks)).max())
+        tasks = [rivals[span] for span in spans(len(rivals))]
+        return max(for_each(lambda task: np.abs(self.leaves[task]).max(initial=largest), tasks))
 
     def __matmul__(self, b: "SpammMatrix") -> "SpammMatrix":
         return self.multiply(b) if isinstance(b, SpammMatrix) else NotImplemented

@@ -207,9 +207,8 @@ def _sites(
 
 def _merge(centres: np.ndarray, widths: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct Gaussians, and give one of each. General contractions repeat them many times."""
-    keys = [
-        key.view(np.int64) for key in (*(np.rint(centres.T / SAME_PLACE) + 0.0), widths, owners)
-    ]  # + 0: no -0
+    rounded = np.rint(centres.T / SAME_PLACE) + 0.0  # without -0
+    keys = [key.view(np.int64) for key in (*rounded, widths, owners)]
     mixed = np.zeros(len(widths), np.int64)
     for key in keys:
         mixed = (mixed ^ mixed >> 29 ^ key ^ key >> 32) * 0x2545F4914F6CDD1D

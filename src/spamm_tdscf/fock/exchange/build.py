@@ -78,11 +78,8 @@ class Exchange:
     @heap.trimming()  # the peak of a run
     def _sums(self, densities: Sequence[SpammMatrix], tau: float, symmetric: bool) -> RunningSums:
         """This rank's part of each K, or of its half if the densities are `symmetric`."""
-        windows, pieces, counted = (
-            self._windows(densities, tau),
-            self._division.deal(),
-            self._division.tally(),
-        )
+        windows = self._windows(densities, tau)
+        pieces, counted = self._division.deal(), self._division.tally()
         sides = self._sides(densities, symmetric, pieces, tau)
         sums = RunningSums(densities[0].shape, [min(d.dtype, np.dtype(windows[-1].dtype)) for d in densities])
         if pieces.start < pieces.stop and (tables := self._current_tables()):
@@ -98,7 +95,8 @@ class Exchange:
     def _windows(self, densities: Sequence[SpammMatrix], tau: float) -> list[Window]:
         if not self._fits_single:
             return [Window(tau, np.inf, np.float64)]
-        if max(d.max_abs() for d in densities) * self._largest_bound**2 > (split := tau * SINGLE_RANGE):
+        largest = max(side_by_side(SpammMatrix.max_abs, densities, densities[0].nbytes))
+        if largest * self._largest_bound**2 > (split := tau * SINGLE_RANGE):
             return [Window(tau, split, np.float32), Window(split, np.inf, np.float64)]
         return [Window(tau, np.inf, np.float32)]
 
@@ -125,10 +123,8 @@ class Exchange:
 
 def _add_window(sweep: Sweep, work: list[tuple[Task, slice]], sums: RunningSums, counted: np.ndarray) -> None:
     """Threads beyond one for each task share its densities, and each computes its integrals again."""
-    count, per_density = (
-        min(-(-thread_count() // max(len(work), 1)), len(sums)),
-        len(sweep.sides.own) // len(sums),
-    )
+    count = min(-(-thread_count() // max(len(work), 1)), len(sums))
+    per_density = len(sweep.sides.own) // len(sums)
     groups = list(pairwise(len(sums) * n // count * per_density for n in range(count + 1)))
     jobs = [(task, slice(*group), own) for task, own in work for group in groups]
     for done, (_, sides, own) in zip(in_order(sweep.run, [job[:2] for job in jobs], LEAD), jobs):

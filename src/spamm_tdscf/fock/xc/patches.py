@@ -28,7 +28,7 @@ class Patch(NamedTuple):
     strengths: np.ndarray  # of each shell: the largest product of its norm and another's on a box
 
     def above(self, cutoff: float) -> "Patch":
-        """With only the functions that a pass at this cutoff evaluates. Those are often half of all."""
+        """With only the functions that a pass at this cutoff evaluates."""
         shells, kept = self.boxes.shells.copy(), self.strengths > cutoff
         sizes = shells[:, 4] * kept
         shells[:, 3] = sizes.cumsum() - sizes

@@ -170,18 +170,13 @@ class Quadrature:
         def integrate(task: tuple[Patch, np.ndarray]) -> tuple[Patch, np.ndarray, int]:
             patch, f = task[0].above(lowest), task[1]
             matrices = patch.matrices(changes)
-            largest = np.maximum(matrices.max((1, 2), initial=0), -matrices.min((1, 2), initial=0)).astype(
-                float
-            )
-            cutoffs, out = np.maximum(screening.cutoff / (largest + TINY), lowest), np.zeros(matrices.shape)
-            points = patch.grid.points[screening.bits]
-            return (
-                patch,
-                out,
-                respond_on_boxes(screening.code, points, patch.boxes, f, matrices, cutoffs, out),
-            )
+            largest = np.maximum(matrices.max((1, 2), initial=0), -matrices.min((1, 2), initial=0))
+            cutoffs = np.maximum(screening.cutoff / (largest.astype(float) + TINY), lowest)
+            points, out = patch.grid.points[screening.bits], np.zeros(matrices.shape)
+            products = respond_on_boxes(screening.code, points, patch.boxes, f, matrices, cutoffs, out)
+            return patch, out, products
 
-        pools = [self._pattern.zeros() for _ in densities]
+        pools = for_each(lambda _: self._pattern.zeros(), densities)
         for patch, matrices, products in in_order(integrate, zip(self._patches, f_xc)):
             _scatter_each(patch, matrices, pools)
             _count(patch, products)

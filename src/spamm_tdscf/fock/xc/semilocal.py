@@ -21,9 +21,8 @@ COARSE_INCREMENT_ERROR = 3e-7  # at tighter thresholds the increments need the f
 # By `singlet`. Where f_xc may be coarse, it is also screened this much more loosely, which moves a root of
 # `normal` by about 1e-7 hartree.
 COARSE_KERNEL_SLACK = {True: 100, False: 10}
-# An increment's cutoff follows its step's largest element, and few come near that. So at this many times the
-# cutoff its error in the Fock matrix is still below a tenth of the exchange's.
-STEP_SLACK = 100
+# An increment's cutoff follows its step's largest element, and few come near that.
+INCREMENT_SLACK = 100
 RYDBERG = 0.035  # an exponent below DIFFUSE costs f_xc a level of coarsening, and one below this another
 
 
@@ -39,12 +38,8 @@ class Semilocal(Term):
 
     def __init__(self, setup: Setup, functional: Functional) -> None:
         basis, accuracy = setup.basis, setup.accuracy
-        self._basis, self._functional, self._tau, self._xc_slack = (
-            basis,
-            functional,
-            setup.tau,
-            accuracy.xc_slack,
-        )
+        self._basis, self._functional = basis, functional
+        self._tau, self._xc_slack = setup.tau, accuracy.xc_slack
         self.grid_level = self._full = accuracy.grid_level
         self._coarse = min(COARSE_META_GRID if functional.meta else COARSE_GRID, self._full)
         self._quadrature = partial(Quadrature, basis, functional, tau=accuracy.xc_slack * accuracy.tau_2e)
@@ -67,7 +62,7 @@ class Semilocal(Term):
     def change(self, step: SpammMatrix, memory: _Last, slack: float, step_slack: float) -> Change:
         own_slack = self._own(slack)
         matrix, samples = memory.grid.change(
-            step, memory.samples, own_slack, own_slack * step_slack / slack, STEP_SLACK
+            step, memory.samples, own_slack, own_slack * step_slack / slack, INCREMENT_SLACK
         )
         return Change(matrix, _Last(memory.grid, samples))
 

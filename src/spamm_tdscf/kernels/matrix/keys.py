@@ -67,13 +67,8 @@ def merge_leaves(
         for place in range(operands[owner, 1]):
             pools[at], whose[at], at = leaf_at(operands[owner, 0], place), owner, at + 1
     addresses, owners = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
-    kept, runs, count, first, bound = (
-        np.empty(len(keys), np.int64),
-        np.empty((len(keys), 2), np.int64),
-        0,
-        0,
-        0.0,
-    )
+    kept, runs = np.empty(len(keys), np.int64), np.empty((len(keys), 2), np.int64)
+    count, first, bound = 0, 0, 0.0
     for n in range(len(keys)):
         at = order[n]
         addresses[n], owners[n] = pools[at], whose[at]

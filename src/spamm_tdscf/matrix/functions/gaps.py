@@ -106,9 +106,7 @@ class InverseGaps:
         size, drop = gradient.peak or 1.0, STEP_SLACK * ROUGH_CULL
         r = combine([1 / size], [gradient], drop, np.float32)
         direction = self(r, STEP_SLACK)
-        if (
-            direction.peak < SHORT_STEP and r.peak
-        ):  # it is that of a deep core, and the thresholds would drop it
+        if direction.peak < SHORT_STEP and r.peak:  # a deep core's, which the thresholds would drop
             size *= max(direction.peak, 1 / self._span)
             r = combine([1 / size], [gradient], drop, np.float32)
             direction = self(r, STEP_SLACK / r.peak)
