@@ -33,10 +33,12 @@ def test_only_presets_choose_grids(monkeypatch, xc, basis, options, singlet, lev
     assert (mf.state.grid_level, *used) == levels
 
 
-def test_heavier_atoms_keep_finer_grids():
-    basis = Basis(gto.M(atom="Zn 0 0 0; S 0 0 2.2; O 0 0 -1.8; H 0 1 -2; H 0 1 3", basis="sto-3g", verbose=0))
-    found = {basis.mol.elements[atom]: level for atom, level in zip(basis.atom_order, coarsened(basis, 3, 2))}
-    assert found == {"Zn": 3, "S": 2, "O": 1, "H": 1}
+@pytest.mark.parametrize(("smoothness", "sulphur", "oxygen"), [(2, 2, 1), (1, 3, 2)])
+def test_heavier_atoms_and_a_metals_ligands_keep_finer_grids(smoothness, sulphur, oxygen):
+    basis = Basis(gto.M(atom="Zn 0 0 0; C 0 0 2; S 0 0 3.7; O 0 0 5.2", basis="sto-3g", verbose=0))
+    levels = coarsened(basis, 3, 2, smoothness)
+    found = {basis.mol.elements[atom]: level for atom, level in zip(basis.atom_order, levels)}
+    assert found == {"Zn": 3, "C": 3, "S": sulphur, "O": oxygen}
 
 
 @pytest.mark.slow

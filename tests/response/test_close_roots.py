@@ -34,8 +34,8 @@ def test_davidson_finds_a_cluster_that_the_model_missed(cube, monkeypatch, most_
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         td = st.TDA(mf, singlet=False).run()
-    crowding = [w.category for w in caught if f"states lie within {davidson.CLUSTER}" in str(w.message)]
-    assert crowding == [st.SpectrumWarning] * warned
+    crowding = {w.category for w in caught if f"states lie within {davidson.CLUSTER}" in str(w.message)}
+    assert crowding == ({st.SpectrumWarning} if warned else set())
     assert td.converged[0] and td.e == pytest.approx(exact, rel=1e-4)
     assert len(td._finished().roots.vectors()) > (most_rivals if warned else 8)
 

@@ -21,14 +21,14 @@ from spamm_tdscf.matrix.access.results import here, publish
 from spamm_tdscf.matrix.triples import sandwich
 from spamm_tdscf.response import snapshot as snapshots
 from spamm_tdscf.response.analysis.properties import Properties
-from spamm_tdscf.response.duals import Dual, excitation_parts, norm
+from spamm_tdscf.response.duals import Dual, excitation_parts
 from spamm_tdscf.response.model.guess import Starts
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import Iterate, Record
+from spamm_tdscf.response.refinement import tighter_accuracy
 from spamm_tdscf.response.region import Region
 from spamm_tdscf.response.results import Result, Results
-from spamm_tdscf.response.solvers.davidson import TINY
 from spamm_tdscf.response.solvers.driver import MAX_CYCLE, Method, Solver
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.scf import ground_state
@@ -42,9 +42,6 @@ from spamm_tdscf.scf.steps import Step, call_back
 log = logging.getLogger("spamm_tdscf")
 
 DEGENERATE = 5e-5  # hartree; a guard root is converged to about this
-SENSITIVE = 0.04  # hartree; the presets' thresholds keep their promise for roots down to this
-TIGHTENING_MARGIN = 4  # a second solution is dear, so it is made with room to spare
-MOST_TIGHTENING = 100  # a root at an instability would otherwise ask for thresholds of zero
 TRUSTED_SHARE = 0.9  # of the penalty; the rest is room for an anion's HOMO above zero
 PYSCF_LOWEST_ROOT = 1e-3  # hartree; the default of its positive_eig_threshold
 
@@ -212,22 +209,18 @@ class TDHF(Results, CheckedAttributes):
             )
 
     def _refined(self, orbitals: Orbitals, method: Method, roots: Iterate) -> tuple[Orbitals, Iterate]:
-        """A preset promises a relative error, but thresholds leave an absolute one, times X^2 + Y^2."""
-        softest = min(abs(e) / norm(dual) ** 2 for e, dual in zip(roots.energies, roots.vectors()))
-        if softest > SENSITIVE or not isinstance(
-            self.accuracy or getattr(self.mf, "accuracy", "normal"), str
-        ):
+        is_preset = isinstance(self.accuracy or getattr(self.mf, "accuracy", "normal"), str)
+        if not (is_preset and (accuracy := tighter_accuracy(orbitals.ground, roots))):
             return orbitals, roots
-        factor = min(TIGHTENING_MARGIN * SENSITIVE / max(softest, TINY), MOST_TIGHTENING)
-        log.info("a root is small or close to an instability, so the thresholds tighten %.0f times", factor)
         try:
-            ground = ground_state(self.mf, orbitals.ground.accuracy.tightened(factor))
+            ground = ground_state(self.mf, accuracy)
         except InputError as error:
-            message = f"a root is so small that it needs tighter thresholds, but at those {error}"
+            message = f"a root needs tighter thresholds, but at those {error}"
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
             return orbitals, roots._replace(converged=np.zeros_like(roots.converged))
         tighter = Orbitals(ground, orbitals.region)
-        return tighter, self._solve(tighter, method, tighter.adopted(roots.vectors(), orbitals.holes), None)
+        found = tighter.adopted(roots.vectors(), orbitals.holes)
+        return tighter, self._solve(tighter, method, found, None, refining=True)
 
     def _identity(self, orbitals: Orbitals) -> str:
         ground = orbitals.ground
@@ -237,7 +230,12 @@ class TDHF(Results, CheckedAttributes):
         return " ".join([ground.outline, *settings, *orbitals.region.outline(ground.basis)]) + digests
 
     def _solve(
-        self, orbitals: Orbitals, method: Method, earlier: list[Dual], restart: Snapshot | None
+        self,
+        orbitals: Orbitals,
+        method: Method,
+        earlier: list[Dual],
+        restart: Snapshot | None,
+        refining: bool = False,
     ) -> Iterate:
         identity = self._identity(orbitals)
         stored, earlier = (
@@ -257,7 +255,7 @@ class TDHF(Results, CheckedAttributes):
             iterates = solver.davidson(stored)
         else:
             iterates = solver.iterates(
-                earlier, stored is not None, partial(self._report_guess, identity, orbitals)
+                earlier, refining or stored is not None, partial(self._report_guess, identity, orbitals)
             )
         for roots in iterates:
             self.n_iterations, self.n_builds = self.n_iterations + 1, operator.n_builds

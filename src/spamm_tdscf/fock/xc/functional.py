@@ -87,11 +87,8 @@ class Functional:
         parts = [self._checked(number) for number, _ in terms]
         self.meta = any(part.family in META_GGA_FAMILIES for part in parts)
         spare = [2 if SMOOTH.fullmatch(part.name) else 0 if "SCAN" in part.name else 1 for part in parts]
-        self.exchange, self.semilocal, self.smoothness = (
-            self._exact_exchange(),
-            bool(terms),
-            min(spare, default=0),
-        )
+        self.exchange, self.semilocal = self._exact_exchange(), bool(terms)
+        self.smoothness = min(spare, default=0)
         if not all(map(math.isfinite, (*self.exchange, *(factor for _, factor in terms)))):
             raise self._refusal("has a coefficient that is not a finite number")
         return parts

@@ -93,14 +93,14 @@ class Semilocal(Term):
     def _levels(self, accuracy: Accuracy, singlet: bool) -> Levels:
         """Those of f_xc."""
         fewer = min(accuracy.response_coarsening, self._harmless_coarsening(singlet))
-        return coarsened(self._basis, self._full, fewer)
+        return coarsened(self._basis, self._full, fewer, self._functional.smoothness)
 
     def _own(self, slack: float) -> float:
         """The early cycles' slack does not add to xc_slack: together they could drown a weak direction."""
         return max(slack / self._xc_slack, min(slack, 1.0))
 
     def _harmless_coarsening(self, singlet: bool) -> int:
-        """The levels that f_xc can spare. Triplets, and states in the density's tail, feel the grid most."""
+        """The levels that f_xc may spare. Triplets, and states in the density's tail, feel the grid most."""
         softest = self._basis.shells.exponents.min()
         by_basis = 0 if softest < RYDBERG else 1 if softest < DIFFUSE else 2
-        return min(self._functional.smoothness, by_basis, 2 if singlet else 1)
+        return min(by_basis, 2 if singlet else 1)
