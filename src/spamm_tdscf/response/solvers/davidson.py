@@ -47,6 +47,7 @@ MORE_ENVELOPES = 2  # beyond one for each root that is followed in a band
 NEW_TRANSFER = 0.8  # of its length; with less outside the space, the model has found it already
 NEW_GUARDS = 2  # at a time, since the first may fall into the cluster too
 PROBES = 3  # a root is missed only if it is faint in all of them
+POLISHING = 2  # iterations of the probes in which the wanted roots take steps too
 SMALLEST_STEP = 300  # times the threshold; smaller steps are scaled up, or they would come back as noise
 MINOR_SIZE = 0.25  # for the vectors of roots above the cluster: they need less precision, and so cost less
 NOISIEST = (8, 15)  # a root whose weights are so much longer than its peak is built again: wanted, or not
@@ -154,7 +155,9 @@ class Davidson:
             if last_weights:
                 newest = abs(weights[:, :, -len(last_weights) :]).max(axis=(1, 2)) * sizes / peaks
                 self.boost *= max(newest[: len(guards)].max() / LONGEST_STEP, 1.0)
-            active = np.flatnonzero(errors > allowed).tolist()
+            # An intruder may hold some of a close partner, which its residual points to but hardly shows.
+            polished = wanted if self.probing and surprises.intruders and self.age <= POLISHING else 0
+            active = np.flatnonzero((errors > allowed) | (np.arange(len(errors)) < polished)).tolist()
             steps = self._steps(active, roots, found, peaks, sizes)
             roots = [_Root(0.0 if k in active else r.residual, r.fall, None) for k, r in enumerate(roots)]
             if self.in_band and any(surprises) and self.age % AMPLIFIED == 0:
