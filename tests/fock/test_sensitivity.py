@@ -46,12 +46,12 @@ def diffuse():
     return st.RHF(mole("butadiene", "6-31+g")).run()
 
 
-def test_a_preset_does_less_work_and_keeps_its_promise(diffuse):
+def test_a_presets_thresholds_do_less_work_and_keep_its_promise(diffuse):
     exact, used = dense.roots(dense.ground(diffuse.mol), 3).e, diffuse.state.accuracy
     assert used.conditioning_slack > 30 and used.loosest_tau_2e == pytest.approx(1e-7)
     (energies, weighted), (_, uniform) = (
         recorded(st.TDHF(st.RHF(diffuse.mol, accuracy), 3).kernel)
-        for accuracy in ("normal", replace(used, conditioning_slack=1))
+        for accuracy in (used, replace(used, conditioning_slack=1))  # only a preset's name would refine
     )
     assert energies == pytest.approx(exact, rel=1e-4) and weighted["quartets"] < uniform["quartets"]
 
