@@ -54,6 +54,7 @@ def test_a_presets_thresholds_do_less_work_and_keep_its_promise(diffuse):
         for accuracy in (used, replace(used, conditioning_slack=1))  # only a preset's name would refine
     )
     assert energies == pytest.approx(exact, rel=1e-4) and weighted["quartets"] < uniform["quartets"]
+    assert st.TDHF(diffuse, 3).kernel() == pytest.approx(exact, rel=1e-4)
 
 
 def test_a_response_with_thresholds_of_its_own_is_not_loosened_further(diffuse):
