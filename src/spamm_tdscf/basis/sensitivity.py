@@ -18,7 +18,7 @@ COMPACT = 1.25  # hartree; a function with more kinetic energy is no large part 
 
 
 def _atomic_numbers(mol: gto.Mole) -> np.ndarray:
-    """For each of PySCF's shells, with the electrons of an ECP."""
+    """For each of PySCF's shells, with the electrons of an ECP; 0 on a ghost atom."""
     return np.array([gto.charge(element) for element in mol.elements])[mol._bas[:, gto.ATOM_OF]]
 
 

@@ -11,10 +11,6 @@ from spamm_tdscf.kernels.simd.lanes import Index, Lanes, Vec, index, total
 from spamm_tdscf.kernels.simd.native import prefetch, routine
 
 
-def _floats(v: Lanes, address: ir.Value) -> ir.Value:
-    return v.builder.inttoptr(address, v.scalar.as_pointer())
-
-
 def _set_bits(b: ir.IRBuilder, mask: ir.Value) -> Iterator[ir.Value]:
     """A `for` over the places of the ones in a mask that is not zero."""
     left, body, done = cgutils.alloca_once_value(b, mask), b.append_basic_block(), b.append_basic_block()
@@ -37,7 +33,7 @@ def sum_of_products(b: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) -
     pair is prefetched meanwhile, so `pairs` has one row more than `count`.
     """
     v = Lanes(b, bits)
-    c, pairs, weights = _floats(v, arguments[0]), v.integers(arguments[1]), Lanes(b, 64).floats(arguments[2])
+    c, pairs, weights = v.floats_at(arguments[0]), v.integers(arguments[1]), Lanes(b, 64).floats(arguments[2])
     across = LEAF // v.width if v.avx512 else 1
     down = 16 // across if v.avx512 else 4
     line = CACHE_LINE * 8 // bits
@@ -45,7 +41,7 @@ def sum_of_products(b: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) -
         v.clear(c, LEAF * LEAF // v.width)
         for pair in v.repeat(arguments[3]):
             entry = v.advance(pairs, pair, 3)
-            left, right, *ahead = (_floats(v, v.read(entry, n)) for n in (0, 1, 3, 4))
+            left, right, *ahead = (v.floats_at(v.read(entry, n)) for n in (0, 1, 3, 4))
             mask, weight = v.read(entry, 2), v.splat(v.narrow(v.read(weights, pair)))
             for strip in v.repeat(LEAF // down):
                 for leaf, offset in product(ahead, range(0, down * LEAF, line)):
@@ -114,7 +110,7 @@ def line_norms(b: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) -> Non
 
     with v.flushing_denormals():
         for n in v.repeat(arguments[2]):
-            leaf, norms = v.advance(_floats(v, arguments[1]), n, LEAF * LEAF), v.advance(out, n, 2 * LEAF)
+            leaf, norms = v.advance(v.floats_at(arguments[1]), n, LEAF * LEAF), v.advance(out, n, 2 * LEAF)
             columns = v.zeros(across)
             for strip in v.repeat(across):
                 rows, sums = v.advance(leaf, strip, v.width * LEAF), []
@@ -134,7 +130,7 @@ def line_norms(b: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) -> Non
 def transpose_leaf(b: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) -> None:
     """(out, leaf)"""
     v = Lanes(b, bits, pitch=LEAF)
-    out, leaf = (_floats(v, address) for address in arguments)
+    out, leaf = (v.floats_at(address) for address in arguments)
     for i in v.repeat(LEAF // v.width):
         for j in v.repeat(LEAF // v.width):
             source = v.advance(v.advance(leaf, i, v.width * LEAF), j, v.width)
@@ -147,7 +143,7 @@ def transpose_leaf(b: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) ->
 def leaf_times_vector(b: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) -> None:
     """(out, leaf, vector): out += leaf @ vector in float64, for a leaf of `bits`."""
     v, stored = Lanes(b, 64), Lanes(b, bits)
-    out, leaf, vector = _floats(v, arguments[0]), _floats(stored, arguments[1]), _floats(v, arguments[2])
+    out, leaf, vector = v.floats_at(arguments[0]), stored.floats_at(arguments[1]), v.floats_at(arguments[2])
     parts = [v.load(vector, j) for j in range(LEAF // v.width)]
 
     def load(row: ir.Value, j: int) -> Vec:

@@ -13,18 +13,13 @@ TILE = 4  # leaves that share each load of another
 
 
 def _leaves(v: Lanes, table: ir.Value) -> list[ir.Value]:
-    return [v.builder.inttoptr(v.read(table, k), v.scalar.as_pointer()) for k in range(TILE)]
-
-
-def _in_one_register(b: ir.IRBuilder, bits: int) -> Lanes:
-    v = Lanes(b, bits)
-    return v if v.avx512 else Lanes(b, bits, size=256)
+    return [v.floats_at(v.read(table, k)) for k in range(TILE)]
 
 
 @routine("ppp")
 def tile_of_dots(b: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) -> None:
     """(out, xs, ys): out[i, j] = the dot of leaf xs[i] with leaf ys[j], in float64."""
-    v, out = _in_one_register(b, bits), Lanes(b, 64).floats(arguments[0])
+    v, out = Lanes(b, bits).in_one_register(), Lanes(b, 64).floats(arguments[0])
     xs, ys = (_leaves(v, v.integers(table)) for table in arguments[1:])
     span = TILE if v.avx512 else TILE // 2  # the sums must stay in registers
     for first in range(0, TILE, span):
@@ -44,7 +39,7 @@ def tile_of_sums(b: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) -> N
 
     `squares` gets their squared norms, in float64.
     """
-    v = _in_one_register(b, bits)
+    v = Lanes(b, bits).in_one_register()
     outs, terms, weights = (
         _leaves(v, v.integers(arguments[0])),
         v.integers(arguments[1]),
@@ -55,7 +50,7 @@ def tile_of_sums(b: ir.IRBuilder, arguments: Sequence[ir.Value], bits: int) -> N
     for strip in v.repeat(LEAF * LEAF // (span * v.width)):
         sums = v.zeros(TILE * span)
         for k in v.repeat(arguments[3]):
-            term = v.skip(b.inttoptr(v.read(terms, k), v.scalar.as_pointer()), strip, span)
+            term = v.skip(v.floats_at(v.read(terms, k)), strip, span)
             values = [v.load(term, j) for j in range(span)]
             for i in range(TILE):
                 weight = v.broadcast(v.advance(weights, k, TILE), i)

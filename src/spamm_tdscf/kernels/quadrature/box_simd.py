@@ -162,7 +162,7 @@ def tile_products(lanes: Lanes, left: ir.Value, right: ir.Value, components: int
 
     The components of `left` follow each other, and those of `right` are `stride` apart.
     """
-    lanes = lanes if lanes.avx512 else Lanes(lanes.builder, lanes.bits, size=256)
+    lanes = lanes.in_one_register()
     span = TILE if lanes.avx512 else TILE // 2  # the sums must stay in registers
     tile, found = list(product(range(TILE), range(span))), lanes.scratch(TILE * TILE)
     for across in lanes.repeat(TILE // span):

@@ -78,6 +78,10 @@ class Lanes:
         """How many of these vectors the CPU can hold."""
         return 32 if self.avx512 else 16 * 256 // (self.width * self.bits)
 
+    def in_one_register(self) -> "Lanes":
+        """Vectors as long as this CPU's own."""
+        return self if self.avx512 else Lanes(self.builder, self.bits, size=256)
+
     def by_register(self) -> Iterator["Lanes"]:
         """A `for` over the parts of the vectors that take one register each, for code that would spill."""
         part = Lanes(self.builder, self.bits, self.pitch, VECTOR_BITS if self.avx512 else 256)
@@ -88,6 +92,9 @@ class Lanes:
     def floats(self, pointer: ir.Value) -> ir.Value:
         """A routine's pointer argument, as a pointer to this precision's floats."""
         return self.builder.bitcast(pointer, self.scalar.as_pointer())
+
+    def floats_at(self, address: ir.Value) -> ir.Value:
+        return self.builder.inttoptr(address, self.scalar.as_pointer())
 
     def integers(self, pointer: ir.Value) -> ir.Value:
         return self.builder.bitcast(pointer, INDEX.as_pointer())
