@@ -67,6 +67,24 @@ class _Root(NamedTuple):
     step: Dual | None  # None once it is locked
 
 
+class _Survey(NamedTuple):
+    """What an iteration has found of the roots that it follows, and then of the spares."""
+
+    omega: np.ndarray
+    weights: np.ndarray
+    roots: list[_Root]
+    followed: int
+    errors: np.ndarray
+    allowed: np.ndarray
+    peaks: np.ndarray
+    sizes: np.ndarray  # the peaks at which they are built
+    is_noisy: np.ndarray
+
+    def settled(self) -> np.ndarray:
+        """A root's rank is certain only once all those above it have settled."""
+        return np.logical_and.accumulate(((self.errors <= self.allowed) & ~self.is_noisy)[::-1])[::-1]
+
+
 class Davidson:
     def __init__(
         self, operator: Liouvillian, guesses: Guesses, starts: Starts, resumed: Sequence[Dual] = ()
@@ -95,9 +113,7 @@ class Davidson:
         self.block = len(self._waiting)
 
     def run(self) -> Iterator[Iterate]:
-        wanted, progress = self.wanted, _Progress()
-        roots: list[_Root] = []
-        last_weights: list[np.ndarray] = []
+        progress, roots, last_weights = _Progress(), list[_Root](), list[np.ndarray]()
         self.space.extend(self._waiting, self.operator.images(self._waiting))
         self._waiting = []
         self._add_transfers(self.space.ritz())
@@ -111,77 +127,85 @@ class Davidson:
                 self._add_guards(found, surprises)
                 found, roots, last_weights, progress = self.space.ritz(), [], [], _Progress()
                 unguarded = self._lacks_a_guard(found, surprises := self._surprises(found))
-            guards, self.age = self._guards(found), self.age + 1
-            count = len(guards) if self.in_band else max(len(guards), self.block)
-            omega, weights = found.omega[:count], found.weights[:count]
-            roots = self._examine(omega, weights, roots)
-            errors, allowed = self._errors(omega, np.array([root.fall for root in roots]), guards, surprises)
-            peaks = np.array([peak(dual) for dual in self.space.combinations(weights, rough=True)])
-            sizes = np.where(np.arange(len(omega)) < self._cluster_end(found), 1.0, MINOR_SIZE)
-            noise = np.linalg.norm(weights, axis=2).max(1) * sizes / peaks
-            noise[len(guards) :] = 0  # a spare's energy need not be precise
-            is_noisy = noise > np.where(np.arange(len(omega)) < wanted, *NOISIEST)
-            stalled = progress.stalled(omega, errors / allowed, allowed)
-            log.debug("omega %s, errors %s, allowed %s, noise %s", omega, errors, allowed, noise)
-            # A root's rank is certain only once all those above it have settled.
-            settled = np.logical_and.accumulate(((errors <= allowed) & ~is_noisy)[::-1])[::-1]
+            self.age += 1
+            now = self._survey(found, roots, surprises)
+            roots = now.roots
+            stalled = progress.stalled(now.omega, now.errors / now.allowed, now.allowed)
             probes_due = self.must_probe or surprises.intruders > self.answered.intruders
-            at_rest = stalled or settled.all()
-            if unguarded or probes_due:
-                settled[:] = False
-            final = self._stepped(omega, weights, roots) if settled.all() else None
-            yield Iterate(
-                omega[:wanted],
-                np.array([root.residual for root in roots[:wanted]]),
-                errors[:wanted],
-                settled[:wanted] & (found.stiffness > 0),
-                final.copy if final else partial(self._vectors, weights),
-                omega[wanted] if len(omega) > wanted else np.inf,
-            )
-            if probes_due and at_rest:
+            settled = now.settled() & (not (unguarded or probes_due))
+            yield self._iterate(now, settled, found.stiffness > 0)
+            if probes_due and (stalled or now.settled().all()):
                 self._probe(found, surprises)
                 roots, last_weights, progress = [], [], _Progress()
-                continue
-            if stalled or settled.all():
-                if self._cluster_end(found) >= wanted + MOST_RIVALS and not self.guess_has_warned:
+            elif stalled or settled.all():
+                if self._cluster_end(found) >= self.wanted + MOST_RIVALS and not self.guess_has_warned:
                     warn_of_crowding(CLUSTER)
                 return
-            if unguarded:
-                continue
-            if is_noisy.any():
+            elif not unguarded and now.is_noisy.any():
                 self._rebuild(found)
                 roots, last_weights = [], []
-                continue
-            if last_weights:
-                newest = abs(weights[:, :, -len(last_weights) :]).max(axis=(1, 2)) * sizes / peaks
-                self.boost *= max(newest[: len(guards)].max() / LONGEST_STEP, 1.0)
-            # An intruder may hold some of a close partner, which its residual points to but hardly shows.
-            polished = wanted if self.probing and surprises.intruders and self.age <= POLISHING else 0
-            active = np.flatnonzero((errors > allowed) | (np.arange(len(errors)) < polished)).tolist()
-            steps = self._steps(active, roots, found, peaks, sizes)
-            roots = [_Root(0.0 if k in active else r.residual, r.fall, None) for k, r in enumerate(roots)]
-            if self.in_band and any(surprises) and self.age % AMPLIFIED == 0:
-                steps[:0] = self._other_envelopes(weights[0], len(guards) + MORE_ENVELOPES)
-            weights = self._make_room(steps, found, len(guards), last_weights)
-            last_weights = [weights[k] for k in active]
-            steps = self._new_parts(steps)
-            self.space.extend(steps, self.operator.images(steps))
-            if not steps:
-                progress.idle = PATIENCE
-            del steps
+            elif not unguarded:
+                last_weights, has_grown = self._step(found, now, surprises, last_weights)
+                progress.idle = progress.idle if has_grown else PATIENCE
+            del now  # its roots may still hold their steps
 
-    def _steps(
-        self, active: list[int], roots: list[_Root], found: Ritz, peaks: np.ndarray, sizes: np.ndarray
-    ) -> list[PackedDual]:
-        """Those of the `active` roots. Any that were locked are examined again, in `roots` too."""
+    def _survey(self, found: Ritz, before: list[_Root], surprises: Surprises) -> _Survey:
+        guards = self._guards(found)
+        count = len(guards) if self.in_band else max(len(guards), self.block)
+        omega, weights = found.omega[:count], found.weights[:count]
+        roots, ranking = self._examine(omega, weights, before), np.arange(len(omega))
+        errors, allowed = self._errors(omega, np.array([root.fall for root in roots]), guards, surprises)
+        peaks = np.array([peak(dual) for dual in self.space.combinations(weights, rough=True)])
+        sizes = np.where(ranking < self._cluster_end(found), 1.0, MINOR_SIZE)
+        noise = np.linalg.norm(weights, axis=2).max(1) * sizes / peaks
+        noise[len(guards) :] = 0  # a spare's energy need not be precise
+        log.debug("omega %s, errors %s, allowed %s, noise %s", omega, errors, allowed, noise)
+        is_noisy = noise > np.where(ranking < self.wanted, *NOISIEST)
+        return _Survey(omega, weights, roots, len(guards), errors, allowed, peaks, sizes, is_noisy)
+
+    def _iterate(self, now: _Survey, settled: np.ndarray, is_stable: bool) -> Iterate:
+        wanted = self.wanted
+        final = self._stepped(now.omega, now.weights, now.roots) if settled.all() else None
+        return Iterate(
+            now.omega[:wanted],
+            np.array([root.residual for root in now.roots[:wanted]]),
+            now.errors[:wanted],
+            settled[:wanted] & is_stable,
+            final.copy if final else partial(self._vectors, now.weights),
+            now.omega[wanted] if len(now.omega) > wanted else np.inf,
+        )
+
+    def _step(
+        self, found: Ritz, now: _Survey, surprises: Surprises, last_weights: list[np.ndarray]
+    ) -> tuple[list[np.ndarray], bool]:
+        """Extend the space. Returns the weights of the roots that stepped, and whether anything was new."""
+        if last_weights:
+            newest = abs(now.weights[:, :, -len(last_weights) :]).max(axis=(1, 2)) * now.sizes / now.peaks
+            self.boost *= max(newest[: now.followed].max() / LONGEST_STEP, 1.0)
+        # An intruder may hold some of a close partner, which its residual points to but hardly shows.
+        polished = self.wanted if self.probing and surprises.intruders and self.age <= POLISHING else 0
+        active = np.flatnonzero((now.errors > now.allowed) | (np.arange(len(now.roots)) < polished)).tolist()
+        steps = self._taken_steps(active, now)
+        if self.in_band and any(surprises) and self.age % AMPLIFIED == 0:
+            steps[:0] = self._other_envelopes(now.weights[0], now.followed + MORE_ENVELOPES)
+        weights = self._make_room(steps, found, now.followed, last_weights)
+        steps = self._new_parts(steps)
+        self.space.extend(steps, self.operator.images(steps))
+        return [weights[k] for k in active], bool(steps)
+
+    def _taken_steps(self, active: list[int], now: _Survey) -> list[PackedDual]:
+        """Those of the `active` roots, examined again if they were locked. No root keeps its step."""
+        roots = now.roots
         unlocked = [k for k in active if not roots[k].step]
-        for k, root in zip(unlocked, self._examine(found.omega[unlocked], found.weights[unlocked], [])):
+        for k, root in zip(unlocked, self._examine(now.omega[unlocked], now.weights[unlocked], [])):
             roots[k] = root
 
         def sized(k: int) -> PackedDual:
-            return self.space.pack(self._sized(roots[k].step, peaks[k], sizes[k]))
+            return self.space.pack(self._sized(roots[k].step, now.peaks[k], now.sizes[k]))
 
-        return list(self.model.side_by_side(sized, active))
+        steps = list(self.model.side_by_side(sized, active))
+        roots[:] = [_Root(0.0 if k in active else r.residual, r.fall, None) for k, r in enumerate(roots)]
+        return steps
 
     def _other_envelopes(self, weights: np.ndarray, count: int) -> list[PackedDual]:
         """A root times the slowest waves. Out of noise it has any envelope, which local steps hardly mend."""
