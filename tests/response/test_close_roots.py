@@ -33,9 +33,9 @@ def test_davidson_finds_a_cluster_that_the_model_missed(cube, monkeypatch, most_
     mf, exact = cube
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        td = st.TDA(mf, singlet=False).run()
-    crowding = {w.category for w in caught if f"states lie within {davidson.CLUSTER}" in str(w.message)}
-    assert crowding == ({st.SpectrumWarning} if warned else set())
+        td = st.TDA(mf, singlet=False, accuracy=mf.state.accuracy).run()  # the preset would solve twice
+    crowding = [w.category for w in caught if f"states lie within {davidson.CLUSTER}" in str(w.message)]
+    assert crowding == [st.SpectrumWarning] * warned
     assert td.converged[0] and td.e == pytest.approx(exact, rel=1e-4)
     assert len(td._finished().roots.vectors()) > (most_rivals if warned else 8)
 

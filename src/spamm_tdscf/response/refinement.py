@@ -30,19 +30,23 @@ def tighter_accuracy(ground: GroundState, roots: Iterate) -> Accuracy | None:
     """That of a second solution, or None if these roots keep the preset's promise."""
     accuracy, duals = ground.accuracy, roots.vectors()[: len(roots.energies)]
     # A preset promises a relative error, but thresholds leave an absolute one, times X^2 + Y^2.
-    softest = min(abs(e) / norm(dual) ** 2 for e, dual in zip(roots.energies, duals))
+    softest, factor = min(abs(e) / norm(dual) ** 2 for e, dual in zip(roots.energies, duals)), 1.0
     if softest <= SENSITIVE:
         factor = min(TIGHTENING_MARGIN * SENSITIVE / max(softest, TINY), MOST_TIGHTENING)
         log.info("a root is small or close to an instability, so the thresholds tighten %.0f times", factor)
-        return accuracy.tightened(factor)
-    if max(magnifications(ground, [dual[0] for dual in duals])) < MOST_MAGNIFIED:
-        return None
-    log.info("a root magnifies the errors of exchange, so its threshold tightens %d times", FINER_EXCHANGE)
+        accuracy = accuracy.tightened(factor)
+    if factor < FINER_EXCHANGE and max(magnifications(ground, [x for x, *_ in duals])) >= MOST_MAGNIFIED:
+        log.info("a root magnifies the errors of exchange, so that tightens %d times", FINER_EXCHANGE)
+        accuracy = _with_finer_exchange(accuracy, FINER_EXCHANGE / factor)
+    return None if accuracy is ground.accuracy else accuracy
+
+
+def _with_finer_exchange(accuracy: Accuracy, factor: float) -> Accuracy:
     return replace(
         accuracy,
-        tau_2e=accuracy.tau_2e / FINER_EXCHANGE,
-        tau_pair=accuracy.tau_pair / FINER_EXCHANGE,
-        xc_slack=accuracy.xc_slack * FINER_EXCHANGE,
+        tau_2e=accuracy.tau_2e / factor,
+        tau_pair=accuracy.tau_pair / factor,
+        xc_slack=accuracy.xc_slack * factor,
     )
 
 
