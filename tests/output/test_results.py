@@ -61,6 +61,8 @@ def test_two_readers_get_the_orbitals_back(tmp_path, cart, ecp):
     metric = other.mo.coeffs.T @ compute_overlap(other.obasis, other.atcoords) @ other.mo.coeffs
     assert metric == pytest.approx(np.eye(4), abs=1e-7)
     assert list(other.atnums) == [1, 53]
+    assert [line.split()[2] for line in path.read_text().splitlines()[3:5]] == ["1", "53"]  # for viewers
+    assert ("[core]\n2 : 28" in path.read_text()) == bool(ecp)
 
 
 def test_every_result_reaches_the_table_the_json_the_files_and_the_plot(command, tmp_path, pair, figures):

@@ -1,6 +1,7 @@
 """Natural transition orbitals as Molden files."""
 
 import io
+import re
 from functools import cached_property
 from pathlib import Path
 
@@ -42,7 +43,12 @@ class MoldenWriter:
     def _header(self) -> str:
         text = io.StringIO()
         molden.header(self.mol, text, ignore_h=False)
-        return text.getvalue()
+        # PySCF gives the charge that an ECP leaves, where viewers read the element. [core] has the rest.
+        return re.sub(
+            r"(?m)^([A-Z][a-z]? +\d+ +)\d+ ",
+            lambda atom: f"{atom[1]}{gto.charge(atom[1].split()[0])} ",
+            text.getvalue(),
+        )
 
 
 def _norms(mol: gto.Mole) -> np.ndarray:
