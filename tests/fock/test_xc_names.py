@@ -9,7 +9,7 @@ from pyscf import dft, gto, lib
 
 import spamm_tdscf as st
 from spamm_tdscf.fock.xc import Functional
-from spamm_tdscf.fock.xc.names import SPELLINGS, WITH_DISPERSION
+from spamm_tdscf.fock.xc.names import SPELLINGS, WITH_DISPERSION, settled_by_pyscf
 
 WATER = "O 0 0 0.1; H 0 0.76 -0.5; H 0.1 -0.76 -0.5"
 PBE, TPSS, PW91 = "Perdew, Burke & Ernzerhof", "Tao, Perdew, Staroverov & Scuseria", "Perdew & Wang 91"
@@ -165,3 +165,29 @@ def test_thresholds_of_ones_own_do_not_quietly_coarsen_a_meta_ggas_grid(command)
         "run", "helium.xyz", "--basis", "6-31g", "--xc", "tpss", "--tau-mtx", "1e-5", "--json", "-"
     )
     assert json.loads(out)["accuracy"]["grid_level"] == 5
+
+
+@pytest.mark.parametrize(
+    ("xc", "cause"),
+    [
+        *((name, "no exchange") for name in (",lyp", "gga_c_pbe", "lda_c_vwn", ",0.2*vwn+0.8*lyp")),
+        ("lda", "exchange alone"),
+        *((name, "correlation twice") for name in ("pbe0,pbe", "b3lyp,lyp", "b3lyp5,vwn")),
+        *((name, "give omega") for name in ("LC-BLYP", "lcblyp", "LC-BLYP-D3", "lc_bop", "LC-PBEOP")),
+    ],
+)
+def test_half_a_functional_or_an_ambiguous_one_is_refused(xc, cause):
+    with pytest.raises(st.InputError, match=cause):
+        Functional(xc)
+
+
+def test_what_is_stated_in_full_is_taken():
+    assert Functional("LC-BLYP", 0.47).exchange == (0, 1, 0.47)
+    assert Functional("LC-BLYP", 0.33).exchange == Functional("hyb_gga_xc_lc_blyp").exchange == (0, 1, 0.33)
+    for name in ("slater", "lda,", "hf,lyp", "lda,vwn", "b3lyp,"):
+        assert dft.libxc.parse_xc(Functional(name)._code) == dft.libxc.parse_xc(name)
+
+
+@pytest.mark.parametrize("name", ["lda", "lc_blyp", "LCBOP", "lc_pbeop", "b3lyp"])
+def test_an_ambiguous_name_can_be_taken_as_pyscf_reads_it(name):
+    assert dft.libxc.parse_xc(Functional(settled_by_pyscf(name))._code) == dft.libxc.parse_xc(name)

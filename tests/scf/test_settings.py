@@ -61,8 +61,8 @@ def test_a_minus_that_is_meant_subtracts():
     for name in ("b3lyp-0.1*HF", "b3lyp + 0.9*HF - HF", "1e-1*HF + b88, lyp"):
         assert Functional(name).exchange.full == pytest.approx(0.1)
     assert Functional("cam-b3lyp + 0.1*b88").exchange.omega == 0.33
-    with pytest.warns(InputWarning, match="minus"):
-        assert Functional("b3lyp+0.9*HF-HF").exchange.full == pytest.approx(0.1)
+    with pytest.raises(InputError, match="minus"):
+        Functional("b3lyp+0.9*HF-HF")
 
 
 @pytest.mark.parametrize(

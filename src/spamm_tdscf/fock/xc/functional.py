@@ -12,7 +12,7 @@ from pyscf import lib
 
 from spamm_tdscf.errors import InputError, InputWarning
 from spamm_tdscf.fock.exact_exchange import ExactExchange
-from spamm_tdscf.fock.xc.names import meaning, nearest
+from spamm_tdscf.fock.xc.names import meaning, nearest, omegas_in_use
 
 SUPPORTED = "LDAs, GGAs, meta-GGAs, and their global and range-separated hybrids are supported"
 DOUBLE_HYBRID = re.compile(r"B2(GP|K|T)?[-_]?PLYP|MPW2[-_]?PLYP|DSD|XYG|PWPB95|MP2|[-_0I]DH\b|PBE0[-_]2\b")
@@ -26,7 +26,8 @@ SMOOTH = re.compile(  # no fitted series, whose second derivatives oscillate
 )
 
 # Values from libxc's header
-META_GGA_FAMILIES, KINETIC_KIND = {4, 64}, 3
+META_GGA_FAMILIES = {4, 64}
+EXCHANGE_KIND, CORRELATION_KIND, KINETIC_KIND = 0, 1, 3
 HAS_ENERGY, HAS_SECOND_DERIVATIVES, THREE_DIMENSIONAL = 1 << 0, 1 << 2, 1 << 7
 RANGE_SEPARATED = 1 << 8 | 1 << 11
 NON_LOCAL, YUKAWA, LAPLACIAN = 1 << 10, 1 << 9 | 1 << 12, 1 << 15
@@ -59,6 +60,8 @@ class Functional:
         parts = [] if self._code == "HF" else self._read()  # spares Hartree-Fock the import of libxc
         if omega is not None:
             self._tune(omega, parts)
+        elif in_use := omegas_in_use(self._code):
+            raise self._refusal(f"has no agreed range parameter ({in_use}); give omega (--omega)")
         if dispersion or any(FITTED_WITH_DISPERSION.search(part.name) for part in parts):
             message = f"the total energy lacks the dispersion term of {self.name}; excitations do not need it"
             warnings.warn(message, InputWarning, stacklevel=1)
@@ -91,7 +94,21 @@ class Functional:
         self.smoothness = min(spare, default=0)
         if not all(map(math.isfinite, (*self.exchange, *(factor for _, factor in terms)))):
             raise self._refusal("has a coefficient that is not a finite number")
+        self._check_whole(parts, [factor for _, factor in terms])
         return parts
+
+    def _check_whole(self, parts: list[Component], factors: list[float]) -> None:
+        """PySCF also takes the name of one half of a functional, and adds up whatever a comma joins."""
+        if self._code == "LDA":
+            raise self._refusal(
+                "is exchange alone in PySCF, but not in other programs; write 'svwn5' for the whole LDA, "
+                "or 'slater' for its exchange"
+            )
+        if not any(self.exchange) and all(part.kind == CORRELATION_KIND for part in parts):
+            raise self._refusal("has no exchange; join one to it with a comma, as in 'b88,lyp'")
+        correlation = sum(factor for part, factor in zip(parts, factors) if part.kind != EXCHANGE_KIND)
+        if "," in self.name and round(correlation, 6) > 1 and not re.search(r"[+*]", self.name):
+            raise self._refusal("counts correlation twice; only exchange goes before the comma")
 
     def _tune(self, omega: float, parts: list[Component]) -> None:
         if isinstance(omega, Real) and omega == self.exchange.omega:
@@ -190,10 +207,6 @@ class Functional:
             if _terms(joined) == _terms(code):
                 continue
             fault = "has a hyphen that PySCF reads as a minus sign"
-            if re.search(r"[+*]", code) and not _terms(joined):  # a formula, so a minus is likely meant
-                message = f"the functional {self.name!r} {fault}; blanks around it say that this is meant"
-                warnings.warn(message, InputWarning, stacklevel=3)
-                continue
             meant = next((repr(x) for x in (joined, fused, paired) if _terms(x)), "'exchange,correlation'")
             raise self._refusal(f"{fault}; write {meant}, or put blanks around the sign to subtract")
 

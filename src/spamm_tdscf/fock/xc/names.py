@@ -1,4 +1,4 @@
-"""Functionals as other programs spell them. They overrule PySCF only for B98, and B97s with dispersion."""
+"""Functionals as other programs spell them. They overrule PySCF for B98, VWN, and B97s with dispersion."""
 
 import difflib
 import re
@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 # libxc's functional, or its exchange and correlation: the names in Gaussian, ORCA, Turbomole and Q-Chem
 SPELLINGS = {
-    "LDA_X,LDA_C_VWN": "SVWN5 S-VWN",
-    "LDA_X,LDA_C_VWN_RPA": "SVWN3 S-VWN_GAUSSIAN",
+    "LDA_X,LDA_C_VWN": "SVWN5 S-VWN VWN5 VWN",
+    "LDA_X,LDA_C_VWN_RPA": "SVWN3 S-VWN_GAUSSIAN VWN3 LSDA",
     "LDA_X,LDA_C_PW": "PWLDA",
     "GGA_X_B88,GGA_C_LYP": "B-LYP",
     "GGA_X_B88,GGA_C_P86VWN": "B-P B-P86 BVP86",
@@ -51,6 +51,12 @@ WITH_DISPERSION = {
     "HYB_MGGA_XC_WB97M_V": "WB97M-D3(BJ) WB97M-D4 WB97M-D4REV",
     "HYB_MGGA_X_CF22D,MGGA_C_CF22D": "CF22D",
 }
+# Gaussian's prefix LC- always means 0.47, and other programs follow one paper or another.
+OPEN_OMEGA = {
+    "LCBLYP": "0.47 in Gaussian, 0.33 in ORCA and PySCF",
+    "LCBOP": "0.47 in PySCF, 0.33 in its first paper",
+    "LCPBEOP": "0.33 in PySCF, 0.47 by Gaussian's LC-",
+}
 DISPERSION_SUFFIX = re.compile(r"(-D|[- ]?G?D[234](M?(BJ|ZERO|OP)?|M?\((BJ|0|ZERO|OP|CSO)\)))$")
 REFITTED = re.compile(r"W?B97[XM]?|SSB|OTPSS")  # with another dispersion term, each is another functional
 COMMON = (
@@ -88,6 +94,17 @@ def meaning(name: str) -> Meaning:
     if stem in (code, "") or REFITTED.fullmatch(stem) or "GGA_" in code or stem.endswith("_"):
         return Meaning(code)
     return meaning(stem)._replace(dispersion=True)
+
+
+def omegas_in_use(code: str) -> str | None:
+    """For a name that programs give different range parameters."""
+    return OPEN_OMEGA.get(_bare(code))
+
+
+def settled_by_pyscf(name: str) -> str:
+    """A ground state from PySCF has settled what an ambiguous name means."""
+    code = _bare(name.strip().upper())
+    return "LDA_X" if code == "LDA" else f"HYB_GGA_XC_LC_{code[2:]}" if code in OPEN_OMEGA else name
 
 
 def nearest(name: str) -> list[str]:
