@@ -53,10 +53,8 @@ def test_objects_bring_their_positions_and_charge():
         (molecule("H2O"), {"basis": ""}, "unknown basis"),
         (molecule("H2O"), {"basis": "cc-pv5z"}, "g functions"),
         (molecule("H2O"), {"ecp": "nonsense"}, "unknown ECP"),
-        (molecule("H2O"), {"basis": "ccecp-cc-pvdz"}, "needs an effective core potential"),
         (IODIDE, {"basis": "6-31g"}, "no functions for I"),
-        (IODIDE, {"basis": "def2-svp"}, "no core functions for I.*--ecp def2-svp"),
-        (IODIDE, {"basis": "lanl2dz"}, "ECP"),
+        (IODIDE, {"basis": "3-21g", "ecp": "lanl2dz"}, "all-electron basis"),
         (42, {}, "expected a path"),
     ],
 )
@@ -70,8 +68,6 @@ def test_an_ecp_goes_to_the_elements_that_it_covers(capfd):
     assert st.read_molecule(molecule("H2O"), "def2-svp", ecp="def2-svp").nelectron == 10
     assert st.read_molecule(IODIDE, "3-21g").nelectron == 54
     assert capfd.readouterr() == ("", "")
-    with pytest.warns(st.InputWarning, match="all-electron basis"):
-        st.read_molecule(IODIDE, "3-21g", ecp="lanl2dz")
 
 
 def test_text_in_the_place_of_a_name_is_never_evaluated(tmp_path, monkeypatch):

@@ -150,8 +150,6 @@ def test_ma_def2_svp_has_every_shell_of_def2_svp():
     for atom in "H 0 0 0; F 0 0 0.92", "Zn 0 0 0":
         plain = gto.M(atom=atom, basis="def2-svp")
         assert st.read_molecule(plain, "ma-def2-SVP").nao == plain.nao + 4
-    with pytest.raises(st.InputError, match="ECP"):
-        st.read_molecule(gto.M(atom="Hg 0 0 0", basis="def2-svp"), "ma-def2-svp")
 
 
 @pytest.mark.parametrize(
@@ -166,7 +164,8 @@ def test_ma_def2_svp_has_every_shell_of_def2_svp():
     ],
 )
 def test_the_advised_ecp_is_accepted(basis, element, electrons):
-    with pytest.raises(st.InputError, match="--ecp") as refusal:
-        st.read_molecule(ase.Atoms(element), basis)
-    advised = re.search(r"--ecp (\S+)", str(refusal.value))[1]
-    assert st.read_molecule(ase.Atoms(element), basis, ecp=advised).nelectron == electrons
+    assert st.read_molecule(ase.Atoms(element), basis).nelectron == electrons
+    with pytest.raises(st.InputError, match="ecp=") as refusal:
+        st.RHF(gto.M(atom=element, basis=basis))
+    advised = re.search(r"ecp='(.+)'", str(refusal.value))[1]
+    assert st.RHF(gto.M(atom=element, basis=basis, ecp=advised)).mol.nelectron == electrons

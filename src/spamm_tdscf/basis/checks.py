@@ -72,18 +72,32 @@ def check_positions(positions: np.ndarray, name: AtomName) -> None:
         )
 
 
-def has_core_functions(mol: gto.Mole, atom: int) -> bool:
-    """Whether the atom's s functions can hold the 1s electron of its bare nucleus."""
-    shells = [shell for shell in mol.atom_shell_ids(atom) if mol.bas_angular(shell) == 0]
-    charge = gto.charge(mol.atom_pure_symbol(atom))
+def holds_1s(shells: list[list[Any]], charge: int) -> bool:
+    """Whether an atom's shells, in PySCF's lists, can hold the 1s electron of its bare nucleus."""
+    tables = [np.array([row for row in shell[1:] if np.ndim(row)]) for shell in shells if shell[0] == 0]
     needed = 0.8 if charge <= 54 else 0.45  # relativistic contractions miss more of a heavy atom's 1s
-    return bool(shells) and _share_of_1s(mol, shells, charge) > needed
+    return charge <= 2 or (bool(tables) and _share_of_1s(tables, charge) > needed)
 
 
-def _share_of_1s(mol: gto.Mole, shells: list[int], charge: int) -> float:
+def ecp_made_for(basis: str, element: str) -> str | None:
+    """PySCF keeps an ECP under the name of one basis of a family. Only a name that it can load is given."""
+    name = re.sub(r"[-_ ]", "", basis.lower())
+    parent = re.sub(r"^(?:unc|aug|ma)", "", name).replace("pwcv", "pv")
+    family = re.sub(r"(?:aug)?(?:ccp)?v.z$", "", parent).replace(
+        "qavgvszps", "ecpqvszp"
+    )  # ccECP, BFD, q-vSZP
+    for candidate in name, parent, family, *["def2-svp"] * parent.startswith("def2"):
+        file = gto.basis.ALIAS.get(candidate.replace("-", ""))
+        readable = isinstance(file, str) and file.endswith(".dat") and not os.path.isfile(candidate)
+        if readable and gto.basis.load_ecp(candidate, element):
+            return candidate
+    return None
+
+
+def _share_of_1s(tables: list[np.ndarray], charge: int) -> float:
     """The lowest one-electron level in these s shells, over its exact value -Z^2 / 2."""
-    exponents = np.concatenate([mol.bas_exp(s) for s in shells])
-    contraction = block_diag(*(mol._libcint_ctr_coeff(s) for s in shells))
+    exponents = np.concatenate([table[:, 0] for table in tables])
+    contraction = block_diag(*(table[:, 1:] * table[:, :1] ** 0.75 for table in tables))
     total = np.add.outer(exponents, exponents)
     overlap = (np.pi / total) ** 1.5
     energy = 3 * np.outer(exponents, exponents) / total * overlap - 2 * np.pi * charge / total
@@ -113,23 +127,13 @@ def _check_basis(mol: gto.Mole) -> None:
         name = _basis_name(mol, label, element)
         if not name or charges[atom] != gto.charge(element) or charges[atom] <= 2:
             continue
-        if gto.mole.bse_predefined_ecp(name, element)[0] or not has_core_functions(mol, atom):
+        shells = mol._basis.get(label) or mol._basis[element]
+        if gto.mole.bse_predefined_ecp(name, element)[0] or not holds_1s(shells, charges[atom]):
+            advice = f": ecp={own!r}" if (own := ecp_made_for(name, element)) else ""
             raise InputError(
                 f"the basis {name} has no core functions for {element}, so it needs an effective core "
-                f"potential (ECP); give the one that it was made for{_ecp_advice(name, element)}"
+                f"potential (ECP); give the Mole the one that it was made for{advice}"
             )
-
-
-def _ecp_advice(basis: str, element: str) -> str:
-    """PySCF keeps an ECP under the name of one basis of a family. Only a name that it can load is given."""
-    parent = re.sub(r"^(?:unc|aug|ma)[-_ ]?", "", basis.lower()).replace("pwcv", "pv")
-    family = re.sub(r"[-_ ]?(?:aug)?[-_ ]?(?:cc[-_ ]?p)?v.z$", "", parent)  # ccECP and BFD
-    for name in basis.lower(), parent, family, *["def2-svp"] * parent.startswith("def2"):
-        file = gto.basis.ALIAS.get(re.sub("[-_ ]", "", name))
-        readable = isinstance(file, str) and file.endswith(".dat") and not os.path.isfile(name)
-        if readable and gto.basis.load_ecp(name, element):
-            return f": --ecp {name}"
-    return ", which PySCF's library does not have under this basis's name"
 
 
 def _basis_name(mol: gto.Mole, label: str, element: str) -> str | None:

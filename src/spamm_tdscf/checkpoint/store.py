@@ -14,6 +14,7 @@ from pyscf import gto
 from spamm_tdscf.calculation import Calculation
 from spamm_tdscf.checkpoint.archive import Archive, Snapshot, read_attributes, read_snapshot, write_archive
 from spamm_tdscf.errors import InputError, InputWarning, SpectrumWarning
+from spamm_tdscf.molecule.basis_sets import in_pyscfs_sets
 from spamm_tdscf.molecule.formula import formula
 from spamm_tdscf.runtime import budget, ledger, ranks
 from spamm_tdscf.scf.environment import Environment
@@ -34,8 +35,9 @@ class Checkpoint:
     """The latest state of the ground state and of the response, in one file.
 
     Making one refuses a file that is damaged or belongs to another calculation, and does not touch it.
-    With a `window`, the response is a spectrum. That and the excited states have a place each. All ranks
-    call every method together, and rank 0 alone touches the file.
+    With a `window`, the response is a spectrum. That and the excited states have a place each. Stating the
+    functional's `own_omega` is the same as leaving it out. All ranks call every method together, and rank 0
+    alone touches the file.
     """
 
     def __init__(
@@ -46,8 +48,9 @@ class Checkpoint:
         environment: Environment = VACUUM,
         *,
         window: str = "",
+        own_omega: float | None = None,
     ) -> None:
-        self.path = path
+        self.path, self._untuned = path, f"(omega={own_omega})"
         self._identity = _identity(mol, calculation) | {"environment": _surroundings(environment)}
         self._place, self._wish = "spectrum" if window else "response", _wish(calculation, window)
         self._stored: dict[str, Any] = {}
@@ -159,9 +162,32 @@ class Checkpoint:
         for key, ours in self._identity.items():
             theirs = str(self._stored.get(key))
             (old, _, old_digest), (new, _, new_digest) = theirs.partition(" #"), ours.partition(" #")
-            if (old_digest or old) != (new_digest or new):
+            if (old_digest or old).removesuffix(self._untuned) != (new_digest or new).removesuffix(
+                self._untuned
+            ):
                 values = f" ({old}, not {new})" if old != new else ""
                 raise InputError(f"the checkpoint {self.path} was written for another {key}{values}")
+
+
+def in_stored_sets(path: Path, mol: gto.Mole, calculation: Calculation) -> gto.Mole:
+    """The molecule in PySCF's version of its basis and ECP, if the file at `path` was made in that."""
+    for older, changed in in_pyscfs_sets(mol, calculation.basis, calculation.ecp):
+        try:
+            stored = read_attributes(path)
+        except InputError:
+            break  # making the Checkpoint says why
+        identity = _identity(older, calculation)
+        if all(str(stored.get(key))[-64:] == identity[key][-64:] for key in ("basis", "ECP")):  # the digests
+            if changed:
+                warnings.warn(
+                    f"the checkpoint {path} was made in PySCF's older version of {calculation.basis} for "
+                    f"{', '.join(changed)}, and the run goes on in that; for the Basis Set Exchange's "
+                    "current set, name another checkpoint",
+                    InputWarning,
+                    stacklevel=2,
+                )
+            return older
+    return mol
 
 
 def _identity(mol: gto.Mole, calculation: Calculation) -> dict[str, str]:

@@ -172,11 +172,11 @@ def _add_job_options(job: argparse.ArgumentParser, states: bool) -> None:
     """Those for single `states`, or else those for a spectrum."""
     add = job.add_argument_group("molecule").add_argument
     add("file", type=Path, metavar="FILE", help="XYZ, PDB, mmCIF, SDF, MOL2, GRO, Gaussian, ORCA and others")
-    add("--basis", required=True, metavar="NAME", help="PySCF's name, such as 3-21g or def2-svp")
+    add("--basis", required=True, metavar="NAME", help="a name, such as 3-21g or def2-svp, or a file")
     add("--charge", type=int, metavar="N", help="default: what the file states, else 0")
     add("--unit", metavar="{angstrom,bohr}", help="default: what the file states, else angstrom")
     add("--cart", action="store_true", help="Cartesian functions (6d, 10f) in place of spherical ones")
-    add("--ecp", metavar="NAME", help="effective core potential, such as def2-svp")
+    add("--ecp", metavar="NAME", help="effective core potential or its file; default: the basis's own")
 
     add = job.add_argument_group("environment").add_argument
     add("--point-charges", type=Path, metavar="FILE", help="rows of q x y z in angstrom, or PQR")

@@ -1,5 +1,7 @@
 """The molecule and its surroundings, from the files and options of a job."""
 
+import logging
+import re
 from typing import Any
 
 from spamm_tdscf.cli.request import Request
@@ -16,6 +18,13 @@ def read_inputs(request: Request) -> tuple[dict[str, Any], dict[str, Any]]:
     mol = build_molecule(
         geometry, request.basis, request.charge, unit=request.unit, cart=request.cart, ecp=request.ecp
     )
+    if request.checkpoint and request.checkpoint.is_file():
+        from spamm_tdscf.checkpoint.store import in_stored_sets
+
+        mol = in_stored_sets(request.checkpoint, mol, request)
+    if cores := [f"{core} of {element}" for element, (core, _) in mol._ecp.items() if core]:
+        log = logging.getLogger("spamm_tdscf")
+        log.info("an ECP replaces core electrons: %s", ", ".join(cores), extra={"phase": "input"})
     charges = None if geometry.point_charges is None else from_table(geometry.point_charges)
     if request.point_charges:
         given = read_point_charges(request.point_charges)
@@ -28,5 +37,10 @@ def read_inputs(request: Request) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def _solvent(option: str | None) -> object:
     """Names may hold commas too, as 1,4-dioxane does."""
+    if re.fullmatch(r"\d+,\d+", option or ""):
+        raise InputError(
+            f"--solvent {option} may be one number with a decimal comma; give the static and the optical "
+            "dielectric constant with decimal points, as in 78.36,1.78"
+        )
     numbers = [number(part.strip()) for part in (option or "").split(",")]
     return option if None in numbers else tuple(numbers)

@@ -76,5 +76,6 @@ class Request(Calculation):
                 new[os.path.realpath(folder)] = option, folder
         outputs += new.values()
         check_outputs(outputs, self.file)
-        if self.point_charges:
-            check_outputs(outputs, self.point_charges)
+        for source in self.point_charges, self.basis, self.ecp:
+            if source and os.path.isfile(source):
+                check_outputs(outputs, Path(source))

@@ -51,7 +51,9 @@ def open_checkpoint(mf: RHF, request: Request, window: str = "") -> "Checkpoint 
         return None
     from spamm_tdscf.checkpoint.store import Checkpoint
 
-    return Checkpoint(request.checkpoint, mf.mol, request, mf.environment, window=window)
+    functional = mf._functional()
+    own_omega = request.omega if functional and not functional.tuned_omega else None
+    return Checkpoint(request.checkpoint, mf.mol, request, mf.environment, window=window, own_omega=own_omega)
 
 
 def ground_state(mf: RHF, checkpoint: "Checkpoint | None") -> None:

@@ -11,9 +11,9 @@ import numpy as np
 from pyscf import gto
 from pyscf.data.nist import BOHR
 
-from spamm_tdscf.basis.checks import check_molecule, check_positions, has_core_functions, is_periodic
+from spamm_tdscf.basis.checks import check_molecule, check_positions, is_periodic
 from spamm_tdscf.errors import InputError
-from spamm_tdscf.molecule.basis_sets import checked_basis, checked_ecp
+from spamm_tdscf.molecule.basis_sets import basis_and_ecp
 from spamm_tdscf.molecule.formats import read_geometry
 from spamm_tdscf.molecule.formats.xyz_comment import read_info, with_atomic_sums
 from spamm_tdscf.molecule.geometry import UNITS, Geometry, check_atom_count
@@ -38,7 +38,7 @@ def read_molecule(
 
     The file may be XYZ (plain, extended or Tinker), PDB, PQR, PDBQT, mmCIF, GRO, SDF/MOL, MOL2, a Z-matrix,
     Turbomole, or an input or output of Gaussian or ORCA.
-    `basis` and `ecp` are names from PySCF or the Basis Set Exchange, in any case; `cart` asks for Cartesian
+    `basis` and `ecp` are names, in any case, or files, and a basis brings its own ECP; `cart` means Cartesian
     functions. `charge` and `unit` ("angstrom" or "bohr") default to what the file states, else to 0 and
     angstrom, and contradicting the file is an error. Faults raise InputError, and doubts an InputWarning.
     """
@@ -75,21 +75,14 @@ def build_molecule(
 
     symbols = [SYMBOLS[z] for z in numbers]
     elements = sorted(set(symbols))
-    mol = gto.Mole(verbose=0, unit=unit, cart=bool(cart), basis=checked_basis(basis, elements))
+    mol = gto.Mole(verbose=0, unit=unit, cart=bool(cart), **basis_and_ecp(basis, ecp, elements))
     mol.atom = list(zip(symbols, geometry.positions.tolist()))
-    mol.ecp = checked_ecp(ecp, elements) if ecp else {}
     mol.build(dump_input=False, parse_arg=False, spin=None)  # the spin follows the electrons
     mol.charge, mol.spin = charge or 0, 0
     if geometry.residues:
         attach_residues(mol, geometry.residues)
     with _naming(geometry.source):
         check_molecule(mol)
-    for element in mol.ecp:
-        atom = symbols.index(element)
-        if mol.atom_nelec_core(atom) > 2 and has_core_functions(mol, atom):
-            geometry.warn(
-                f"the ECP {ecp} replaces the core of {element}, but {basis} is an all-electron basis"
-            )
     return mol
 
 
