@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from pyscf import gto
 
-from spamm_tdscf.molecule import structures
+from spamm_tdscf import structures
 from spamm_tdscf.molecule.formats import read_geometry
 from spamm_tdscf.molecule.geometry import Geometry
 from spamm_tdscf.molecule.reader import build_molecule

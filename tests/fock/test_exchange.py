@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from pyscf import gto, scf
+from pyscf_terms import PyscfCoulombExchange
 from scipy import sparse
 
 import spamm_tdscf as st
@@ -10,7 +11,6 @@ from spamm_tdscf.fock.coulomb_exchange import CoulombExchange
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.exchange import Exchange
 from spamm_tdscf.fock.exchange.batches import Batches
-from spamm_tdscf.fock.reference import PyscfCoulombExchange
 from spamm_tdscf.fock.term import Setup
 from spamm_tdscf.runtime import ledger, threads
 

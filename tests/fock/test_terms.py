@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from pyscf import dft, gto, scf
+from pyscf_terms import PyscfCoulombExchange
 
 from spamm_tdscf import RHF, RKS, TDA, TDHF, InputError
 from spamm_tdscf.basis.one_electron import dipole
 from spamm_tdscf.fock.coulomb_exchange import CoulombExchange
-from spamm_tdscf.fock.reference import PyscfCoulombExchange
 from spamm_tdscf.fock.term import FixedTerm
 from spamm_tdscf.matrix import combine
 from spamm_tdscf.runtime import ledger

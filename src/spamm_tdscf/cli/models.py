@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
+from spamm_tdscf import structures
 from spamm_tdscf.cli.console import Console
 from spamm_tdscf.cli.request import STANDARD_OUTPUT
-from spamm_tdscf.molecule import structures
 from spamm_tdscf.runtime.files import atomic_file, check_outputs
 
 _FAMILIES: dict[str, Any] = {
