@@ -64,12 +64,23 @@ def test_other_names_of_the_input_are_refused(tmp_path):
             check_outputs([("--json", tmp_path / name)], source)
 
 
-def test_only_the_partial_files_of_dead_runs_are_removed(tmp_path):
-    dead, alive = (tmp_path / f".run.h5.{pid}.partial" for pid in (99_999_999, os.getppid()))
-    dead.touch()
-    alive.touch()
+def test_only_partial_files_that_have_long_stopped_growing_are_removed(tmp_path):
+    """No process here has the number of the live one, which another machine is writing."""
+    dead, alive = (tmp_path / f".run.h5.{name}.partial" for name in (os.getppid(), 99_999_999))
+    for path, age in (dead, 86_400), (alive, 60):
+        path.touch()
+        os.utime(path, (path.stat().st_mtime - age,) * 2)
     check_outputs([("--checkpoint", tmp_path / "run.h5")])
     assert list(tmp_path.iterdir()) == [alive]
+
+
+def test_two_writers_with_one_process_number_do_not_meet(tmp_path):
+    with atomic_file(path := tmp_path / "result") as slow:
+        slow.write(b"slow")
+        check_outputs([("--json", path)])
+        with atomic_file(path) as quick:
+            quick.write(b"quick")
+    assert (path.read_text(), list(tmp_path.iterdir())) == ("slow", [path])
 
 
 @pytest.fixture

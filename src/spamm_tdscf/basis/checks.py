@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 from pyscf import gto
+from pyscf.data.nist import BOHR
 from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 
 from spamm_tdscf.errors import InputError
 
 HIGHEST_L = 4
-COINCIDENT = 0.1 / gto.mole.param.BOHR  # bohr; no bond in any state is as short as 0.1 angstrom
+COINCIDENT = 0.1 / BOHR  # bohr; no bond in any state is as short as 0.1 angstrom
 FARTHEST = 1e7  # bohr; beyond this, rounding a coordinate moves the energy
 
 AtomName = Callable[[int], str]
@@ -65,7 +66,7 @@ def check_positions(positions: np.ndarray, name: AtomName) -> None:
     distances, neighbours = KDTree(positions).query(positions, k=[2])
     closest = int(distances.argmin())
     if distances[closest, 0] < COINCIDENT:
-        gap = distances[closest, 0] * gto.mole.param.BOHR
+        gap = distances[closest, 0] * BOHR
         raise InputError(
             f"{name(closest)} and {name(neighbours[closest, 0])} nearly coincide: "
             f"they are {gap:.2g} angstrom apart"

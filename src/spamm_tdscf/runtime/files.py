@@ -4,11 +4,13 @@ import glob
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from spamm_tdscf.errors import InputError
+
+ABANDONED = 3600  # seconds since a partial file last grew; no writer pauses so long
 
 
 def check_outputs(outputs: list[tuple[str, Path]], source: Path | None = None) -> None:
@@ -37,24 +39,25 @@ def is_stream(path: Path) -> bool:
 
 @contextmanager
 def atomic_file(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is complete and on the disk."""
-    with _writing(path):
-        if is_stream(path):
-            with path.open("ab") as stream:
-                yield stream
-            return
-        target = _target(path)
-        partial = _partial(target)
-        try:
-            with partial.open("x+b") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target, partial)
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
+    """An output that a user named, which may be a link or a stream. A failure is an InputError."""
+    with _writing(path), path.open("ab") if is_stream(path) else replacing(_target(path)) as file:
+        yield file
+
+
+@contextmanager
+def replacing(target: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `target` only once it is complete and on the disk."""
+    partial = _partial(target)
+    try:
+        with partial.open("x+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, partial)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -73,24 +76,26 @@ def _probe(target: Path) -> None:
         raise IsADirectoryError("it is a folder")
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError("the file is read-only")
-    _remove_leftovers(target)
     partial = _partial(target)
     partial.touch(exist_ok=False)
+    now = partial.stat().st_mtime  # by the disk's clock, from which a node's may differ
     partial.unlink()
+    _remove_leftovers(target, now)
 
 
-def _remove_leftovers(target: Path) -> None:
-    """A run that is killed while writing leaves its partial file, which may be gigabytes."""
-    import psutil
+def _remove_leftovers(target: Path, now: float) -> None:
+    """A run that is killed while writing leaves its partial file, which may be gigabytes.
 
+    Only its age shows that on a shared disk, where the writer may be a process of another machine.
+    """
     for leftover in target.parent.glob(f".{glob.escape(target.name)}.*.partial"):
-        process = leftover.name[len(target.name) + 2 : -len(".partial")]
-        if process.isdecimal() and (int(process) == os.getpid() or not psutil.pid_exists(int(process))):
-            leftover.unlink(missing_ok=True)
+        with suppress(OSError):  # it is another user's, or has just been finished
+            if now - leftover.stat().st_mtime > ABANDONED:
+                leftover.unlink()
 
 
 def _partial(target: Path) -> Path:
-    return target.with_name(f".{target.name}.{os.getpid()}.partial")
+    return target.with_name(f".{target.name}.{os.urandom(6).hex()}.partial")
 
 
 def _target(path: Path) -> Path:

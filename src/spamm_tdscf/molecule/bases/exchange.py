@@ -10,6 +10,7 @@ from pyscf import gto
 
 from spamm_tdscf.molecule.bases import numbers
 from spamm_tdscf.molecule.bases.numbers import BasisSet
+from spamm_tdscf.runtime.cache import cache_root, fingerprint, read_entry, write_entry
 
 
 def letters(name: str) -> str:
@@ -25,8 +26,6 @@ def names() -> list[str]:
 
 def look_up(name: str, elements: Collection[str]) -> BasisSet | None:
     """The latest version of a set, for those of the elements that it has. None if the name is not known."""
-    from spamm_tdscf.kernels.cache import cache_root, fingerprint, read_entry, write_entry
-
     code = [Path(file).read_text(encoding="utf-8") for file in (__file__, numbers.__file__)]
     key = fingerprint([version("basis_set_exchange"), *code, letters(name), *sorted(elements)])
     if (stored := read_entry(path := cache_root() / "basis_sets" / key)) is None:
