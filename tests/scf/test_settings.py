@@ -111,6 +111,16 @@ def test_a_subclass_is_judged_by_its_fock_matrix(method):
     assert ground_state(in_field(0)).energy == pytest.approx(scf.RHF(mol).kernel(), abs=1e-5)
 
 
+@pytest.mark.parametrize(("xc", "omega"), [("svwn", None), ("lc_wpbe", 0.3)])
+def test_a_subclass_of_rks_that_only_logs_is_adopted(xc, omega):
+    class Logged(dft.rks.RKS):
+        def get_fock(self, *args, **options):
+            return super().get_fock(*args, **options)
+
+    theirs = having(Logged(water(), xc), **{"omega": omega} if omega else {}).run()
+    assert ground_state(theirs).energy == pytest.approx(theirs.e_tot, abs=1e-5)
+
+
 def test_own_grid_warns_and_an_omega_of_zero_is_refused():
     theirs = dft.RKS(water(), "lc_wpbe")
     theirs.grids.level, theirs.omega = 1, 0.4

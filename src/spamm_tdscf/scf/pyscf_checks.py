@@ -90,7 +90,9 @@ def _check_fock(mf: Any, tolerance: float) -> None:
         return
     plain = plain_class(mf.mol)
     if kohn_sham:
-        plain.xc, plain.grids, plain.omega = mf.xc, mf.grids, mf.omega
+        plain.xc, plain.grids = mf.xc, mf.grids
+        if mf.omega is not None:  # PySCF's setter takes only numbers
+            plain.omega = mf.omega
     core, overlap, density = mf.get_hcore(), mf.get_ovlp(), np.asarray(mf.make_rdm1())
     theirs = mf.get_fock(core, overlap, mf.get_veff(mf.mol, density), density)
     difference = abs(theirs - core - plain.get_veff(mf.mol, density)).max()
