@@ -139,6 +139,25 @@ print(json.dumps(dict(
     assert 0.5 < found["weight"] <= 1
 
 
+@pytest.mark.parametrize("level", ["multiple", "funneled"])
+def test_a_rank_answers_from_within_a_scripts_own_calls_of_mpi(level, monkeypatch):
+    """At mpi4py's default level, Open MPI 4 has no one-sided calls over TCP."""
+    monkeypatch.setenv("MPI4PY_RC_THREAD_LEVEL", level)
+    each = reports(
+        2,
+        """
+if MPI.Query_thread() == MPI.THREAD_MULTIPLE:
+    MPI.Win = None
+mol = st.read_molecule("waters.xyz", "6-31g")
+mf = st.RHF(mol, "loose", comm=world).run()
+electrons = np.sum(mf.make_rdm1() * mol.intor("int1e_ovlp")) if world.rank else None
+report(electrons=electrons, threaded=MPI.Win is None)
+MPI.Finalize()
+""",
+    )
+    assert each[1] == {"electrons": pytest.approx(30, abs=1e-3), "threaded": level == "multiple"}
+
+
 def test_ranks_that_ask_together_fetch_no_whole_matrix():
     each = reports(
         2,

@@ -1,4 +1,4 @@
-"""Arrays that any rank can read alone, by MPI's one-sided calls.
+"""Arrays that any rank can read alone.
 
 A script may ask for a result on one rank while the others go on, or end. So a rank's memory stays until
 every rank has let go of it, and at exit the ranks wait for each other.
@@ -15,12 +15,13 @@ import numpy as np
 
 from spamm_tdscf.runtime import transfer
 from spamm_tdscf.runtime.ranks import EAGER_SECONDS, Team
+from spamm_tdscf.runtime.remote import OneSided, Served, exposed, stop_serving
 
 ALIGNMENT = 64  # bytes, of each array
 
 
 class _Open(NamedTuple):
-    window: Any
+    remote: OneSided | Served
     comm: Any  # a duplicate that lasts as long as the window, whatever the user does with theirs
     user: Any
     owner: "weakref.ref[Window]"
@@ -33,8 +34,6 @@ class Window:
     """Holds `copies` of each rank's arrays. All ranks make it together, with arrays of like types."""
 
     def __init__(self, team: Team, arrays: Sequence[np.ndarray]) -> None:
-        from mpi4py import MPI
-
         close_unused(team)
         sizes = np.array([-(-array.nbytes // ALIGNMENT) * ALIGNMENT for array in arrays], np.int64)
         memory = np.empty(sizes.sum() + ALIGNMENT, np.uint8)
@@ -43,24 +42,19 @@ class Window:
         for copy, array in zip(self.copies, arrays):
             copy[...] = array
         self._index = team.swap([(starts, [array.shape for array in arrays])] * team.size)
-        self._rank, self._window = team.rank, MPI.Win.Create(memory, comm=team.comm)
-        _open.append(_Open(self._window, team.comm.Dup(), team.comm, weakref.ref(self)))
+        self._rank, self._remote = team.rank, exposed(memory, comm := team.comm.Dup())
+        _open.append(_Open(self._remote, comm, team.comm, weakref.ref(self)))
         _close_at_exit()
 
     def read(self, number: int) -> list[np.ndarray]:
-        """That array of every rank. The others answer whenever they are within a call of MPI."""
-        from mpi4py import MPI
-
+        """That array of every rank."""
         found = []
         for rank, (starts, shapes) in enumerate(self._index):
             if rank == self._rank:
                 found.append(self.copies[number])
                 continue
             found.append(np.empty(shapes[number], self.copies[number].dtype))
-            self._window.Lock(rank, MPI.LOCK_SHARED)
-            for start, piece in transfer.pieces(found[-1]):
-                self._window.Get(piece, rank, int(starts[number]) + start)
-            self._window.Unlock(rank)
+            self._remote.read(rank, int(starts[number]), found[-1])
         return found
 
 
@@ -76,7 +70,7 @@ def close_unused(team: Team) -> None:
 def _close(entry: _Open) -> None:
     _open[:] = [other for other in _open if other is not entry]
     transfer.wait([entry.comm.Ibarrier()], EAGER_SECONDS)  # answers the others' reading meanwhile
-    entry.window.Free()
+    entry.remote.close()
     entry.comm.Free()
 
 
@@ -88,6 +82,7 @@ def _close_at_exit() -> None:
     def close_all(*_: object) -> None:
         while _open and not hasattr(sys, "last_value"):  # after an uncaught error the others may never come
             _close(_open[0])
+        stop_serving()
 
     def before_exit() -> None:
         if not MPI.Is_finalized():
