@@ -1,16 +1,10 @@
 import os
-import random
-import time
-from collections import defaultdict
-from itertools import count
 
 import pytest
 from threadpoolctl import threadpool_limits
 
 from spamm_tdscf.cli.command import main
 from spamm_tdscf.runtime import threads
-
-FIRST_START = pytest.StashKey[float]()
 
 
 @pytest.fixture
@@ -30,25 +24,3 @@ def command(tmp_path, monkeypatch, capsys):
 
     with threadpool_limits():
         yield command
-
-
-def pytest_addoption(parser):
-    parser.addoption("--draw", metavar="SEED", help="run the tests in an order drawn from this seed")
-    parser.addoption("--draw-seconds", type=float, help="start no test after this time")
-
-
-@pytest.hookimpl(trylast=True)  # after -m and -k have chosen
-def pytest_collection_modifyitems(config, items):
-    """The functions take turns, so that one with hundreds of cases does not crowd out the others."""
-    if (seed := config.getoption("--draw")) is not None:
-        random.Random(seed).shuffle(items)
-        turns = defaultdict(count)
-        items.sort(key=lambda item: next(turns[item.nodeid.partition("[")[0]]))
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_runtest_setup(item):
-    if (seconds := item.config.getoption("--draw-seconds")) is not None:
-        now = time.monotonic()
-        if now - item.config.stash.setdefault(FIRST_START, now) > max(seconds, 0):
-            pytest.skip("the draw's time is spent")
