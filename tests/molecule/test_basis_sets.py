@@ -112,6 +112,7 @@ def test_only_the_outdated_element_differs_from_pyscfs_molecule():
         ("I", "lanl2dz", "def2-ecp", "replaces 28 electrons of I.*core of 46"),
         ("Cu", "def2-svp", "sdd", "all-electron"),
         ("O", "3-21g", "ccecp", "all-electron"),
+        ("La", "def2-svp", "sdd", "does not cover La"),
         ("O", "3-21g", "6-31g", "unknown ECP"),
         ("I", "minao", None, "no core functions"),
         *(("O", name, None, "relativistic") for name in ("x2c-SVPall", "cc-pVDZ-DK", "ANO-RCC-MB", "ano")),

@@ -171,11 +171,12 @@ class Checkpoint:
 
 def in_stored_sets(path: Path, mol: gto.Mole, calculation: Calculation) -> gto.Mole:
     """The molecule in PySCF's version of its basis and ECP, if the file at `path` was made in that."""
-    for older, changed in in_pyscfs_sets(mol, calculation.basis, calculation.ecp):
-        try:
-            stored = read_attributes(path)
-        except InputError:
-            break  # making the Checkpoint says why
+    candidates = list(in_pyscfs_sets(mol, calculation.basis, calculation.ecp))
+    try:
+        stored = read_attributes(path) if candidates else {}  # which reads the whole file
+    except InputError:
+        return mol  # making the Checkpoint says why
+    for older, changed in candidates:
         identity = _identity(older, calculation)
         if all(str(stored.get(key))[-64:] == identity[key][-64:] for key in ("basis", "ECP")):  # the digests
             if changed:

@@ -44,7 +44,12 @@ def basis_and_ecp(basis: Source, ecp: Source | None, elements: Collection[str]) 
             "does def2-svpd with diffuse functions"
         )
     _check_diffuse(basis, own)
-    ecps = own.ecps | (_load(ecp, "ECP", elements).ecps if ecp else {})
+    given = _load(ecp, "ECP", elements).ecps if ecp else {}
+    if ecp and own.ecps and not given:
+        raise InputError(
+            f"the ECP {ecp} does not cover {', '.join(own.ecps)}; without it, {basis} brings its own"
+        )
+    ecps = own.ecps | given
     for element in elements:
         _check_core(basis, own, ecp, ecps[element][0] if element in ecps else 0, element)
     return {"basis": _in_pyscfs_form(basis, own), "ecp": _ecps_in_pyscfs_form(ecp or basis, ecps)}
