@@ -18,7 +18,7 @@ FILES = {
     "titled": "2\ntwo charges\n-8D-1 3.0 -100.5 0.25 O\n0.4 0 0 3 H\n",
     "pqr": "ATOM      1  O   HOH     1       3.000-100.500   0.250 -0.8000 1.7000\n"
     "ATOM 2 H HOH 1 0.0 0.0 3.0 0.4 1.0\n",
-    "gaussian": f"#p hf charge\n\ntitle\n\n0 1\n{ATOMS}\n3.0 -100.5 0.25 -0.8\n0 0 3 0.4\n\n",
+    "gaussian": f"#p hf charge nosymm\n\ntitle\n\n0 1\n{ATOMS}\n3.0 -100.5 0.25 -0.8\n0 0 3 0.4\n\n",
     "orca": f'%pointcharges "one.pc"\n* xyz 0 1\n{ATOMS}Q -0.8 3.0 -100.5 0.25\n*\n',
 }
 

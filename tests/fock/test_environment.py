@@ -143,7 +143,7 @@ def test_charges_in_the_wrong_unit_are_noticed():
     st.RHF(water(), point_charges=(charges, angstrom / bohr))
     st.RHF(water(), point_charges=((-1.0) ** np.arange(27), corners * 2 / 3 / bohr))  # rock salt, as in LiF
     for factor, unit in (1, "in angstrom"), (bohr**-2, "in bohr"), (0.1 / bohr, "in nanometres"):
-        with pytest.warns(st.InputWarning, match=f"wrong unit.*were {unit}"):
+        with pytest.raises(st.InputError, match=f"wrong unit.*were {unit}"):
             st.RHF(water(), point_charges=(charges, angstrom * factor + 5))
 
 

@@ -1,7 +1,6 @@
 """Each format, written here from a molecule that Hypothesis turns and moves, whole and damaged."""
 
-import re
-import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -62,6 +61,35 @@ def orca_output(positions):
     return head + table(1.1 * positions) + state + table(positions) + "****ORCA TERMINATED NORMALLY****\n"
 
 
+def qchem_output(positions):
+    def table(xyz):
+        body = rows("{n:5} {s} {x:.8f} {y:.8f} {z:.8f}", xyz)
+        return f"{RULE}  Standard Nuclear Orientation (Angstroms)\n    I  Atom  X  Y  Z\n{RULE}{body}{RULE}"
+
+    head = f"  Welcome to Q-Chem\n{RULE}User input:\n{RULE}$molecule\n1 1\n{cartesian(1.1 * positions)}$end\n"
+    return head + table(1.1 * positions) + table(positions) + " **  OPTIMIZATION CONVERGED  **\n"
+
+
+def molden(positions):
+    orbitals = "".join(f" Ene= -1.0\n Spin= Alpha\n Occup= {2.0 * (n < 9)}\n 1 1.0\n" for n in range(11))
+    return (
+        "[Molden Format]\n[Atoms] AU\n"
+        + rows("{s} {n} {Z} {x} {y} {z}", positions / BOHR)
+        + "[MO]\n"
+        + orbitals
+    )
+
+
+def fchk(positions):
+    values = [f"{value:16.8E}" + "\n" * (n % 5 == 4) for n, value in enumerate(positions.ravel() / BOHR)]
+    scalars = {"Number of atoms": 6, "Charge": 1, "Multiplicity": 1, "Atomic numbers": "N=           6"}
+    head = "an ion\nSP  RHF  STO-3G\n" + "".join(
+        f"{name:43}I   {value:>14}\n" for name, value in scalars.items()
+    )
+    head += f"  7  8  1  1  1  1\n{'Current cartesian coordinates':43}R   N=          18\n"
+    return head + "".join(values)
+
+
 def mol2(positions, types):
     body = rows("{n} {s}{n} {x:.4f} {y:.4f} {z:.4f} {t} 1 LIG7 {q}", positions, types.split())
     return f"# mine\n@<TRIPOS>MOLECULE\n12\n6 0\nSMALL\nGASTEIGER\n\n@<TRIPOS>ATOM\n{body}@<TRIPOS>BOND\n"
@@ -115,6 +143,14 @@ CARTESIAN = {
     "orca output": orca_output,
     "sybyl mol2": lambda xyz: mol2(xyz, "N.4 O.3 H H H H"),
     "gaff mol2": lambda xyz: mol2(xyz, "na os ho hn hn hn"),
+    "glycam mol2": lambda xyz: mol2(xyz, "Ng Os Ho H H H"),
+    "cgenff mol2": lambda xyz: mol2(xyz, "NG3P3 OG311 HGP1 HGP2 HGP2 HGP2"),
+    "molden": molden,
+    "fchk": fchk,
+    "qchem output": qchem_output,
+    "qchem": lambda xyz: (
+        f"$rem\nINPUT_BOHR = true\n$end\n$molecule\n1 1\n--\n1 1\n{cartesian(xyz / BOHR)}$end\n"
+    ),
     "mmcif": mmcif,
     "pdbqt": lambda xyz: "ROOT\n" + rows(PDBQT, xyz, ["NA", "OA", "HD", "HD", "HD", "HD"]) + "ENDROOT\n",
     "gro": lambda xyz: "6\n 6\n" + rows(GRO, xyz / 10) + " 0.0 0.0 0.0\n",
@@ -127,6 +163,7 @@ CARTESIAN = {
 INTERNAL = {
     "z-matrix alone": lambda xyz: "1 1\n" + z_matrix(xyz),
     "gaussian variables": z_matrix_with_variables,
+    "qchem variables": lambda xyz: z_matrix_with_variables(xyz).replace("#hf\n\nt\n", "$molecule") + "$end",
     "orca gzmt": lambda xyz: f"* gzmt 1 1\n{z_matrix(xyz)}*\n",
     "orca int": lambda xyz: f"* int 1 1\n{orca_internal(xyz)}*\n",
 }
@@ -196,10 +233,17 @@ def test_a_damaged_file_is_read_or_refused_by_name(saved, kind, place, removed, 
         ("gaussian output", "  8  0 0.000000 0.000000 1.41", " -2 0 0 0 1.41", "line 26: .*periodic"),
         ("orca output", "1.410000", "*******", "line 21: .*not a number"),
         ("sybyl mol2", "6 0\n", "7 0\n", "line 4: 7 atoms are declared"),
-        ("gro", " 6\n", " 7\n", "line 9: 7 atoms are declared"),
-        ("gro", " 0.0 0.0 0.0\n", "", "line 8: .*cut short"),
-        ("mmcif", "1.410", "?", "line 14: .*not a number"),
+        ("gro", " 6\n", " 7\n", "line 2: 7 atoms are declared"),
+        ("gro", " 0.0 0.0 0.0\n", "", "line 2: .*cut short"),
+        ("mmcif", "1.410", "?", "atom 2: .*not a number"),
         ("mmcif", " 1.410", "", "line 3: .*damaged"),
+        ("molden", "O 2 8", "O 2 0", "line 4: ghost"),
+        ("molden", "O 2 8 0.0", "O 2 8", "line 4: expected an atom"),
+        ("molden", "O 2 8", "O 2 18", "orbitals leave a charge of 11"),
+        ("molden", "Occup= 0.0", "Occup= 1.0", "open shell"),
+        ("fchk", "  7  8  1", "  7  8", "line 6: 5 values follow"),
+        ("qchem", "$molecule\n1 1", "$molecule\nread", "line 4: .*READ"),
+        ("qchem", "O 0", "@O 0", "line 9: ghost"),
         ("pdbqt", "-0.300 OA", "", "line 3: expected a charge"),
         ("gaussian variables", "v0=", "w0=", "line 7: '-V0' is neither a number nor a variable"),
         ("orca gzmt", "1.410000", "2**0.5", "line 3: .*neither a number"),
@@ -212,8 +256,14 @@ def test_faults_are_named_with_their_line(saved, kind, old, new, cause):
 
 def test_an_output_that_stops_early_says_so(saved):
     text = gaussian_output(ION)
-    with pytest.warns(st.InputWarning, match="did not end normally"):
-        read_geometry(saved(text[: text.index(" Normal")]))
+    for unfinished in (
+        text[: text.index(" Normal")],
+        text.replace(" Normal", " Optimization stopped.\n Normal"),
+    ):
+        with pytest.raises(st.InputError, match="the optimisation did not converge"):
+            read_geometry(saved(unfinished))
+    single_point = text[: text.rindex("   Standard")]
+    assert read_geometry(saved(single_point)).positions == pytest.approx(1.1 * ION)
     with pytest.raises(st.InputError, match="line 20: the last geometry is cut short"):
         read_geometry(saved(text[:-130]))
 
@@ -266,22 +316,19 @@ def test_ions_and_virtual_sites_of_force_fields(saved):
         (20, "0 0 0", "2 tetrahedral carbons have an open valence"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*cell is ignored")
 def test_ethane_cut_between_its_carbons(saved, shift, box, cause):
     methyl = [("C", 0, 0, 0.77), ("H", 1.02, 0, 1.16), ("H", -0.51, 0.88, 1.16), ("H", -0.51, -0.88, 1.16)]
     atoms = [(1, "ETH", s, k * x, k * y, k * z + shift * (k < 0)) for k in (1, -1) for s, x, y, z in methyl]
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        st.read_molecule(saved(gro(atoms, box)), "sto-3g")
-    found = [str(warning.message) for warning in caught if "cell is ignored" not in str(warning.message)]
-    assert len(found) == bool(cause)
-    assert not cause or re.search(cause, found[0])
+    with pytest.raises(st.InputError, match=cause) if cause else nullcontext():
+        assert st.read_molecule(saved(gro(atoms, box)), "sto-3g").natm == 8
 
 
 def test_a_stray_hydrogen_and_an_alpha_trace(saved):
-    with pytest.warns(st.InputWarning, match="atom 3 .* bonded to nothing"):
+    with pytest.raises(st.InputError, match=r"atom 3 .* bonded to nothing"):
         st.read_molecule(saved("O 0 0 0\nH 0 0 0.96\nH 11 0 0\n"), "sto-3g")
-    with pytest.warns(st.InputWarning, match="C-alpha trace"):
-        mol = st.read_molecule(saved(gro([(n, "ALA", "CA", 3.8 * n, 0, 0) for n in range(3)])), "sto-3g")
-    assert mol.elements == ["C"] * 3
+    with pytest.raises(st.InputError, match="C-alpha trace"):
+        st.read_molecule(saved(gro([(n, "ALA", "CA", 3.8 * n, 0, 0) for n in range(3)])), "sto-3g")
 
 
 def test_a_ligand_file_of_the_protein_data_bank(saved):
@@ -297,7 +344,5 @@ def test_a_ligand_file_of_the_protein_data_bank(saved):
 def test_a_solvent_is_mentioned_only_if_the_job_had_one(saved):
     second_step = f"{RULE} #P Geom=AllCheck SCRF=Check GenChk Freq\n{RULE} Charge =  1"
     text = gaussian_output(ION).replace(" Charge =  1", second_step)
-    with warnings.catch_warnings(action="error"):
-        read_geometry(saved(text))
-    with pytest.warns(st.InputWarning, match="solvent"):
-        read_geometry(saved(text.replace("#p opt", "#p opt sc\n rf")))
+    assert not read_geometry(saved(text)).surroundings
+    assert list(read_geometry(saved(text.replace("#p opt", "#p opt sc\n rf"))).surroundings) == ["solvent"]

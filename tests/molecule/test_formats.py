@@ -49,7 +49,7 @@ def molfile(codes="000", properties="", header="713\n  -program-\n\n", count=3):
 
 V3000 = (
     "\n\n\n  0  0  0     0  0            999 V3000\n"
-    "M  V30 BEGIN CTAB\nM  V30 COUNTS 3 2 0 0 0\nM  V30 BEGIN ATOM\n"
+    "M  V30 BEGIN CTAB\nM  V30 COUNTS 3 0 0 0 0\nM  V30 BEGIN ATOM\n"
     + rows("M  V30 {n} {s} {x} {y} -\nM  V30 {z} 0")
     + "M  V30 END ATOM\nM  V30 END CTAB\nM  END\n"
 )
@@ -96,6 +96,7 @@ FORMS = {
     "moved_columns.pdb": "\n".join("\t".join(line.split()) for line in pdb().splitlines()),
     "coloured.pdb": "\x1b[32m" + pdb() + "\x1b[0m",
     "record.sdf": molfile().replace("V2000", "v2000") + "> <CID>\n713\n\n$$$$\n",
+    "planar.sdf": molfile(header="\n OpenBabel03292115372D\n\n"),
     "lost_header.mol": molfile(header=""),
     "v3000.mol": V3000,
     "coord": COORD,
@@ -149,10 +150,8 @@ def test_packed_file(read):
         (molfile() + "$$$$\n" + molfile(), "a.sdf", "several frames"),
         (GAUSSIAN + "--Link1--\n" + GAUSSIAN, "a.gjf", "several frames"),
         (ORCA + "$new_job\n" + ORCA, "a.inp", "several frames"),
-        (XYZ + "He 5 5 5\n", "a.xyz", "line 6: only the 3 declared atoms"),
         (pdb(conformer="A") + pdb(conformer="B", shift=0.5), "a.pdb", "3 atoms in alternate locations"),
         ("CRYST1   40.960   18.650   22.520  90.00  90.77  90.00\n" + pdb(), "a.pdb", "cell is ignored"),
-        (molfile(header="\n  -OEChem-03292115372D\n\n"), "a.sdf", "drawing"),
     ],
 )
 def test_what_is_left_out_is_mentioned(read, content, name, notice):
@@ -186,7 +185,8 @@ def test_a_stated_charge_is_used_and_cannot_be_contradicted(read, content, name)
 
 def test_the_given_charge_outranks_a_pdb_file_that_marks_only_some_atoms(read):
     content = pdb(elements=(" O", " H1+", " H1+"))
-    assert read(content, "a.pdb").charge == 2
+    with pytest.raises(st.InputError, match=r"taken as 2, .* suggest 0"):
+        read(content, "a.pdb")
     with pytest.warns(st.InputWarning, match="add up to 2, but the given charge of 0 is used"):
         assert read(content, "a.pdb", charge=0).charge == 0
 
@@ -211,7 +211,11 @@ def test_units(read):
         ("0\nnothing\n", "a.xyz", "line 1: there are no atoms"),
         ("HEADER\nEND\n", "a.pdb", "no atoms"),
         ("4\nwater\n" + ATOMS, "a.xyz", "line 1: 4 atoms are declared, but only 3"),
-        ("4\nwater\n" + ATOMS + XYZ, "a.xyz", "line 6: a new frame starts after 3"),
+        ("4\nwater\n" + ATOMS + XYZ, "a.xyz", "line 6: a new frame starts"),
+        (XYZ + "He 5 5 5\n", "a.xyz", "line 6: more atoms follow than the 3 declared"),
+        ("3\nHe 5 5 5\n" + ATOMS, "a.xyz", "line 5: more atoms follow than the 3 declared"),
+        (molfile(header="\n  -OEChem-03292115372D\n\n").replace("0.7570", "1.3000"), "a.sdf", "drawing"),
+        (b"3\ncharge=\x962\n" + ATOMS.encode(), "a.xyz", "whole number"),  # a dash of Windows' code page
         ("4\n1 0.5 -76.0 0.1\n" + ATOMS, "a.xyz", "only 3"),
         ("2000000000\nwater\n" + ATOMS, "a.xyz", "line 1: 2,000,000,000 atoms .* limit of 200,000"),
         (XYZ.replace("0.757", "nan", 1), "a.xyz", "line 4: .*'nan' is not a finite"),
@@ -225,7 +229,7 @@ def test_units(read):
         (XYZ.replace("O ", "Xx "), "a.xyz", "line 3.*unknown element 'Xx'"),
         (XYZ.replace("O ", "Bq "), "a.xyz", "ghost atoms"),
         ("4\n\n" + ATOMS + "SOD 0 0 2.5\n", "a.xyz", "line 6.* may mean S"),
-        ('3\nLattice="9 0 0 0 9 0 0 0 9"\n' + ATOMS, "a.xyz", "line 2: .*periodic cell"),
+        ('3\nLattice="9 0 0 0 9 0 0 0 9"\n' + ATOMS, "a.xyz", "Lattice.*periodic cell"),
         (XYZ + "VEC1 9 0 0\n", "a.xyz", "line 6: .*periodic cell"),
         (TINKER.replace("title\n", "title\n9 9 9 90 90 90\n"), "a.xyz", "line 2: .*periodic cell"),
         (COORD.replace("$end", "$periodic 3\n$end"), "coord", "periodic cell"),
@@ -235,9 +239,9 @@ def test_units(read):
         ("3\nunit=nm\n" + ATOMS, "a.xyz", "unit is nm"),
         (GAUSSIAN.replace("0 1\n", "0 3\n"), "a.gjf", "open shell"),
         (molfile(properties="M  RAD  1   1   3\n"), "a.mol", "open shell"),
-        (molfile(count=4), "a.mol", "line 8: .*too few atom lines"),
-        (molfile(count=2), "a.mol", "line 7: .*more atom lines"),
-        (V3000.replace("COUNTS 3", "COUNTS 4"), "a.mol", "4 atoms are declared"),
+        (molfile(count=4), "a.mol", "line 4: .*do not fit these counts"),
+        (molfile(count=2), "a.mol", "line 4: .*do not fit these counts"),
+        (V3000.replace("COUNTS 3", "COUNTS 4"), "a.mol", "do not fit these counts"),
         (pdb().replace("   0.117", "     nan"), "a.pdb", "line 1: .*not a finite"),
         (pdb().replace("HETATM    2", "HETAMT    2"), "a.pdb", "line 2: this looks like an atom"),
         ("#hf\n\nt\n\n0 1\nO\nH 2 0.96\n", "a.gjf", "line 7: the Z-matrix .* no earlier atom"),
@@ -247,7 +251,7 @@ def test_units(read):
         (
             "data_1CRN\nloop_\n_atom_site.group_PDB _atom_site.Cartn_x\nATOM ?\n",
             "a.cif",
-            "line 4: .*not a number",
+            "atom 1: .*not a number",
         ),
         (bytes(range(256)) + bytes(9) + b"\xff", "a.xyz", "binary"),
         (gzip.compress(XYZ.encode(), mtime=0)[:-12], "a.xyz.gz", "cannot read"),
@@ -277,7 +281,8 @@ def test_size_limits_hold_for_packed_files_too(read, monkeypatch):
 
 def test_molfile_counts_that_run_together(read):
     atoms = "".join(f"{4.0 * n:10.4f}{-1000:10.4f}{0:10.4f} He  0  0\n" for n in range(120))
-    assert read("\n\n\n120119  0  0  0  0  0  0  0  0999 V2000\n" + atoms + "M  END\n", "a.mol").natm == 120
+    bonds = "".join(f"{n:3}{n + 1:3}  1  0\n" for n in range(1, 120))
+    assert read(f"\n\n\n120119  0  0  0  0  0  0  0  0999 V2000\n{atoms}{bonds}M  END\n", "a.mol").natm == 120
 
 
 @pytest.mark.parametrize(
@@ -293,7 +298,7 @@ def test_molfile_counts_that_run_together(read):
     ],
 )
 def test_bond_lengths_decide_what_a_label_means(read, atoms, elements):
-    assert read(atoms, basis="def2-svp", ecp="def2-svp").elements == elements.split()
+    assert read(atoms, basis="def2-svp", ecp="def2-svp", charge=0).elements == elements.split()
 
 
 def test_a_label_that_bond_lengths_leave_open_is_refused(read):

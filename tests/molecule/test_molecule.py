@@ -86,30 +86,30 @@ def test_text_in_the_place_of_a_name_is_never_evaluated(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "name", ["H2", "N2", "CO2", "C2H2", "H2O", "C6H6", "SiH4", "NaCl", "CH3CONH2", "CH3NO2"]
 )
-def test_only_the_wrong_unit_draws_a_warning(name):
+def test_only_the_wrong_unit_is_refused(name):
     atoms = molecule(name)
     st.read_molecule(atoms, "sto-3g")
     for factor, fault in ((BOHR, "too short"), (1 / BOHR, "too long")):
-        with pytest.warns(st.InputWarning, match=f"{fault}.*wrong unit"):
+        with pytest.raises(st.InputError, match=f"{fault}.*wrong unit"):
             st.read_molecule(Atoms(atoms.symbols, factor * atoms.positions), "sto-3g")
 
 
-def test_weakly_bound_and_stretched_pairs_draw_no_warning():
+def test_weakly_bound_and_stretched_pairs_are_read():
     for symbols, distance in (("Ar2", 3.76), ("H2", 2.5)):
         assert st.read_molecule(Atoms(symbols, [[0, 0, 0], [0, 0, distance]]), "sto-3g").natm == 2
 
 
-def test_missing_hydrogens_draw_a_warning_but_bare_carbon_does_not():
+def test_missing_hydrogens_are_refused_but_bare_carbon_is_not():
     atoms = molecule("CH3CH2OH")
-    with pytest.warns(st.InputWarning, match="no hydrogens"):
+    with pytest.raises(st.InputError, match="no hydrogens"):
         st.read_molecule(atoms[atoms.numbers > 1], "sto-3g")
     assert st.read_molecule(molecule("C60"), "sto-3g").natm == 60
 
 
-def test_ionised_groups_draw_a_warning_until_a_charge_is_given():
+def test_ionised_groups_are_refused_until_a_charge_is_given():
     formate = Atoms("CO2H", [[0, 0, 0], [1.13, 0.53, 0], [-1.13, 0.53, 0], [0, -1.12, 0]])
     two = formate + Atoms(formate.symbols, formate.positions + 5)
-    with pytest.warns(st.InputWarning, match="suggest -2"):
+    with pytest.raises(st.InputError, match="suggest -2"):
         st.read_molecule(two, "sto-3g")
     assert st.read_molecule(two, "sto-3g", charge=-2).nelectron == 48
 

@@ -62,6 +62,6 @@ def test_a_ligand_takes_the_coordinates_that_are_complete(read):
     assert read(text).positions[:, 2] == pytest.approx([5, 6])
 
 
-def test_a_ligands_fault_has_its_line(read):
-    with pytest.raises(st.InputError, match=r"line 9: the coordinate 'O\.9'"):
+def test_a_ligands_fault_names_its_atom(read):
+    with pytest.raises(st.InputError, match=r"atom 2: the coordinate 'O\.9'"):
         read(ligand("x y z", "F F 0 0 0", "H H 0 0 O.9"))

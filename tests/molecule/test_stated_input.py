@@ -1,16 +1,18 @@
-"""What an input states besides its atoms is honoured, refused or warned of, and never dropped in silence."""
+"""What an input states besides its atoms is honoured or refused, and never dropped in silence."""
 
 import re
+import warnings
 
 import ase.io
 import numpy as np
 import pytest
 from ase.build import molecule
 from pyscf import gto
-from test_formats import ATOMS, GAUSSIAN, ORCA, WATER, rows
+from test_formats import ATOMS, COORD, GAUSSIAN, ORCA, WATER, rows
 
 import spamm_tdscf as st
 from spamm_tdscf.molecule.formats import read_geometry
+from spamm_tdscf.molecule.reader import build_molecule
 
 pytestmark = pytest.mark.filterwarnings("error::spamm_tdscf.InputWarning")
 
@@ -41,11 +43,17 @@ def test_a_freeze_code_is_no_coordinate(read, code):
         ('% pointcharges "a.pc"\n' + ORCA, "point charges"),
         (ORCA + "%scf\n EField 0, 0, 0.01\nend\n", "field"),
         ("!CPCM(water)\n" + ORCA, "solvent"),
+        (COORD.replace("$end", "$cosmo\n epsilon=78.4\n$end"), "solvent"),
+        (COORD.replace("$end", "$point_charges mxrank=2\n 1 2 3 4 0 0 0\n$end"), "point charges"),
+        (COORD.replace("$end", "$electrostatic field\n 0 0 1 0.01\n$end"), "field"),
+        (f"$molecule\n0 1\n{ATOMS}$end\n$rem\nSOLVENT_METHOD = PCM\n$end\n", "solvent"),
+        (f"$molecule\n0 1\n{ATOMS}$end\n$multipole_field\nX 0.01\n$end\n", "field"),
     ],
 )
-def test_surroundings_are_warned_of(read, text, cause):
-    with pytest.warns(st.InputWarning, match=f"{cause} .*left out"):
-        assert np.array_equal(read(text).positions, WATER)
+def test_no_ground_state_goes_without_its_surroundings(tmp_path, text, cause):
+    (tmp_path / "input").write_text(text)
+    with pytest.raises(st.InputError, match=cause), warnings.catch_warnings(action="ignore"):
+        st.RHF(st.read_molecule(tmp_path / "input", "sto-3g").copy())
 
 
 def test_titles_comments_and_names_of_files_are_no_keywords(read):
@@ -54,6 +62,7 @@ def test_titles_comments_and_names_of_files_are_no_keywords(read):
         '# CPCM\n%base "smd"\n' + ORCA.replace("0.117", "0.117 Z = 8.0 M = 18"),
     ):
         assert np.array_equal(read(text).positions, WATER)
+        assert not read(text).surroundings
 
 
 @pytest.mark.parametrize(
@@ -82,8 +91,9 @@ def test_a_pqr_files_charges_add_up(read, form, name):
         return rows(form).replace("Q", oxygen, 1).replace("Q", " 0.4170")
 
     assert read(pqr("-2.8340"), name).charge == -2
-    with pytest.warns(st.InputWarning, match="-0.500"):
-        assert read(pqr("-1.3340"), name).charge is None
+    with pytest.raises(st.InputError, match=r"-0\.500.*--charge"):
+        build_molecule(read(pqr("-1.3340"), name), "sto-3g")
+    assert build_molecule(read(pqr("-1.3340"), name), "sto-3g", 0).charge == 0
 
 
 def v2000(labels, bonds, charges):
@@ -100,6 +110,7 @@ def v3000(labels, bonds, charges):
     atoms = [f"{n} {s} {1.4 * n} 0 0 0 CHG={charges.get(n, 0)}" for n, s in enumerate(labels, 1)]
     bonds = [f"{n} {kind} {a} {b}" for n, (a, b, kind) in enumerate(bonds, 1)]
     table = ["BEGIN ATOM", *atoms, "END ATOM", "BEGIN BOND", *bonds, "END BOND"]
+    table = ["BEGIN CTAB", f"COUNTS {len(atoms)} {len(bonds)} 0 0 0", *table, "END CTAB"]
     return "\n\n\n  0  0  0     0  0            999 V3000\n" + "".join(f"M  V30 {row}\n" for row in table)
 
 
@@ -117,7 +128,7 @@ def v3000(labels, bonds, charges):
 )
 def test_implicit_hydrogens_are_counted(read, write, labels, bonds, charges, hydrogens):
     if hydrogens:
-        with pytest.warns(st.InputWarning, match=rf"hydrogens .*\({hydrogens}, "):
+        with pytest.raises(st.InputError, match=rf"hydrogens .*\({hydrogens}, "):
             read(write(labels, bonds, charges))
     else:
         assert read(write(labels, bonds, charges)).charge == 0
@@ -141,7 +152,7 @@ def test_atoms_and_their_file_state_the_same(read_atoms):
     for stated in ({"multiplicity": 3},), ({"spin": 2},), ({"uhf": 2},), ({}, [2, 0, 0]), ({}, np.eye(3)):
         with pytest.raises(st.InputError, match="open shell"):
             read_atoms(*stated)
-    with pytest.warns(st.InputWarning, match="magnetic moments"):
+    with pytest.raises(st.InputError, match="magnetic moments"):
         read_atoms({}, [0, 1, -1])
 
 

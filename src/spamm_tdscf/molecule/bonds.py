@@ -13,8 +13,8 @@ FREE_IONS = (3, 11, 19, 37, 55)  # the alkali metals, which water surrounds with
 _MOST_NEIGHBOURS = 16
 
 
-def bonded_pieces(numbers: np.ndarray, angstrom: np.ndarray) -> list[list[int]]:
-    """The atoms of each molecule, in the order of their first atoms."""
+def bond_graph(numbers: np.ndarray, angstrom: np.ndarray) -> sparse.csr_array:
+    """Symmetric, with a 1 for each bond."""
     count = len(numbers)
     radii = np.where(np.isin(numbers, FREE_IONS), 0.0, RADII[numbers])
     distances, neighbours = KDTree(angstrom).query(
@@ -26,8 +26,14 @@ def bonded_pieces(numbers: np.ndarray, angstrom: np.ndarray) -> list[list[int]]:
     bonded[:, 2:] &= ~hydrogen[:, None] & ~hydrogen[neighbours[:, 2:]]
     bonded[~hydrogen] &= ~hydrogen[neighbours[~hydrogen]]
     graph = sparse.coo_array((np.ones(bonded.sum()), (bonded.nonzero()[0], neighbours[bonded])), (count,) * 2)
+    graph = sparse.triu(graph + graph.T, 1)
+    return sparse.csr_array(graph + graph.T > 0, dtype=int)
+
+
+def bonded_pieces(numbers: np.ndarray, angstrom: np.ndarray) -> list[list[int]]:
+    """The atoms of each molecule, in the order of their first atoms."""
     pieces: dict[int, list[int]] = {}
-    for atom, piece in enumerate(connected_components(graph, directed=False)[1].tolist()):
+    for atom, piece in enumerate(connected_components(bond_graph(numbers, angstrom))[1].tolist()):
         pieces.setdefault(piece, []).append(atom)
     return list(pieces.values())
 

@@ -1,14 +1,18 @@
 """What a geometry file says, before any basis is attached."""
 
 import warnings
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from spamm_tdscf.errors import InputError, InputWarning
+from spamm_tdscf.molecule.text import Line, filled, matches
 
 MAX_ATOMS = 200_000
+PERIODIC = "this makes a periodic cell, and only finite molecules are supported"
+GHOSTS = "ghost atoms, and point charges among the atoms, are not supported"
 UNITS = {
     **dict.fromkeys(("angstrom", "angstroms", "angstroem", "angs", "ang", "a", "å", "ångström"), "angstrom"),
     **dict.fromkeys(("bohr", "bohrs", "b", "au", "a.u.", "a0"), "bohr"),
@@ -41,11 +45,14 @@ class Geometry(NamedTuple):
     multiplicity: int | None = None
     atom_names: bool = False  # the format labels atoms by name or type, so that CA is likely a carbon
     residues: Sequence[Residue] | None = None  # of each atom
-    charge_is_inferred: bool = (
-        False  # a sum over atoms that may be incomplete, so the user's charge outranks it
-    )
+    charge_is_inferred: bool = False  # from a sum that may be incomplete, so the user's charge outranks it
+    charge_doubt: str | None = None  # why the user must give the charge
     cell: np.ndarray | None = None  # the vectors, in angstrom, of a periodic cell that is otherwise ignored
     point_charges: np.ndarray | None = None  # rows of (charge, x, y, z), always in angstrom
+    surroundings: Mapping[str, str] = MappingProxyType(
+        {}
+    )  # where the job asks for point_charges or a solvent
+    as_is: bool = False  # the user vouches for an implausible geometry
 
     def atom(self, index: int) -> str:
         """How a message names an atom."""
@@ -55,9 +62,31 @@ class Geometry(NamedTuple):
     def warn(self, message: str) -> None:
         warn(self.source, message)
 
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.source}: {message}")
+
 
 def warn(source: str, message: str) -> None:
     warnings.warn(f"{source}: {message}", InputWarning, stacklevel=3)
+
+
+def warn_of_frames(source: str, kind: str) -> None:
+    warn(source, f"the file has several frames ({kind}), and only the first is read")
+
+
+def first_frame(parting: str, lines: list[Line], kind: str) -> list[Line]:
+    """The lines before the first that starts with `parting`."""
+    end = next((line.number for line, _ in matches(parting, lines)), len(lines) + 1)
+    if filled(lines[end:]):
+        warn_of_frames(lines[0].source, kind)
+    return lines[: max(end - 1, 1)]
+
+
+def geometry_of(head: Line, atoms: list[Line], rows: list[list[str]], **stated: Any) -> Geometry:
+    """Each atom's row has its label first and its position next."""
+    check_atom_count(len(atoms), head.place)
+    positions = np.array([line.position(row[1:]) for line, row in zip(atoms, rows)])
+    return Geometry(head.source, [row[0] for row in rows], positions, [a.number for a in atoms], **stated)
 
 
 def check_atom_count(count: int, source: str) -> None:

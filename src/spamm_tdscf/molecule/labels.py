@@ -26,6 +26,9 @@ _NUMBERS = {
     **{"d": 1, "t": 1, "sulphur": 16, "aluminum": 13},
 }
 _ORGANIC = "hcnops"  # the elements whose symbols force fields extend into names
+_FIRST_LETTER = np.array(
+    [_NUMBERS[s[0].lower()] if s[0].lower() in _ORGANIC and s[1:] else 0 for s in SYMBOLS]
+)
 _LETTERS = re.compile(r"\d*([a-z]+)[\w'\"*+#.=()-]*", re.IGNORECASE | re.ASCII)
 
 
@@ -51,6 +54,9 @@ def atomic_numbers(geometry: Geometry, angstrom: np.ndarray) -> np.ndarray:
         ghost = label.lower().startswith(("bq", "gh", "@")) or label.upper() == "X"
         hint = "; dummy and ghost atoms are not supported" if ghost else ""
         raise InputError(f"{geometry.source}: {geometry.atom(unknown[0])}: unknown element {label!r}{hint}")
+    # A program that guesses elements makes calcium of CA, and GLYCAM's Os is an oxygen. Only bonds undo that.
+    stated = (name == 0) & geometry.atom_names
+    name = np.where(stated, _FIRST_LETTER[symbol], name)
     if not name.any():
         return symbol
     has_names = geometry.atom_names or bool((symbol == 0).any())
@@ -59,7 +65,7 @@ def atomic_numbers(geometry: Geometry, angstrom: np.ndarray) -> np.ndarray:
         has_names = True
         as_symbol, as_name = _possible_readings(symbol, name, angstrom, has_names)
     named = (name > 0) & as_name & ~as_symbol
-    if len(unclear := np.flatnonzero((name > 0) & (as_symbol == as_name) & has_names)):
+    if len(unclear := np.flatnonzero((name > 0) & (as_symbol == as_name) & has_names & ~stated)):
         atom = unclear[0]
         options = " or ".join(SYMBOLS[z] for z in (symbol[atom], name[atom]) if z)
         alone = "" if symbol[atom] else " (it is bonded to nothing, as if a periodic box had cut it off)"

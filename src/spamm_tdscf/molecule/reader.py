@@ -1,6 +1,7 @@
 """From a geometry and the name of a basis to a checked PySCF molecule."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Real
@@ -12,13 +13,14 @@ from pyscf import gto
 from pyscf.data.nist import BOHR
 
 from spamm_tdscf.basis.checks import check_molecule, check_positions, is_periodic
-from spamm_tdscf.errors import InputError
+from spamm_tdscf.errors import InputError, InputWarning
 from spamm_tdscf.molecule.basis_sets import basis_and_ecp
+from spamm_tdscf.molecule.environment.needs import needed_surroundings
 from spamm_tdscf.molecule.formats import read_geometry
-from spamm_tdscf.molecule.formats.xyz_comment import read_info, with_atomic_sums
+from spamm_tdscf.molecule.formats.statements import with_arrays, with_info
 from spamm_tdscf.molecule.geometry import UNITS, Geometry, check_atom_count
 from spamm_tdscf.molecule.labels import SYMBOLS, atomic_numbers
-from spamm_tdscf.molecule.plausibility import warn_if_implausible
+from spamm_tdscf.molecule.plausibility import check_charge, check_geometry
 from spamm_tdscf.molecule.selection import attach_residues
 
 if TYPE_CHECKING:
@@ -37,17 +39,14 @@ def read_molecule(
     """A closed-shell molecule from a geometry file, or from the atoms of a Mole or of ASE Atoms.
 
     The file may be XYZ (plain, extended or Tinker), PDB, PQR, PDBQT, mmCIF, GRO, SDF/MOL, MOL2, a Z-matrix,
-    Turbomole, or an input or output of Gaussian or ORCA.
+    Molden, fchk, Turbomole, or an input or output of Gaussian, ORCA or Q-Chem.
     `basis` and `ecp` are names, in any case, or files, and a basis brings its own ECP; `cart` means Cartesian
     functions. `charge` and `unit` ("angstrom" or "bohr") default to what the file states, else to 0 and
     angstrom, and contradicting the file is an error. Faults raise InputError, and doubts an InputWarning.
     """
     geometry = read_geometry(Path(path)) if isinstance(path, str | os.PathLike) else _from_object(path)
-    if geometry.point_charges is not None:
-        geometry.warn(
-            "the point charges are left out of the Mole; to use them, give the ground state "
-            "point_charges=read_point_charges(path)"
-        )
+    for message in needed_surroundings(geometry).values():
+        warnings.warn(message, InputWarning, stacklevel=2)
     return build_molecule(geometry, basis, charge, unit=unit, cart=cart, ecp=ecp)
 
 
@@ -60,7 +59,8 @@ def build_molecule(
     cart: bool = False,
     ecp: str | None = None,
 ) -> gto.Mole:
-    doubtful = charge is None and geometry.charge_is_inferred
+    doubtful = charge is None and (geometry.charge is None or geometry.charge_is_inferred)
+    unit_is_given = unit is not None
     charge, unit = _agreed_charge(geometry, charge), _agreed_unit(geometry, unit)
     if geometry.multiplicity not in (None, 1):
         raise InputError(
@@ -71,7 +71,9 @@ def build_molecule(
     with _naming(geometry.source):
         check_positions(np.clip(angstrom, -1e300, 1e300) / BOHR, geometry.atom)
     numbers = atomic_numbers(geometry, angstrom)
-    warn_if_implausible(geometry, numbers, angstrom, None if doubtful else charge)
+    check_geometry(geometry, numbers, angstrom, unit_is_given)
+    if doubtful:
+        check_charge(geometry, numbers, angstrom)
 
     symbols = [SYMBOLS[z] for z in numbers]
     elements = sorted(set(symbols))
@@ -81,6 +83,8 @@ def build_molecule(
     mol.charge, mol.spin = charge or 0, 0
     if geometry.residues:
         attach_residues(mol, geometry.residues)
+    if needed := needed_surroundings(geometry):
+        mol._surroundings = needed
     with _naming(geometry.source):
         check_molecule(mol)
     return mol
@@ -127,10 +131,8 @@ def _from_object(source: "gto.Mole | Atoms") -> Geometry:
         labels, positions = [label for label, _ in atoms], np.array([position for _, position in atoms])
         geometry = Geometry(name, labels, positions, None, "bohr", source.charge, abs(source.spin or 0) + 1)
     elif hasattr(source, "get_chemical_symbols"):
-        charges, moments = source.get_initial_charges(), source.get_initial_magnetic_moments()
-        stated = with_atomic_sums(name, read_info(name, source.info), charges, moments)
-        labels, positions = source.get_chemical_symbols(), source.get_positions()
-        geometry = Geometry(name, labels, positions, None, "angstrom", stated.charge, stated.multiplicity)
+        geometry = Geometry(name, source.get_chemical_symbols(), source.get_positions(), None, "angstrom")
+        geometry = with_arrays(with_info(geometry, source.info), source)
     else:
         raise InputError(f"expected a path, a pyscf.gto.Mole or ASE Atoms, not {type(source).__name__}")
     check_atom_count(len(geometry.labels), name)

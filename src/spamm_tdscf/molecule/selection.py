@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from pyscf import gto
+from scipy.spatial import KDTree
 
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.molecule.bonds import bonded_pieces
@@ -12,6 +13,7 @@ from spamm_tdscf.molecule.geometry import Residue
 
 _RANGE = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?", re.ASCII)
 _RESIDUE_RANGE = re.compile(r"(-?\d{1,9})(?:-(-?\d{1,9}))?", re.ASCII)
+_LONGEST_BOND = 2.2  # angstrom, a disulfide's
 _FORMS = "give atoms as in 1-12,15, or residues as in TYR29, TYR, :29, A:29-31 or A:"
 
 
@@ -59,7 +61,32 @@ def _atoms(mol: gto.Mole, term: str) -> Sequence[int]:
             f"the selection {term!r} names a residue, but the file has none; give atoms as in 1-12,15"
         )
     chosen = set(_residues(list(dict.fromkeys(residues)), term))
-    return [atom for atom, residue in enumerate(residues) if residue in chosen]
+    atoms = [atom for atom, residue in enumerate(residues) if residue in chosen]
+    wanted = term.rpartition(":")[2].upper()
+    if wanted and not any(residue.name.upper() == wanted for residue in chosen):
+        _check_numbers_are_unique(mol, residues, atoms, term)
+    return atoms
+
+
+def _check_numbers_are_unique(mol: gto.Mole, residues: list[Residue], atoms: list[int], term: str) -> None:
+    """Files without chains count each molecule from 1. A residue's hydrogens may well be listed apart."""
+    runs: dict[tuple, list[list[int]]] = {}
+    for atom in atoms:
+        found = runs.setdefault(residues[atom][1:], [])
+        if not found or found[-1][-1] != atom - 1 or residues[atom - 1] != residues[atom]:
+            found.append([])
+        found[-1].append(atom)
+    angstrom = mol.atom_coords(unit="angstrom")
+    for first, *others in runs.values():
+        for other in others:
+            apart = KDTree(angstrom[first]).query(angstrom[other])[0].min() > _LONGEST_BOND
+            if apart or residues[first[0]] != residues[other[0]]:
+                places = " and ".join(
+                    f"{residues[r[0]]} (atoms {r[0] + 1}-{r[-1] + 1})" for r in (first, other)
+                )
+                raise InputError(
+                    f"the selection {term!r} fits several residues of one number, {places}; give atoms"
+                )
 
 
 def _residues(residues: list[Residue], term: str) -> list[Residue]:

@@ -1,10 +1,11 @@
 """Text files as editors, Windows and spreadsheets save them: the one place that decodes input."""
 
-import codecs
 import gzip
+import json
 import math
 import re
 import zlib
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,12 +14,6 @@ from spamm_tdscf.errors import InputError
 MAX_BYTES = 64 * 10**6
 MAX_LINES = 2_000_000
 
-_MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # Word processors' minus signs and blanks, invisible characters, and the end-of-file mark of DOS.
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\xa0\u202f\u2009", "--   ", "\ufeff\u200b\x1a")
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:(?:[ed]|\*\^)[+-]?\d+)?", re.IGNORECASE | re.ASCII)
@@ -34,7 +29,7 @@ class Line(NamedTuple):
 
     @property
     def place(self) -> str:
-        return f"{self.source}, line {self.number}"
+        return f"{self.source}, line {self.number}" if self.number else self.source
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.place}: {message}")
@@ -50,6 +45,9 @@ class Line(NamedTuple):
         if "," in text and (len(fields) < 4 or "." in text):
             return text.replace(";", " ").replace(",", " ").split()
         return fields
+
+    def without(self, pattern: str) -> "Line":
+        return self._replace(text=re.sub(pattern, " ", self.text))
 
     def position(self, fields: list[str]) -> list[float]:
         """The first three of `fields` as coordinates."""
@@ -83,8 +81,51 @@ def is_integer(field: str) -> bool:
     return bool(_INTEGER.fullmatch(field))
 
 
+def filled(lines: list[Line], comment: str = "\0") -> list[Line]:
+    """Without their comments, and without those that are then blank."""
+    cut = (
+        line._replace(text=line.text.partition(comment)[0]) if comment in line.text else line
+        for line in lines
+    )
+    return [line for line in cut if line.text.strip()]
+
+
+def matches(pattern: str, lines: list[Line]) -> list[tuple[Line, re.Match[str]]]:
+    """The lines that start so, in any case and after any blanks."""
+    start = re.compile(rf"\s*(?:{pattern})", re.IGNORECASE)
+    return [(line, match) for line in lines if (match := start.match(line.text, 0, 10_000))]
+
+
+def refuse(pattern: str, lines: list[Line], message: str) -> None:
+    if found := matches(pattern, lines):
+        raise found[0][0].error(message)
+
+
+def section(heading: str, end: str, lines: list[Line]) -> list[Line]:
+    """The first line that starts with `heading`, and those up to the next that starts with `end`."""
+    if not (found := matches(heading, lines)):
+        return []
+    head, ending = found[0][0], re.compile(rf"\s*(?:{end})", re.IGNORECASE)
+    return [head, *takewhile(lambda line: not ending.match(line.text), lines[lines.index(head) + 1 :])]
+
+
+def last_whole(pattern: str, lines: list[Line], meaning: str) -> int | None:
+    """The pattern's group on the last line that has it."""
+    return next((line.whole(match[1], meaning) for line, match in matches(pattern, lines)[-1:]), None)
+
+
+def read_beside(line: Line, name: str) -> list[Line]:
+    """The file that this line names."""
+    try:
+        return read_lines(Path(line.source).parent / name)
+    except InputError as error:
+        raise line.error(f"this names another file, but {str(error)[:400]}") from None
+
+
 def read_lines(path: Path) -> list[Line]:
-    text = _decode(_read_bytes(path), path)
+    data = _read_bytes(path)
+    # UTF-8, -16 or -32. Symbols and numbers are ASCII in every code page, so only titles lose letters.
+    text = data.decode(json.detect_encoding(data), errors="replace")
     if not text.isascii() or "\x1a" in text:
         text = text.translate(_TYPOGRAPHY)
     text = text.rstrip("\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -111,17 +152,3 @@ def _read_bytes(path: Path) -> bytes:
             "if it is a trajectory, cut out one frame"
         )
     return data
-
-
-def _decode(data: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    even, odd = data[0:200:2], data[1:200:2]
-    if encoding == "utf-8" and abs(even.count(0) - odd.count(0)) > len(even) / 2:  # UTF-16 with no mark
-        encoding = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise InputError(f"{path}: the text is not valid {encoding.upper()}: {error.reason}") from None
-        # Symbols and numbers are ASCII in every code page, so the choice touches only titles.
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")

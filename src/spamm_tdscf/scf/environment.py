@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from pyscf import gto
 
+from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.coulomb import Coulomb
 from spamm_tdscf.fock.term import Setup, Term
 
@@ -35,6 +36,9 @@ class Environment(NamedTuple):
         return cls(point_charges if point_charges and len(point_charges.charges) else None, solvent)
 
     def check(self, mol: gto.Mole) -> None:
+        for kind, message in vars(mol).get("_surroundings", {}).items():
+            if getattr(self, kind) is None:
+                raise InputError(message)
         if self.point_charges:
             from spamm_tdscf.molecule.environment.charges import check_placement
 

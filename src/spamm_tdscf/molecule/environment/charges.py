@@ -1,6 +1,5 @@
 """Point charges, and whether they make sense around a molecule."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +7,13 @@ from pyscf import gto
 from pyscf.data.nist import BOHR
 from scipy.spatial import KDTree
 
-from spamm_tdscf.errors import InputError, InputWarning
+from spamm_tdscf.errors import InputError
 
 # In angstrom. The charge next to a link hydrogen may be as close as 0.4.
-ON_NUCLEUS, INSIDE_ATOM = 0.1, 0.35
+INSIDE_ATOM = 0.35
 BOND_TO_HYDROGEN = (0.93, 1.12)
 BONDED_SHARE = 0.55  # of a force field's atoms, at least, have their nearest neighbour at such a distance
+HYDROGEN_CHARGE = 0.7  # at most, in any force field
 FARTHEST = 1e7  # bohr; beyond it rounding spoils the sums
 SAMPLE = 3000
 # What each mistake multiplies distances by.
@@ -52,38 +52,43 @@ def resolve_charges(given: Any) -> PointCharges:
 
 
 def check_placement(given: PointCharges, mol: gto.Mole, smeared: bool = False) -> None:
-    """Refuses a charge on a nucleus, and warns of signs of the wrong unit."""
+    """Refuses a charge inside an atom, and charges in the wrong unit."""
     atoms = np.flatnonzero(mol.atom_charges())
     nuclei, positions = mol.atom_coords()[atoms] * BOHR, given.positions * BOHR
-    doubt = _unit_doubt(positions, nuclei.mean(0))
+    if doubt := _unit_doubt(given.charges, positions, nuclei.mean(0)):
+        raise InputError(doubt)
     in_box = ((positions > nuclei.min(0) - INSIDE_ATOM) & (positions < nuclei.max(0) + INSIDE_ATOM)).all(1)
     candidates = np.flatnonzero(in_box & (given.charges != 0))
     distances, nearest = KDTree(nuclei).query(positions[candidates], distance_upper_bound=INSIDE_ATOM)
     if not smeared and (gap := distances.min(initial=np.inf)) < INSIDE_ATOM:
         charge, atom = candidates[distances.argmin()] + 1, atoms[nearest[distances.argmin()]]
         nucleus = f"the nucleus of atom {atom + 1} ({mol.elements[atom]})"
-        advice = doubt or "leave the molecule's own atoms out of the charges, and check the charges' unit"
-        if gap < ON_NUCLEUS:
-            raise InputError(f"point charge {charge} is on top of {nucleus}; {advice}")
-        doubt = f"point charge {charge} is only {gap:.2f} angstrom from {nucleus}; {advice}"
-    if doubt:
-        warnings.warn(doubt, InputWarning, stacklevel=2)
+        raise InputError(
+            f"point charge {charge} is on top of {nucleus}, {gap:.2f} angstrom from it; leave the molecule's "
+            "own atoms out of the charges, and check the charges' unit"
+        )
 
 
-def _unit_doubt(positions: np.ndarray, centre: np.ndarray) -> str | None:
+def _unit_doubt(charges: np.ndarray, positions: np.ndarray, centre: np.ndarray) -> str | None:
     """Whether the charges near the centre would be the atoms of molecules in another unit."""
     if len(positions) < 3:
         return None
     count = min(SAMPLE, len(positions))
-    sample = positions[np.argpartition(((positions - centre) ** 2).sum(1), count - 1)[:count]]
-    distances = KDTree(sample).query(sample, 4)[0][:, 1:]
+    chosen = np.argpartition(((positions - centre) ** 2).sum(1), count - 1)[:count]
+    sample, charges = positions[chosen], charges[chosen]
+    distances, neighbours = (found[:, 1:] for found in KDTree(sample).query(sample, 4))
     nearest, third = distances[:, 0], distances[:, 2]
+    hydrogen = (charges > 0) & (charges < HYDROGEN_CHARGE)
+    hydrogen = (hydrogen | hydrogen[neighbours[:, 0]]) & (charges != charges[neighbours[:, 0]])
     for mistake, factor in UNIT_MISTAKES.items():
         bonded = (BOND_TO_HYDROGEN[0] * factor < nearest) & (nearest < BOND_TO_HYDROGEN[1] * factor)
         # A lattice has more neighbours as near as the nearest, and a Drude pair none for a long way.
-        if np.mean(bonded & (1.1 * nearest < third) & (distances[:, 1] < 2.5 * nearest)) > BONDED_SHARE:
+        if (
+            np.mean(bonded & hydrogen & (1.1 * nearest < third) & (distances[:, 1] < 2.5 * nearest))
+            > BONDED_SHARE
+        ):
             return (
-                f"the point charges may be in the wrong unit: neighbours are {np.median(nearest):.2f} "
+                f"the point charges seem to be in the wrong unit: neighbours are {np.median(nearest):.2f} "
                 f"angstrom apart, as if the positions were {mistake}; files hold angstrom, and arrays bohr"
             )
     return None

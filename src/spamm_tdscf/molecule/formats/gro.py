@@ -1,12 +1,12 @@
-"""GROMACS's GRO files: the first frame."""
+"""GROMACS's GRO files: the first frame. ASE and IOData misread all but the default width of the columns."""
 
 import re
 
 import numpy as np
 
 from spamm_tdscf.molecule.formats.named_atoms import CELL_IGNORED, Atom, named_geometry
-from spamm_tdscf.molecule.geometry import Geometry, Residue, check_atom_count, warn
-from spamm_tdscf.molecule.text import Line, is_integer, number
+from spamm_tdscf.molecule.geometry import Geometry, check_atom_count, warn, warn_of_frames
+from spamm_tdscf.molecule.text import Line, filled, is_integer, number
 
 _NANOMETRE = 10.0
 _COLUMNS = re.compile(r"(?= *-?\d)([ \d-]{4}\d)([^.\t]{5})([^.\t]{5})[ \d*]{4}[\d*](?=[ \d-]+\.)", re.ASCII)
@@ -15,61 +15,38 @@ _FIELDS = re.compile(r"\s*(\d{1,9})\s*([A-Za-z]\S*)\s+(\S+)\s+\d+\s(?=\s*-?\d+[.
 
 def count_line(lines: list[Line]) -> int | None:
     """The index of the number of atoms if `lines`, none blank, are a GRO file. The title may be empty."""
-    for index in range(min(len(lines) - 1, 3)):
-        text = lines[index + 1].text[:200]
-        if is_integer(lines[index].text.strip()) and (_COLUMNS.match(text) or _FIELDS.match(text)):
-            following = lines[index + 2 : index + 3]  # an XYZ file's comment may look like such a row
-            if not following or following[0].text.lstrip()[0] in "-0123456789":
-                return index
+    for index, (count, atom, following) in enumerate(zip(lines[:3], lines[1:], lines[2:])):
+        named = _COLUMNS.match(atom.text[:200]) or _FIELDS.match(atom.text[:200])  # as an XYZ comment may be
+        if is_integer(count.text.strip()) and named and following.text.lstrip()[0] in "-0123456789":
+            return index
     return None
 
 
-def read_gro(lines: list[Line]) -> Geometry:
-    filled = [line for line in lines if line.text.strip()]
-    start = count_line(filled)
-    if start is None:
-        start = int(len(filled) > 1 and filled[0].number == 1)
-    head, *body = filled[start:]
-    count = head.whole(head.text, "the number of atoms")
-    check_atom_count(count, head.place)
-    atoms: list[Atom] = []
-    for line in body[:count]:
-        if _box(line) is not None:
-            raise line.error(f"{count} atoms are declared, but the box follows after {len(atoms)}: too few")
-        atoms.append(_read_atom(line))
-    if len(body) < count:
-        raise head.error(f"{count} atoms are declared, but only {len(body)} atom lines follow: too few")
-    if len(body) == count:
-        raise body[-1].error("no box follows the atoms, so the file may be cut short")
-    if (cell := _box(body[count])) is None:
-        raise body[count].error(f"expected the box after {count} atoms, but found {body[count].quoted()}")
-    if cell.any():
+def read(lines: list[Line]) -> Geometry:
+    lines = filled(lines)
+    start = count_line(lines)
+    head, *body = lines[min(1, len(lines) - 1) if start is None else start :]
+    check_atom_count(count := head.whole(head.text, "the number of atoms"), head.place)
+    box = [number(field) for line in body[count : count + 1] for field in line.text[:200].split()]
+    if len(box) not in (3, 9) or not all(value is not None and abs(value) < 1e6 for value in box):
+        raise head.error(f"{count} atoms are declared, but no box follows so many; the file may be cut short")
+    if any(box):
         warn(body[count].place, CELL_IGNORED)
     if len(body) > count + 3:
-        warn(head.source, "the file has several frames, and only the first is read")
-    return named_geometry(head.source, atoms, cell if (cell.diagonal() > 1).all() else None)
+        warn_of_frames(head.source, "times")
+    cell = np.array(box + [0.0] * 6)[[0, 3, 4, 5, 1, 6, 7, 8, 2]].reshape(3, 3)  # the diagonal comes first
+    return named_geometry(head.source, list(map(_read_atom, body[:count])), _NANOMETRE * cell)
 
 
 def _read_atom(line: Line) -> Atom:
     text = line.text[:200]
     if not (match := _COLUMNS.match(text) or _FIELDS.match(text)):
-        raise line.error(
-            f"expected a residue, an atom, its number and its position, but found {line.quoted()}"
-        )
+        raise line.error(f"expected a residue, an atom, its number and position, but found {line.quoted()}")
     rest = text[match.end() :]
     fields = rest.split()
     if any(field.count(".") > 1 for field in fields[:3]):  # run together; the points give the columns' width
-        first = rest.index(".")
-        width = rest.index(".", first + 1) - first
+        width = len(rest.split(".")[1]) + 1
         fields = [rest[start : start + width].strip() for start in (0, width, 2 * width)]
-    residue = Residue(match[2].strip(), line.whole(match[1], "the residue's number"))
     name = match[3].strip().upper()  # a name, never a symbol: Ca1 may be a carbon
-    return Atom(line.number, name, "", [_NANOMETRE * x for x in line.position(fields)], residue)
-
-
-def _box(line: Line) -> np.ndarray | None:
-    """Three lengths, then for a triclinic box the other six components."""
-    values = [number(field) for field in line.text[:200].split()]
-    if len(values) not in (3, 9) or not all(value is not None and abs(value) < 1e6 for value in values):
-        return None
-    return _NANOMETRE * np.array(values + [0.0] * 6)[[0, 3, 4, 5, 1, 6, 7, 8, 2]].reshape(3, 3)
+    position = [_NANOMETRE * x for x in line.position(fields)]
+    return Atom(line.number, name, "", position, match[2].strip(), match[1].strip())

@@ -1,177 +1,135 @@
-"""Protein Data Bank, PQR and PDBQT files: the first model, and the first conformer of each residue."""
+"""Protein Data Bank, PQR and PDBQT files: the first model.
+
+gemmi reads neither of the last two, cuts CHARMM's residue names short, and guesses elements without a word.
+"""
 
 import re
+from itertools import pairwise
 
-from spamm_tdscf.molecule.formats.named_atoms import (
-    CELL_IGNORED,
-    Atom,
-    cell_vectors,
-    first_conformers,
-    named_geometry,
-    warn_of_virtual_sites,
-    whole_charge,
-)
-from spamm_tdscf.molecule.geometry import Geometry, Residue, check_atom_count, warn
+import numpy as np
+
+from spamm_tdscf.errors import InputError
+from spamm_tdscf.molecule.formats.named_atoms import Atom, cell_vectors, named_geometry, with_partial_charges
+from spamm_tdscf.molecule.geometry import Geometry, warn_of_frames
 from spamm_tdscf.molecule.labels import atomic_number
-from spamm_tdscf.molecule.text import Line, number
+from spamm_tdscf.molecule.text import Line, matches, number, refuse
 
-_ATOM_RECORD = re.compile(r"\s*(?:ATOM|HETATM)\s*[\d*]|\s*(?:ATOM  |HETATM)[A-Z]\w{4} ", re.IGNORECASE)
-_OTHER_RECORD = re.compile(r"\s*(?:REMARK|SIGATM|CRYST1|USER|TITLE|COMPND|HEADER|#)", re.IGNORECASE)
+_DECIMAL = r"[+-]?\d*[.,]\d+(?:[eE][+-]?\d+)?"
 _FIXED_POSITION = re.compile(r"(?:[ \d-]{4}\.\d{3}){3}", re.ASCII)
-_LOOSE_POSITION = re.compile(r"(?<![^\s])" + r"(-?\d+[.,]\d+)(?:\s+|(?=-)|$)" * 3, re.ASCII)
-# What follows the position in a PQR file. A PDB file's occupancy and B factor have two decimals.
-_CHARGE_AND_RADIUS = re.compile(r"\s*([+-]?\d*\.(\d+))\s+\d+\.\d+(?:\s+[A-Za-z]\S*)?\s*", re.ASCII)
-_SEGMENT = re.compile(r" {6}\w[\w ]{0,3}")
-_CHAIN_AND_NUMBER = re.compile(r"(?:([A-Za-z]|\w+(?= )) ?)?(-?\d+[A-Za-z]?)")
-# In a PDBQT file: those two, the charge, and AutoDock's type.
-_CHARGE_AND_TYPE = re.compile(
-    r"(?:\s*[+-]?\d+\.\d\d){2}\s*([+-]?\d\.\d{3,4})\s+([A-Za-z]\w{0,2})\s*", re.ASCII
-)
-_AUTODOCK_ELEMENTS = {"C": "A|CG\\d|GA?|J|Q", "N": "N[AS]", "O": "O[AS]", "S": "SA", "H": "H[DS]"}
-_AUTODOCK_SITE = re.compile(r"G\d|W")  # where a ring was opened, and a bound water
-_ELEMENT_AND_CHARGE = re.compile(r"([a-z]{1,2})?\s*(?:([1-9])([+-])|([+-])([1-9])|0)?", re.IGNORECASE)
+_LOOSE_POSITION = re.compile(r"(?<!\S)" + rf"({_DECIMAL})(?:\s+|(?=-)|$)" * 3, re.ASCII)
+_RECORD = r"(?:ATOM|HETATM)(?:\s|[\d*]|$)|HETATM[A-Z]\w{4} "
+# Programs' outputs too have lines that start with Atom and a number.
+PLACED_ATOM = rf"(?:{_RECORD}).{{0,80}}?(?:{_FIXED_POSITION.pattern}|{_LOOSE_POSITION.pattern})"
+# After the record and the serial number, which may touch: the names of atom and residue, chain, and number.
+_LOOSE_NAMES = r"(?:\S*\d\s|\S*\s*\S*)\s*(\S*)\s*(\S*)\s*(\w+(?=\s+\S)|[A-Za-z](?=\d{4}))?\s*(\S*)"
+_NUMBER = rf"({_DECIMAL}|[+-]?\d+)"
+_TWO_NUMBERS = re.compile(rf"\s*{_NUMBER}(?:\s+|(?=-)){_NUMBER}(?:\s+[A-Za-z]\S*)*\s*", re.ASCII)
+_CHARGE_AND_TYPE = re.compile(r"(?:\s*[+-]?\d+\.\d\d){2}\s*([+-]?\d\.\d{3,4})\s+([A-Za-z]\w{0,2})\s*")
+_AUTODOCK_TYPES = dict(C=r"A|CG\d|GA?|J|Q", N="N[AS]", O="O[AS]", S="SA", H="H[DS]", Du=r"G\d|W")
+_ELEMENT_AND_CHARGE = re.compile(r"([a-z]{1,2})?\s*([1-9][+-]|[+-][1-9])?0?", re.IGNORECASE)
+_LARGEST_RADIUS = 4.0  # angstrom
 
 
-def is_placed_atom(line: Line) -> bool:
-    """Programs' outputs too have lines that start with Atom and a number."""
-    return is_atom_record(line) and bool(_position_match(line))
+def read(lines: list[Line]) -> Geometry:
+    source, (atoms, tails) = lines[0].source, _first_model(lines)
+    crystal = matches(r"CRYST1(.*)", lines[: atoms[0].line])[:1]
+    cell = next((cell_vectors(line.place, match[1].split()[:6]) for line, match in crystal), None)
+    if any(_CHARGE_AND_TYPE.fullmatch(tail.text) for tail in tails):  # PDBQT, where NA is nitrogen
+        partial = []
+        for index, tail in enumerate(tails):
+            if not (match := _CHARGE_AND_TYPE.fullmatch(tail.text)):
+                raise tail.error("expected a charge and an AutoDock type, as on the other atoms")
+            known = (element for element, kinds in _AUTODOCK_TYPES.items() if re.fullmatch(kinds, match[2]))
+            atoms[index] = atoms[index]._replace(element=next(known, match[2].capitalize()), charge=0)
+            partial.append(float(match[1]))
+        return with_partial_charges(named_geometry(source, atoms, cell), partial)
+    geometry = named_geometry(source, atoms, cell)
+    if (charges := _partial_charges(atoms, tails)) is None:
+        return geometry
+    return with_partial_charges(geometry._replace(charge_is_inferred=False), charges.tolist())
 
 
-def is_atom_record(line: Line) -> bool:
-    return bool(_ATOM_RECORD.match(line.text))
+def read_charges(lines: list[Line]) -> np.ndarray:
+    """A PQR file as rows of (charge, x, y, z)."""
+    atoms, tails = _first_model(lines)
+    for tail in (tail for tail in tails if not _TWO_NUMBERS.fullmatch(tail.text)):
+        raise tail.error(f"expected a charge and a radius after the position, but found {tail.quoted()}")
+    if (charges := _partial_charges(atoms, tails)) is None:
+        raise InputError(
+            f"{lines[0].source}: the columns after the positions are no partial charges and radii, "
+            "but look like a PDB file's occupancies; give a PQR file"
+        )
+    return np.column_stack([charges, [atom.position for atom in atoms]])
 
 
-def read_pdb(lines: list[Line]) -> Geometry:
-    source, records, ended, cell = lines[0].source, [], False, None
-    for line in lines:
-        keyword = line.text.lstrip()[:6].upper().split()[:1]
-        if is_atom_record(line) or keyword in (["ATOM"], ["HETATM"]):
-            if ended:
-                warn(source, "the file has several frames (models), and only the first is read")
-                break
-            records.append(line._replace(text=line.text.strip()))
-        elif keyword in (["ENDMDL"], ["END"], ["MODEL"]):
-            ended = bool(records)
-        elif keyword == ["CRYST1"] and not records and _is_real_cell(line):
-            warn(line.place, CELL_IGNORED)
-            cell = cell_vectors([number(field) or 0.0 for field in line.text.split()[1:7]])
-        elif not ended and _FIXED_POSITION.search(line.text) and not _OTHER_RECORD.match(line.text):
-            raise line.error(
-                f"this looks like an atom, but starts with neither ATOM nor HETATM: {line.quoted()}"
-            )
-    check_atom_count(len(records), source)
-    atoms = [_read_atom(line) for line in records]
-    if types := _autodock_types(records):
-        if sites := [match[2] for match in types if _AUTODOCK_SITE.fullmatch(match[2])]:
-            warn_of_virtual_sites(source, sites)
-        atoms = [
-            atom._replace(element=_autodock_element(match[2]), charge=0)
-            for atom, match in zip(atoms, types)
-            if not _AUTODOCK_SITE.fullmatch(match[2])
-        ]
-        geometry = named_geometry(source, first_conformers(atoms, source), cell)
-        return geometry._replace(charge=whole_charge([float(match[1]) for match in types], source))
-    if (partial := _partial_charges(records)) is not None:
-        geometry = named_geometry(source, atoms, cell)
-        return geometry._replace(charge=whole_charge(partial, source), charge_is_inferred=False)
-    return named_geometry(source, first_conformers(atoms, source), cell)
+def _first_model(lines: list[Line]) -> tuple[list[Atom], list[Line]]:
+    """The atoms, and what follows each one's position."""
+    if not (records := [line for line, _ in matches(_RECORD, lines)]):
+        raise InputError(f"{lines[0].source}: there are no atoms")
+    ends = matches(r"(?:END|ENDMDL|MODEL)\b", lines[records[0].number :])
+    if records[-1].number > (end := ends[0][0].number if ends else len(lines)):
+        warn_of_frames(lines[0].source, "models")
+    others = (
+        rf"(?=\S)(?!{_RECORD}|REMARK|SIGATM|CRYST1|USER|TITLE|COMPND|HEADER|#).*{_FIXED_POSITION.pattern}"
+    )
+    refuse(others, lines[:end], "this looks like an atom, but starts with neither ATOM nor HETATM")
+    found = [_read_atom(line) for line in records if line.number <= end]
+    return [atom for atom, _ in found], [tail for _, tail in found]
 
 
-def _position_match(line: Line) -> re.Match[str] | None:
-    return _FIXED_POSITION.fullmatch(line.text, 30, 54) or _LOOSE_POSITION.search(line.text[:200])
+def _partial_charges(atoms: list[Atom], tails: list[Line]) -> np.ndarray | None:
+    """Of the two columns after the positions, the one that cannot be radii. None if this is no PQR file."""
+    found = [match for tail in tails if (match := _TWO_NUMBERS.fullmatch(tail.text))]
+    precise = all(re.search(r"[.,]\d{3}|e", match[1] + " " + match[2], re.IGNORECASE) for match in found)
+    columns = np.array([[number(match[1]), number(match[2])] for match in found], float).T
+    named = tails[0].source.lower().removesuffix(".gz").endswith(".pqr")
+    if len(found) < len(tails) or not (named or precise or columns[0].min() < 0):
+        return None
+    # Molecules have negative charges too. Only ions, each a residue of its own, may all be positive.
+    ions = len({(atom.chain, atom.place) for atom in atoms}) == len(atoms)
+    radius_first = ions and columns[0].max() > 1 and (columns[0] % 1).all() and not (columns[1] % 1).any()
+    orders = (columns, columns[::-1]) if columns.min() < 0 else [columns] * int(ions and not radius_first)
+    return next((q for q, radii in orders if radii.min() >= 0 and radii.max() <= _LARGEST_RADIUS), None)
 
 
-def _ending(line: Line, pattern: re.Pattern[str]) -> re.Match[str] | None:
-    """What follows the position."""
-    position = _position_match(line)
-    return pattern.fullmatch(line.text[:200], position.end()) if position else None
-
-
-def _autodock_types(records: list[Line]) -> list[re.Match[str]]:
-    """Each atom's charge and type if this is a PDBQT file, where NA is nitrogen."""
-    matches = [_ending(line, _CHARGE_AND_TYPE) for line in records]
-    if any(matches) and not all(matches):
-        line = records[matches.index(None)]
-        raise line.error(f"expected a charge and an AutoDock type, as on the other atoms, in {line.quoted()}")
-    return [match for match in matches if match]
-
-
-def _autodock_element(kind: str) -> str:
-    found = (element for element, kinds in _AUTODOCK_ELEMENTS.items() if re.fullmatch(kinds, kind))
-    return next(found, kind.capitalize())
-
-
-def _partial_charges(records: list[Line]) -> list[float] | None:
-    """The atoms' charges if this is a PQR file, by its name or by charges that no occupancy could be."""
-    matches = []
-    for line in records:
-        if not (match := _ending(line, _CHARGE_AND_RADIUS)):
-            return None
-        matches.append(match)
-    charges = [float(match[1]) for match in matches]
-    named = records[0].source.lower().removesuffix(".gz").endswith(".pqr")
-    return charges if named or (min(charges) < 0 and all(len(match[2]) > 2 for match in matches)) else None
-
-
-def _read_atom(line: Line) -> Atom:
+def _read_atom(line: Line) -> tuple[Atom, Line]:
     """By the standard's columns; by fields where an editor or a careless program has moved them."""
-    text = line.text
+    text = line.text.strip()[:200]
     columns = [text[start : start + 8].strip() for start in (30, 38, 46)]
     if _FIXED_POSITION.fullmatch(text, 30, 54):
-        name, position = text[12:16].strip(), line.position(columns)
-        conformer = text[16].strip()
-        # CHARMM leaves the chain blank, and tells its segments apart in columns 73 to 76.
-        chain = text[21].strip() or (text[72:76].strip() if _SEGMENT.fullmatch(text, 66, 76) else "")
-        residue = _residue(text[17:21].strip(), text[22:27], chain)
-        element, charge = _element_and_charge(text[76:80])
-        element = element or _element_and_charge(text[76:78])[0]
-        if not element and not charge:
-            element, charge = _moved_element_and_charge(text[54:], name)
-    elif match := _LOOSE_POSITION.search(text[:200]):
-        head = text[: match.start()].split()
-        names = head[1:] if head[0][-1].isdigit() else head[2:]  # HETATM10000 has no blank
-        name, position = "".join(names[:1]), line.position(list(match.groups()))
+        name, conformer, residue, chain, place = (
+            text[a:b].strip() for a, b in pairwise((12, 16, 17, 21, 22, 27))
+        )
+        if not chain and re.fullmatch(r" {6}\w[\w ]{0,3}", text[66:76]):
+            chain = text[72:76].strip()  # CHARMM's segment
+        tail, endings = text[54:], [text[76:80], text[76:78]]
+    elif match := _LOOSE_POSITION.search(text):
+        columns, tail, endings = list(match.groups()), text[match.end() :], []
+        name, residue, chain, place = re.findall(_LOOSE_NAMES, text[: match.start()])[0]
         # A conformer's letter is then the first of four in the residue's name, as in ASER.
-        partial = 0 < (number("".join(text[match.end() :].split()[:1])) or 0) < 1
-        conformer = names[1][0] if partial and len(names) > 2 and len(names[1]) == 4 else ""
-        kind = "".join(names[1:2])[len(conformer) :]
-        place = _CHAIN_AND_NUMBER.fullmatch(" ".join(names[2:]))
-        residue = _residue(kind, place[2], place[1] or "") if place else _residue(kind, "", "")
-        element, charge = _moved_element_and_charge(text[match.end() :], name)
+        conformer = residue[0] if len(residue) == 4 and re.match(r"0\.\d\d\s+\d+\.\d\d\b", tail) else ""
+        residue = residue.removeprefix(conformer)
     else:
         line.position(columns)
         raise line.error("columns 31 to 54 must hold three coordinates with three decimals each")
+    element, charge = _element_and_charge(endings, tail, name)
+    # A symbol of two letters starts in column 13, so this one is a guess from the name.
+    if endings and text[12:15] == f" {element.upper()}":
+        element = ""
     if not (element or name):
         raise line.error("the atom has neither an element nor a name")
-    return Atom(line.number, name, element, position, residue, charge, conformer)
+    atom = Atom(line.number, name, element, line.position(columns), residue, place, chain, charge, conformer)
+    return atom, line._replace(text=tail)
 
 
-def _residue(name: str, place: str, chain: str) -> Residue:
-    """`place` is the number and any insertion code. Past 9999 some programs count in letters."""
-    if match := re.fullmatch(r"\s*(-?\d{1,9})\s*([A-Za-z]?)\s*", place, re.ASCII):
-        return Residue(name, int(match[1]), chain, match[2])
-    return Residue(name, 0, chain, place.strip())
-
-
-def _element_and_charge(text: str) -> tuple[str, int]:
-    """From columns 77 to 80, where old files have a line number and some have nothing."""
-    match = _ELEMENT_AND_CHARGE.fullmatch(text.strip())
-    if match is None or (match[1] and not atomic_number(match[1])):
-        return "", 0
-    size, sign = match[2] or match[5] or "0", match[3] or match[4] or "+"
-    return (match[1] or "").capitalize(), int(sign + size)
-
-
-def _moved_element_and_charge(tail: str, name: str) -> tuple[str, int]:
+def _element_and_charge(columns: list[str], tail: str, name: str) -> tuple[str, int]:
     """Out of its columns an element must fit the atom's name, since a segment may be called P or W."""
-    words = tail.split()
-    for ending in (" ".join(words[-2:]), "".join(words[-1:])):
-        element, charge = _element_and_charge(ending)
-        if element and name.lstrip("0123456789").upper().startswith(element.upper()):
-            return element, charge
+    for index, ending in enumerate([*columns, " ".join(tail.split()[-2:]), "".join(tail.split()[-1:])]):
+        match = _ELEMENT_AND_CHARGE.fullmatch(ending.strip())
+        element, charge = match.groups("") if match else ("", "")
+        fits = index < len(columns) or (
+            element and name.lstrip("0123456789").upper().startswith(element.upper())
+        )
+        if fits and (atomic_number(element) if element else charge):
+            return element.capitalize(), int("".join(sorted(charge)) or 0)  # the sign sorts first
     return "", 0
-
-
-def _is_real_cell(line: Line) -> bool:
-    """Files with no crystal behind them carry a cell of size one or zero."""
-    return any((number(field) or 0) > 1 for field in line.text.split()[1:4])
