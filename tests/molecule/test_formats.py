@@ -1,6 +1,7 @@
 """Geometry files of every form. Unless a test says otherwise, each holds the same molecule of water."""
 
 import gzip
+import re
 import sys
 import warnings
 
@@ -97,6 +98,7 @@ FORMS = {
     "coloured.pdb": "\x1b[32m" + pdb() + "\x1b[0m",
     "record.sdf": molfile().replace("V2000", "v2000") + "> <CID>\n713\n\n$$$$\n",
     "planar.sdf": molfile(header="\n OpenBabel03292115372D\n\n"),
+    "pasted.mol": re.sub(" +", " ", molfile()),
     "lost_header.mol": molfile(header=""),
     "v3000.mol": V3000,
     "coord": COORD,
@@ -171,6 +173,7 @@ def test_what_is_left_out_is_mentioned(read, content, name, notice):
         (pdb(elements=(" O2-", " H2+", " H2+")), "a.pdb"),
         (molfile(codes="033"), "a.mol"),
         (molfile(codes="500", properties="M  CHG  2   2   1   3   1\n"), "a.mol"),
+        (molfile(properties="M CHG 1 1 2\n").replace("O   0  0  0  0", "O   0  0  0  0  0  2"), "a.mol"),
         (V3000.replace("0.117 0", "0.117 0 CHG=2"), "a.mol"),
         (COORD.replace("$end", "$eht charge=2 unpaired=0\n$end"), "coord"),
         (GAUSSIAN.replace("0 1\n", "2 1\n"), "a.gjf"),

@@ -32,7 +32,7 @@ _BY_MARK: dict[str, Reader] = {
     r"\$coord\b": turbomole.read,
     r"\$molecule\b": qchem.read,
     r"\[(?:molden\s+format|atoms)\]": wavefunctions.read_molden,
-    r"number\s+of\s+atoms\s+I\s": wavefunctions.read_fchk,
+    r"(?:number\s+of\s+atoms|atomic\s+numbers)\s+I\s": wavefunctions.read_fchk,
     orca.BLOCK: orca.read,
     pdb.PLACED_ATOM: pdb.read,
 }

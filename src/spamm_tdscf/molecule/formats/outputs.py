@@ -44,15 +44,13 @@ def read(lines: list[Line]) -> Geometry:
         raise lines[-1].error("the output ends without a table of coordinates: no atoms")
     head, program = tables[-1][0], str(tables[-1][1].lastgroup)
     before, after = lines[: lines.index(head)], lines[lines.index(head) :]
-    rules = [after.index(line) for line, _ in matches("---", after)[:3]][program == "gaussian" :]
-    if len(rules) < 2:
-        raise head.error("the last geometry is cut short")
-    atoms = after[rules[0] + 1 : rules[1]]
-    refuse(_GHOSTS[program], after[: 2 * rules[1] + 2] if program == "orca" else atoms, GHOSTS)
+    atoms, earlier = _table(after, program), [line for line, m in tables[:-1] if m[0] == tables[-1][1][0]]
+    if earlier and len(_table(lines[lines.index(earlier[0]) :], program)) != len(atoms):
+        raise head.error("the output has several molecules, as fragments or jobs; save the one meant as XYZ")
+    refuse(_GHOSTS[program], after[: 2 * len(atoms) + 6] if program == "orca" else atoms, GHOSTS)
     refuse(r"\d+\s+-2\s", atoms, PERIODIC)
-    steps = [lines.index(line) for line, match in tables[-3:-1] if match[0] == tables[-1][1][0]]
-    ending = lines[max(steps, default=0) :]
-    if (steps or matches(_OPTIMISING, lines)) and (
+    ending = lines[lines.index(earlier[-1]) :] if earlier else lines
+    if (earlier or matches(_OPTIMISING, lines)) and (
         matches(_FAILED, ending) or not matches(_FINISHED, ending)
     ):
         raise head.error("the optimisation did not converge; to use this last geometry, save it as XYZ")
@@ -68,6 +66,14 @@ def read(lines: list[Line]) -> Geometry:
         charge, multiplicity = (line.whole(value, "the state") for value in match.groups() if value)
         geometry = geometry._replace(charge=charge, multiplicity=multiplicity)
     return geometry._replace(surroundings=surroundings(head.source, program, _echo(program, before)))
+
+
+def _table(lines: list[Line], program: str) -> list[Line]:
+    """The rows between two rules, below the heading that starts `lines`."""
+    rules = [lines.index(line) for line, _ in matches("---", lines)[:3]][program == "gaussian" :]
+    if len(rules) < 2:
+        raise lines[0].error("the last geometry is cut short")
+    return lines[rules[0] + 1 : rules[1]]
 
 
 def _echo(program: str, lines: list[Line]) -> str:
