@@ -7,7 +7,9 @@ import pytest
 from ase import Atoms
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as some
+from pyscf import gto
 from pyscf.data.nist import BOHR
+from pyscf.tools.molden import from_mo
 from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 
@@ -347,3 +349,13 @@ def test_a_solvent_is_mentioned_only_if_the_job_had_one(saved):
     text = gaussian_output(ION).replace(" Charge =  1", second_step)
     assert not read_geometry(saved(text)).surroundings
     assert list(read_geometry(saved(text.replace("#p opt", "#p opt sc\n rf"))).surroundings) == ["solvent"]
+
+
+def test_pyscfs_molden_file_of_an_ion_with_an_ecp(tmp_path):
+    mol = gto.M(atom="I 0 0 0; I 0 0 2.9; I 0 0 5.8", basis="lanl2dz", ecp="lanl2dz", charge=-1)
+    path = tmp_path / "a"
+    from_mo(mol, path, np.eye(mol.nao), occ=2.0 * (np.arange(mol.nao) < mol.nelectron // 2))
+    for text in path.read_text(), path.read_text().replace("   7 ", "  53 "):
+        path.write_text(text)
+        geometry = read_geometry(path)
+        assert (geometry.labels, geometry.charge) == (["I"] * 3, -1)

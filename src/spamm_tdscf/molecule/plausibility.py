@@ -161,7 +161,7 @@ def _missing_hydrogens(geometry: Geometry, near: _Neighbours) -> str | None:
     return (
         f"{'hydrogens are missing' if H in numbers else 'there are no hydrogens'}: {len(lacking)} carbon or "
         f"oxygen atoms have open valences, the first {geometry.atom(lacking[0])}; crystal structures and "
-        "united-atom models need their hydrogens added first"
+        "united-atom models need their hydrogens added, and molecules split by a box made whole"
     )
 
 

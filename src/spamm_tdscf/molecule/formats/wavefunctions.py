@@ -4,6 +4,7 @@ import numpy as np
 
 from spamm_tdscf.molecule.formats.surroundings import surroundings
 from spamm_tdscf.molecule.geometry import GHOSTS, Geometry, geometry_of
+from spamm_tdscf.molecule.labels import atomic_number
 from spamm_tdscf.molecule.text import Line, filled, last_whole, matches, number, refuse, section
 
 _LARGEST_CHARGE = 7  # beyond it, the orbitals lack an ECP's core that the file does not mention
@@ -27,6 +28,9 @@ def read_molden(lines: list[Line]) -> Geometry:
     nuclei = {row[1]: line.whole(row[2], "the atomic number") for line, row in zip(atoms, rows)}
     for line, match in matches(r"\w+\s+(\d+)\s+(\S+)", section(r"\[pseudo\]", r"\[", lines)):
         nuclei[match[1]] = line.whole(match[2], "the nuclear charge")
+    elements = {row[1]: atomic_number(row[0].rstrip("0123456789")) for row in rows}
+    for line, match in matches(r"(\d+)\s*:\s*(\S+)", section(r"\[core\]", r"\[", lines)):
+        nuclei[match[1]] = elements.get(match[1], 0) - line.whole(match[2], "the number of core electrons")
     if abs(charge := sum(nuclei.values()) - round(occupations.sum())) > _LARGEST_CHARGE:
         return geometry._replace(charge_doubt=f"the orbitals leave a charge of {charge}, as with an ECP")
     unpaired = occupations @ np.where(beta, -1, 1) if unrestricted else (occupations == 1).sum()
