@@ -96,8 +96,8 @@ CASES_BY_MODULE = {
 OFF = {
     "diis.RIDGE": 0.0,
     "hamiltonian.FINEST_INCREMENT": 1.0,
-    "loop.DAMPED": math.inf,
-    "loop.SWING": math.inf,
+    "hamiltonian.THIRD_ORDER": 0.0,
+    "mixture.SWING": math.inf,
     "occupation.LEVEL_DRIFT": 0,
     "occupation.NOISE_SHARE": 0.0,
     "occupation.SMALL_ANGLE": 0.0,

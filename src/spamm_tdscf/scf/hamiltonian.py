@@ -26,6 +26,7 @@ PRESET_RATIO = 0.025  # tau_2e over the tolerance in the presets; at a higher ra
 LEAF_NOISE, SCREENING_NOISE, MAGNIFIED_NOISE, FULLY_MAGNIFIED = 5, 10, 0.09, 1e-4
 ROUNDING = 1e-17  # float64's error in the energy, per unit of density over the overlap's smallest eigenvalue
 SINGLE_ROUNDING = 2e-8  # the same for float32 in a leaf of Z M Z, per unit of the largest leaf of M
+THIRD_ORDER = 0.1  # of the cube of the density's travel: about the error that it leaves in the energy
 HARMLESS_ROUNDING = 1e-8  # hartree; so little is no reason to refuse a basis, at any accuracy
 
 
@@ -47,7 +48,7 @@ class Build(NamedTuple):
     fock: SpammMatrix
     energy: float
     memories: tuple[Any, ...]
-    jump: float = 0.0  # the largest norm among the leaves of the density's last change
+    travel: float = 0.0  # the sum of the steps' largest leaves since the last fresh build
 
 
 class Hamiltonian:
@@ -106,7 +107,14 @@ class Hamiltonian:
         change = self._to_loewdin(ao_change.total, slack)
         del ao_change
         energy = last.energy + 2 * step.dot(last.fock) + step.dot(change)  # exact to second order
-        return Build(density, last.fock + change, energy, tuple(memories), jump)
+        return Build(density, last.fock + change, energy, tuple(memories), last.travel + jump)
+
+    def has_drifted(self, build: Build) -> bool:
+        """Whether increments have gone too far for its energy and Fock matrix to be those of its density.
+
+        A functional's energy has a third order, and the increments' grid is coarse.
+        """
+        return THIRD_ORDER * build.travel**3 > self.accuracy.tau_mtx
 
     def release(self) -> None:
         """Let go of what only the cycles need."""

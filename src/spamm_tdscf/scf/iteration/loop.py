@@ -10,10 +10,11 @@ from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.matrix import NoGapError, SpammMatrix, Spectrum, combine, purify, spectral_bounds
 from spamm_tdscf.scf.guess import atomic_densities
 from spamm_tdscf.scf.hamiltonian import Build, Hamiltonian
-from spamm_tdscf.scf.iteration.damping import Damping
 from spamm_tdscf.scf.iteration.diis import Diis
-from spamm_tdscf.scf.iteration.occupation import LEVEL_SHIFT, LOOSEST_LEAF, Occupation, disordered, precision
+from spamm_tdscf.scf.iteration.mixture import FAR
+from spamm_tdscf.scf.iteration.occupation import LOOSEST_LEAF, Occupation, disordered, precision
 from spamm_tdscf.scf.iteration.progress import Progress, Solution
+from spamm_tdscf.scf.iteration.stepper import Stepper
 
 log = logging.getLogger("spamm_tdscf")
 
@@ -24,12 +25,8 @@ SHORTEST_STAGE = 3  # a stage that would end this near the final thresholds is n
 ROTATION_GAIN = 4  # a rotation lowers the residual about this many times
 RETRY, LEAST_SLACK = 10, 0.01  # a stall at the final thresholds tightens them by this factor, down to that
 FALLING = 0.8  # a residual above this share of the lowest so far is no progress
-PATIENCE = 4  # cycles without progress, after which the iteration has stalled
+PATIENCE = 4  # cycles without progress, after which the iteration has stalled; twice that while far off
 NEARLY_THERE = 10  # a stall within this many tolerances is noise
-DAMPED = 1e-3  # after a stall the energy must fall, until the residual is below this
-SWING = 0.3  # a change of this norm in one leaf of the density is far from small
-LARGEST_SHIFT, SMALLEST_SHIFT = 1.0, 0.1  # hartree; a larger one freezes the density, a smaller is dropped
-SHIFT_RELIEF = 4  # more than the doubling after a swing, so that the same shifts are not tried in a circle
 MOST_INVERSIONS = 2  # self-consistent states with the wrong orbitals occupied; more show that there is no gap
 
 
@@ -61,16 +58,17 @@ def refined(hamiltonian: Hamiltonian, earlier: Progress) -> Progress:
 
 
 class _Watch:
-    """Counts the cycles since the residual last fell, and how far the density has jumped in them."""
+    """Counts the cycles since the residual last fell."""
 
     def __init__(self) -> None:
-        self.lowest, self.stalled, self.jump = math.inf, 0, 0.0
+        self.lowest, self._idle = math.inf, 0
 
-    def note(self, residual: float, jump: float) -> None:
+    def has_stalled(self, residual: float) -> bool:
         if residual < FALLING * self.lowest:
-            self.lowest, self.stalled, self.jump = residual, 0, 0.0
+            self.lowest, self._idle = residual, 0
         else:
-            self.stalled, self.jump = self.stalled + 1, max(self.jump, jump)
+            self._idle += 1
+        return self._idle > (2 * PATIENCE if self.lowest > FAR else PATIENCE)
 
 
 def iterate(
@@ -79,27 +77,26 @@ def iterate(
     """Up to `max_cycle` more cycles. The last is at the final thresholds, so that it has an energy."""
     build: Build | None = None
     tolerance, end = hamiltonian.accuracy.scf_tolerance, now.iteration + max_cycle
-    watch, damping, has_stalled, inversions = _Watch(), Damping(), False, 0
-    occupation = Occupation(hamiltonian)
+    watch, stepper, inversions = _Watch(), Stepper(hamiltonian), 0
     while True:
         now.iteration += 1
         if now.iteration == end and now.slack > 1:
             now.slack, build = 1.0, None
         if build:
             build = hamiltonian.update(build, now.density, now.slack)
-        else:
-            now.diis.interrupt()
-            damping.forget()
+        if build is None or (now.iteration == end and hamiltonian.has_drifted(build)):
+            stepper.interrupt(now)
             build = hamiltonian.build(now.density, now.slack)
-        error, slack = occupation.commutator(build.fock, now), now.slack
+        error, slack = stepper.occupation.commutator(build.fock, now), now.slack
         now.residual = error.max_abs()
         if not math.isfinite(now.residual):
             raise ConvergenceError("the Fock matrix has come to hold NaN or infinity")
-        fock = now.diis.extrapolate(build.fock, error)
-        watch.note(now.residual, build.jump)
+        fock, stalled = stepper.best_fock(build, error, now), watch.has_stalled(now.residual)
+        # A fresh build pays once the density has nearly come to rest.
+        stale = slack <= 1 and now.residual < STAGE * tolerance and hamiltonian.has_drifted(build)
 
-        if now.residual < tolerance and slack <= 1:
-            if solution := _finish(occupation, build, fock, now):
+        if now.residual < tolerance and slack <= 1 and not stale:
+            if solution := _finish(stepper.occupation, build, fock, now):
                 report(now)
                 return solution
             if (inversions := inversions + 1) > MOST_INVERSIONS:
@@ -107,22 +104,18 @@ def iterate(
                     "there is no gap: in each self-consistent state found, an empty orbital lies below an "
                     "occupied one"
                 )
-            now.diis, watch = Diis(), _Watch()
+            now.diis, now.shift, watch, stepper = Diis(), 0.0, _Watch(), Stepper(hamiltonian)
         elif now.iteration < end:
-            gain = ROTATION_GAIN if occupation.will_rotate(now) else 1
+            gain = ROTATION_GAIN if stepper.occupation.will_rotate(now) else 1
             if slack > 1 and now.residual < gain * hamiltonian.noise(slack):
-                now.slack, watch = _tighter(slack), _Watch()
-            elif watch.stalled > PATIENCE:
-                _remedy(now, watch, tolerance)
-                occupation.may_rotate = False  # orbitals that creep far leave its preconditioner behind
-                fock, watch, has_stalled = fock if now.diis.focks else build.fock, _Watch(), True
-            if has_stalled and now.residual > DAMPED:
-                fock = damping.retreat(build.density, build.fock) or fock
-            else:
-                damping.forget()
-            build = build if now.slack == slack else None
-            occupation.advance(fock, now)
-        del fock
+                now.slack = _tighter(slack)
+            elif stalled:
+                _remedy(stepper, now, watch.lowest / tolerance)
+                fock, watch = fock if now.diis.focks else build.fock, _Watch()
+            stepper.advance(build, fock, error, now)
+            if stale or now.slack != slack:
+                build, watch = None, _Watch()
+        del fock, error
         now.atomic_fock = None
         report(now)
         if now.iteration == end:
@@ -137,18 +130,20 @@ def _tighter(slack: float) -> float:
     return max(slack / RETRY, LEAST_SLACK)
 
 
-def _remedy(now: Progress, watch: _Watch, tolerance: float) -> None:
-    """A level shift damps a density that swings, but slows one that creeps; that may also be noise."""
-    if watch.jump > SWING:
-        now.shift, now.diis = min(2 * now.shift or LEVEL_SHIFT, LARGEST_SHIFT), Diis()
-    elif now.slack > 1 or (
-        watch.lowest < NEARLY_THERE * tolerance and now.slack > LEAST_SLACK and not now.shift
-    ):
+def _remedy(stepper: Stepper, now: Progress, distance: float) -> None:
+    """For a stall at `distance` times the tolerance. The cheaper remedies come first."""
+    has_rotated = stepper.occupation.stop_rotating()
+    noisy = distance < NEARLY_THERE * max(now.slack, 1) and now.slack > LEAST_SLACK
+    if now.descending and now.slack <= 1:
+        if distance < STAGE:  # a descent would follow a nearly level valley to its end
+            stepper.extrapolate(now)
+    elif noisy or now.descending:
         now.slack, now.diis = _tighter(now.slack), Diis()  # its latest differences are mostly noise
+        log.info("stalled; going on at %g times the thresholds", now.slack, extra={"phase": "scf"})
+    elif has_rotated:
+        log.info("stalled; going on by purification", extra={"phase": "scf"})
     else:
-        now.shift, now.diis = now.shift / SHIFT_RELIEF if now.shift > SMALLEST_SHIFT else 0.0, Diis()
-    message = "stalled; going on with a level shift of %g hartree, at %g times the thresholds"
-    log.info(message, now.shift, now.slack, extra={"phase": "scf"})
+        stepper.descend(now)
 
 
 def _finish(occupation: Occupation, build: Build, fock: SpammMatrix, now: Progress) -> Solution | None:

@@ -1,7 +1,5 @@
 """From a Fock matrix to the next density: by purification while it moves far, and then by rotations."""
 
-import logging
-
 import numpy as np
 
 from spamm_tdscf.fock.model_fields import ModelFields
@@ -14,14 +12,11 @@ from spamm_tdscf.scf.hamiltonian import Hamiltonian
 from spamm_tdscf.scf.iteration.progress import Progress
 from spamm_tdscf.scf.iteration.rotation import Rotation
 
-log = logging.getLogger("spamm_tdscf")
-
 LOOSEST_LEAF = 3e-4  # at a looser threshold a purification no longer finds a small gap
 NOISE_SHARE = 0.02  # of the residual, for the threshold of the next density
 SMALL_ANGLE = 0.05  # the residual over the gap, below which a step is linear in the Fock matrix
 CONFIRMING_SHARE = 5e-4  # of the gap, for the threshold of a purification that only checks the occupation
 LEVEL_DRIFT = 5  # times the residual: how far HOMO and LUMO may move in a cycle
-LEVEL_SHIFT = 0.25  # hartree; about a gap that converges without help
 DISORDER = 2e-3  # hartree; splits a degenerate level by more than the first thresholds blur it
 OTHER_OCCUPATION = 1.0  # exchanging two orbitals moves the density by the root of 2
 # Neutral atoms make bonds too polar, and the first Fock matrix overshoots in return. With a small gap, charge
@@ -43,7 +38,7 @@ class Occupation:
 
     def __init__(self, hamiltonian: Hamiltonian) -> None:
         self.occupied, self.tau = hamiltonian.occupied, hamiltonian.tau
-        self.may_rotate = self.occupied < hamiltonian.basis.size
+        self._may_rotate = self.occupied < hamiltonian.basis.size
         self._model = ModelFields(hamiltonian.basis, exact_exchange_of(hamiltonian.terms))
         self._rotation: Rotation | None = None  # while there is one, it has made the present density
 
@@ -56,7 +51,7 @@ class Occupation:
         return combine([1.0, -1.0], [product, product.T], cull, np.float32)
 
     def advance(self, fock: SpammMatrix, now: Progress) -> None:
-        """The next density. A level shift lowers the orbitals that are now occupied."""
+        """The next density."""
         if self.will_rotate(now):
             self._rotate(fock, now, now.diis.remainder())
             return
@@ -64,17 +59,19 @@ class Occupation:
         if now.atomic_fock is not None:
             fock = combine([1 - ATOMIC_SHARE, ATOMIC_SHARE], [fock, now.atomic_fock])
         try:
-            density, spectrum = self._shifted_projection(fock, now)
+            now.density, now.spectrum = self._projection(fock, now)
         except NoGapError:
-            now.shift += LEVEL_SHIFT
-            log.info("no gap, so the level shift is now %g hartree", now.shift, extra={"phase": "scf"})
-            density, spectrum = self._shifted_projection(disordered(fock), now)
-        now.density, now.spectrum = density, spectrum._replace(homo=spectrum.homo + now.shift)
+            now.density, now.spectrum = self._projection(disordered(fock), now)
+
+    def stop_rotating(self) -> bool:
+        """For good, and whether it had begun. Orbitals that creep far leave its preconditioner behind."""
+        had_begun, self._rotation, self._may_rotate = self._rotation is not None, None, False
+        return had_begun
 
     def confirm(self, fock: SpammMatrix, now: Progress) -> bool:
         """The last density, and whether its orbitals are the present ones. A rough purification can tell."""
         near, tau = now.spectrum, self.tau * now.slack
-        if rotating := bool(near) and self._is_near(now):
+        if rotating := self.will_rotate(now):
             assert near
             tau = max(tau, min(LOOSEST_LEAF, CONFIRMING_SHARE * near.gap))
         dtype = precision(near.lowest, near.highest, tau) if near and rotating else np.float64
@@ -83,15 +80,13 @@ class Occupation:
         if same and rotating:
             del lowest
             self._rotate(fock, now)
-        else:
+        elif not (same and now.descending):  # over a small gap, a plain step would undo its last digits
             now.density, self._rotation = lowest, None
         return same
 
     def will_rotate(self, now: Progress) -> bool:
-        return not now.shift and self._is_near(now)
-
-    def _is_near(self, now: Progress) -> bool:
-        return self.may_rotate and now.spectrum is not None and now.residual < SMALL_ANGLE * now.spectrum.gap
+        near = now.spectrum is not None and now.residual < SMALL_ANGLE * now.spectrum.gap
+        return near and self._may_rotate and not now.descending
 
     def _rotate(self, fock: SpammMatrix, now: Progress, residual: SpammMatrix | None = None) -> None:
         assert now.spectrum
@@ -101,14 +96,11 @@ class Occupation:
         )
         now.density = self._rotation.follow(fock, tau, residual)
 
-    def _shifted_projection(self, fock: SpammMatrix, now: Progress) -> Projection:
+    def _projection(self, fock: SpammMatrix, now: Progress) -> Projection:
         """The next density need only be exact to a small share of its distance from self-consistency."""
         tau = max(self.tau * now.slack, min(NOISE_SHARE * now.residual, LOOSEST_LEAF))
         near, drift = now.spectrum, LEVEL_DRIFT * now.residual
         if near:
-            near = near._replace(homo=near.homo - now.shift - drift, lumo=near.lumo + drift)
+            near = near._replace(homo=near.homo - drift, lumo=near.lumo + drift)
         dtype = precision(near.lowest, near.highest, tau) if near else np.float64
-        shifted = (
-            combine([1.0, -now.shift], [fock, now.density], dtype=dtype) if now.shift else fock.astype(dtype)
-        )
-        return purify(shifted, self.occupied, tau, near)
+        return purify(fock.astype(dtype), self.occupied, tau, near)

@@ -15,11 +15,15 @@ class Progress:
     density: SpammMatrix
     spectrum: Spectrum | None
     slack: float
-    shift: float = 0.0
+    shift: float = 0.0  # of the occupied levels, in a descent; 0 before that
     iteration: int = 0
     residual: float = math.inf
     diis: Diis = field(default_factory=Diis)
     atomic_fock: SpammMatrix | None = None  # of the superposed atoms, until the first cycle has ended
+
+    @property
+    def descending(self) -> bool:
+        return self.shift > 0
 
 
 class Solution(NamedTuple):
