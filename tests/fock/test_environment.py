@@ -49,7 +49,7 @@ def dense_roots(mf, singlet=True, tda=False):
         ("hf", 40, None),
         ("hf", 0, METHANOL),
         ("hf", 40, METHANOL),
-        pytest.param("pbe0", 40, METHANOL, marks=pytest.mark.slow),
+        pytest.param("pbe0", 40, METHANOL, marks=[pytest.mark.slow, pytest.mark.guard]),
     ],
 )
 def test_energy_singlets_and_triplets(xc, charges, solvent):
@@ -63,6 +63,7 @@ def test_energy_singlets_and_triplets(xc, charges, solvent):
 
 
 @pytest.mark.slow
+@pytest.mark.guard
 def test_a_charged_molecule_in_a_named_solvent():
     mol = gto.M(atom="O 0 0 0; H 0 0 0.96; F 0 4.5 0; H 0 3.6 0", charge=-1, basis="6-31g*", verbose=0)
     theirs, ours = pyscf_state(mol, solvent=METHANOL), st.RHF(mol, solvent="MeOH").run()

@@ -118,7 +118,7 @@ METAL_COMPOUNDS = {
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:nstates .* cuts a degenerate set")
-@pytest.mark.parametrize("name", METAL_COMPOUNDS)
+@pytest.mark.parametrize("name", [pytest.param("chromate", marks=pytest.mark.guard), "VOCl3"])
 def test_the_promise_holds_for_charge_transfer_to_a_metal(name):
     """The model misplaces these roots, and at plain thresholds they err by up to 2.5e-4."""
     atoms, charge = METAL_COMPOUNDS[name]

@@ -43,7 +43,7 @@ def test_heavier_atoms_and_a_metals_ligands_keep_finer_grids(smoothness, sulphur
 
 @pytest.mark.slow
 @pytest.mark.parametrize("singlet", [True, False])
-@pytest.mark.parametrize("xc", ["b3lyp", "wb97x", "m062x"])
+@pytest.mark.parametrize("xc", [pytest.param("b3lyp", marks=pytest.mark.guard), "wb97x", "m062x"])
 def test_presets_keep_their_promise_against_a_fine_grid(xc, singlet):
     mol = gto.M(atom=WATER, basis="6-31g*", verbose=0)
     theirs = dft.RKS(mol, xc=xc)

@@ -52,7 +52,11 @@ def test_a_band_across_the_cut_costs_linear_work():
 
 @pytest.mark.parametrize(
     ("xc", "accuracy"),
-    [("hf", "loose"), ("hf", "tight"), pytest.param("b3lyp", "normal", marks=pytest.mark.slow)],
+    [
+        ("hf", "loose"),
+        ("hf", "tight"),
+        pytest.param("b3lyp", "normal", marks=[pytest.mark.slow, pytest.mark.guard]),
+    ],
 )
 def test_repeated_functions_change_nothing(xc, accuracy):
     twice = molecule(WATER, {"O": 2 * gto.load("6-31g", "O"), "H": "6-31g"})
@@ -68,7 +72,11 @@ def test_repeated_functions_change_nothing(xc, accuracy):
 
 @pytest.mark.parametrize(
     ("carbons", "accuracy"),
-    [(6, "normal"), *(pytest.param(10, name, marks=pytest.mark.slow) for name in PROMISES)],
+    [
+        (6, "normal"),
+        pytest.param(10, "normal", marks=[pytest.mark.slow, pytest.mark.guard]),
+        *(pytest.param(10, name, marks=pytest.mark.slow) for name in ("loose", "tight")),
+    ],
 )
 def test_the_promise_holds_within_what_the_cut_changes(carbons, accuracy):
     count, cut, fuller = POLYYNE[carbons]
