@@ -102,15 +102,11 @@ OFF = {
     "occupation.NOISE_SHARE": 0.0,
     "occupation.SMALL_ANGLE": 0.0,
     "rotation.DEEPEST_STEP": math.inf,
-    "davidson.CREEPING_SHARE": 0.0,
-    "davidson.LONGEST_STEP": math.inf,
-    "davidson.NOISIEST": (math.inf, math.inf),
-    "davidson.SAME_RESIDUAL": (1, 1),
-    "davidson.SMALLEST_STEP": 0,
-    "refinement.MOST_MAGNIFIED": math.inf,
-    "refinement.SENSITIVE": 0.0,
-    "guess.BAND_SPREAD": math.inf,
-    "noise.FAINT_NOISE": 0.0,
+    "roots.NOISIEST": math.inf,
+    "roots.SAME_RESIDUAL": 1,
+    "operator.SMALLEST_STEP": 0,
+    "band.LONG": math.inf,
+    "roots.FAINT_NOISE": 0.0,
     "quirqi.REBUILD_INTERVAL": math.inf,
 }
 
@@ -149,23 +145,22 @@ def _noise_rows(family: str, size: int, basis: str, xc: str) -> Iterator[tuple]:
 
 
 def model(options: argparse.Namespace) -> None:
-    """HARDNESS_SCALE, LIFT and MODEL_ERROR, against the dense Tamm-Dancoff roots of small molecules."""
+    """HARDNESS_SCALE and LIFT against the dense Tamm-Dancoff roots of small molecules."""
     names, bases = (MODEL_MOLECULES[:1], MODEL_BASES[:1]) if options.quick else (MODEL_MOLECULES, MODEL_BASES)
-    rows, limit = [], coulomb_model.MODEL_ERROR
+    rows = []
     for basis in bases:
         grounds = [(scf.RHF(mol).run().state, _peer(mol)) for mol in (_g2(name, basis) for name in names)]
         for singlet, factors in product((True, False), MODEL_FACTORS):
             law = np.multiply(factors, (model_fields.HARDNESS_SCALE[singlet], model_fields.LIFT[singlet]))
             offsets, heights = np.stack([_misplacement(*ground, singlet, *law) for ground in grounds], 1)
             worst, label = heights.max(1), (basis, "singlet" if singlet else "triplet", *law)
-            beyond = ", ".join(np.array(names)[worst > limit])
-            rows.append((*label, offsets.mean(), offsets.std(1).mean(), worst.mean(), worst.max(), beyond))
+            rows.append((*label, offsets.mean(), offsets.std(1).mean(), worst.mean(), worst.max()))
     print(
         f"In hartree, for the {MODEL_ROOTS} lowest roots. The offset is the model's level of a state less its"
         " true root. The height is that level less the model's level of the same rank. The first row of each"
         " kind is in use.\n"
     )
-    table(f"basis | spin | scale | lift | offset | its spread | mean height | largest | above {limit}", rows)
+    table("basis | spin | scale | lift | offset | its spread | mean height | largest", rows)
 
 
 def _misplacement(

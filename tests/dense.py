@@ -15,12 +15,17 @@ class Roots(NamedTuple):
     y: np.ndarray
 
 
-def ground(mol, xc="hf", grid_level=3):
+def ground(mol, xc="hf", grid_level=3, density=None):
+    """In place of a level, the grid may be its radial and angular points, and is then not pruned."""
     mf = scf.RHF(mol)
     if xc != "hf":
         mf = dft.RKS(mol, xc)
-        mf.grids.level, mf.small_rho_cutoff = grid_level, 0
-    assert mf.run(conv_tol=1e-12, conv_tol_grad=1e-8, max_cycle=200).converged
+        mf.small_rho_cutoff = 0
+        if isinstance(grid_level, tuple):
+            mf.grids.atom_grid, mf.grids.prune = grid_level, None
+        else:
+            mf.grids.level = grid_level
+    assert mf.run(density, conv_tol=1e-12, conv_tol_grad=1e-8, max_cycle=200).converged
     return mf
 
 

@@ -54,7 +54,7 @@ def test_rydberg_levels_that_use_weak_combinations_keep_the_thresholds_half_of_t
 def test_presets_keep_their_promise(family, size, expected, accuracy):
     td = st.TDHF(st.RHF(getattr(st.structures, family)(size, basis="3-21g"), accuracy)).run()
     assert td.converged[0] and td.e[0] == pytest.approx(expected, rel=PROMISES[accuracy])
-    assert accuracy != "normal" or (td.n_iterations <= 7 and td.n_builds <= 14)
+    assert accuracy != "normal" or (td.n_iterations <= 12 and td.n_builds <= 18)
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def dye_in_a_wire(molecules):
 
 
 def cost(mol):
-    """Work for each iteration, since their number varies a little, and the peak of traced memory."""
+    """The root, the cycles and builds, the work for each of those, and the peak of traced memory."""
     tracemalloc.start()
     try:
         with ledger.recording() as ground:
@@ -43,17 +43,16 @@ def cost(mol):
         tracemalloc.stop()
     assert td.converged.all() and set(ground.work) >= KINDS
     work = {f"scf {kind}": ground.work[kind] / mf.n_iterations for kind in ground.work}
-    for kind, amount in response.work.items():
-        steps = response.work["model_applications"] if kind in ("leaves", "leaf_products") else td.n_builds
-        work[f"response {kind}"] = amount / steps
-    return td.e[0], work | {"memory": peak}
+    work |= {f"response {kind}": amount / td.n_builds for kind, amount in response.work.items()}
+    return td.e[0], np.array([mf.n_iterations, td.n_builds]), work | {"memory": peak}
 
 
 def test_work_and_memory_grow_linearly_and_the_error_does_not():
     cost(dye_in_a_wire(20))  # loads the kernels
-    (short_root, short), (long_root, long) = cost(dye_in_a_wire(150)), cost(dye_in_a_wire(600))
+    (short_root, few, short), (long_root, many, long) = cost(dye_in_a_wire(150)), cost(dye_in_a_wire(600))
     powers = {kind: np.log(long[kind] / short[kind]) / np.log(600 / 150) for kind in long if long[kind]}
     assert max(powers.values()) < STEEPEST, powers
+    assert (many <= few + 2).all()
     assert long_root == pytest.approx(short_root, rel=2e-5)
 
 

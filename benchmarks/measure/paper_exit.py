@@ -49,7 +49,7 @@ def paper_exit(accuracy: dict, frozen_core: bool = False, **molecule: object) ->
         operator = Liouvillian(orbitals, singlet=True, tamm_dancoff=False)
         model, axis = Model(operator), principal_axes(mf.state.basis.coordinates)[0]
         (guess,) = polarization_guess(operator, model, axis)
-        descent, before = _Watched(SquareLiouvillian(operator), lambda: model, True, []), operator.n_builds
+        descent, before = _Watched(SquareLiouvillian(operator), model, True, []), operator.n_builds
         # Our periodic rebuild moves omega by its drift alone, which the paper's rule would take for the end.
         unbroken = patch.object(quirqi, "REBUILD_INTERVAL", MOST_ITERATIONS)
         with unbroken, ledger.recording() as record, ledger.phase("total"):

@@ -7,7 +7,7 @@ from numbers import Integral, Real
 from spamm_tdscf.errors import InputError
 
 THRESHOLDS = ("tau_mtx", "tau_2e", "tau_coulomb", "tau_pair", "scf_tolerance")
-LEVELS = ("grid_level", "response_coarsening")
+FINEST_GRID = 9
 WELL_CONDITIONED = 3e-4  # presets tighten once the overlap's smallest eigenvalue is below this
 # With diffuse functions the lowest empty orbitals use the weak combinations, and their levels move by up to
 # 4,000 times tau_2e. So presets tighten this many times sooner, until they have reached this share.
@@ -29,14 +29,10 @@ class Accuracy:
     response_slack: the response screens integrals this many times more loosely than the ground state, and
         from 5 up drops leaves at a fifth of that. It is 1 unless given.
     xc_slack: the quadrature screens at this many times tau_2e. It is 1 unless given.
-    response_coarsening: f_xc is integrated up to this many levels below grid_level, as far as the
-        functional, the basis and the elements allow, and is then screened more loosely. It is 0 unless given.
     conditioning_slack: Coulomb and exchange elements between functions that take no part in the overlap's
         weak combinations are screened up to this many times more loosely. It is 1 unless given.
     polarisation_slack: those between compact polarisation functions are screened up to this many times more
         loosely again. It is 1 unless given.
-    heavy_atom_margin: those between functions of atoms beyond calcium are screened this many times more
-        finely. It is 1 unless given.
     """
 
     tau_mtx: float
@@ -49,10 +45,8 @@ class Accuracy:
     grid_level: int
     response_slack: float
     xc_slack: float
-    response_coarsening: int
     conditioning_slack: float
     polarisation_slack: float
-    heavy_atom_margin: float
 
     def __init__(
         self,
@@ -67,23 +61,22 @@ class Accuracy:
         grid_level: int | None = None,
         response_slack: float | None = None,
         xc_slack: float | None = None,
-        response_coarsening: int = 0,
         conditioning_slack: float | None = None,
         polarisation_slack: float | None = None,
-        heavy_atom_margin: float | None = None,
     ) -> None:
-        names = [field.name for field in fields(self) if field.name not in LEVELS]
-        slacks = response_slack, xc_slack, conditioning_slack, polarisation_slack, heavy_atom_margin
+        names = [field.name for field in fields(self) if field.name != "grid_level"]
+        slacks = response_slack, xc_slack, conditioning_slack, polarisation_slack
         given = (tau_mtx, tau_2e, tau_coulomb, tau_pair, scf_tolerance, epsilon, gamma, *slacks)
         for name, value in zip(names, given):
             if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
                 raise InputError(f"{name} must be a positive number, not {value!r}")
-        for name, slack in zip(names[-3:], slacks[-3:]):
+        for name, slack in zip(names[-2:], slacks[-2:]):
             if slack is not None and slack < 1:
                 raise InputError(f"{name} must be at least 1, not {slack!r}")
-        for name, level in zip(LEVELS, (grid_level, response_coarsening)):
-            if level is not None and not (isinstance(level, Integral) and 0 <= level <= 9):
-                raise InputError(f"{name} must be a whole number from 0 to 9, not {level!r}")
+        if grid_level is not None and not (
+            isinstance(grid_level, Integral) and 0 <= grid_level <= FINEST_GRID
+        ):
+            raise InputError(f"grid_level must be a whole number from 0 to {FINEST_GRID}, not {grid_level!r}")
         tau_mtx = tau_mtx or (10 * tau_2e if tau_2e else (epsilon or 1e-4) / 10)
         tau_2e = tau_2e or tau_mtx / 100
         tau_coulomb = tau_coulomb or tau_2e / 10
@@ -97,7 +90,6 @@ class Accuracy:
         for name, value in zip(names, (*values, *(slack or 1 for slack in slacks))):
             object.__setattr__(self, name, float(value))
         object.__setattr__(self, "grid_level", int(grid_level))
-        object.__setattr__(self, "response_coarsening", int(response_coarsening or 0))
 
     @property
     def loosest_tau_2e(self) -> float:
@@ -106,7 +98,7 @@ class Accuracy:
     def tightened(self, factor: float) -> "Accuracy":
         """With thresholds this many times smaller, and the same convergence limits for the response."""
         thresholds = {name: getattr(self, name) / factor for name in THRESHOLDS}
-        return replace(self, response_coarsening=0, **thresholds)
+        return replace(self, **thresholds)
 
 
 # tau_mtx, tau_2e, and the promised relative error of each excitation energy
@@ -115,11 +107,10 @@ PRESETS = {
     "normal": (1e-5, 1e-7, 1e-4),
     "tight": (1e-7, 1e-9, 1e-6),
 }
-# The grid's level for LDAs and GGAs and for meta-GGAs, and the most levels that f_xc may spare
-PRESET_GRIDS = {"loose": (2, 4, 1), "normal": (3, 5, 2), "tight": (6, 9, 0)}
+# The grid's level for LDAs and GGAs, and for meta-GGAs, whose roots would have to climb there anyway
+PRESET_GRIDS = {"loose": (2, 4), "normal": (3, 5), "tight": (6, 9)}
 PRESET_SLACK = 15.0  # omega is stationary in the response's vector, but not in the ground state's density
 POLARISATION_SLACK = 16.0  # adds a tenth to the errors of exchange in def2-SVP, and saves a fifth of its work
-HEAVY_ATOM_MARGIN = 16.0  # around a d shell skipped quartets add up: chromate's roots erred by 2.5 promises
 
 
 def grid_level_for(epsilon: float, meta_gga: bool = False) -> int:
@@ -133,7 +124,6 @@ def resolve_accuracy(
     meta_gga: bool = False,
     diffuse: bool = False,
     polarised: bool = False,
-    heavy: bool = False,
 ) -> Accuracy:
     """The thresholds for a preset's name; an `Accuracy` is used as given.
 
@@ -146,7 +136,6 @@ def resolve_accuracy(
     if not isinstance(accuracy, str) or accuracy.lower() not in PRESETS:
         raise InputError(f"accuracy must be an Accuracy or one of {', '.join(PRESETS)}, not {accuracy!r}")
     tau_mtx, tau_2e, epsilon = PRESETS[accuracy.lower()]
-    coarsening = PRESET_GRIDS[accuracy.lower()][-1]
     conditioning = min(1.0, smallest_overlap / WELL_CONDITIONED)
     share = conditioning
     if diffuse:
@@ -157,9 +146,7 @@ def resolve_accuracy(
         epsilon=epsilon,
         grid_level=grid_level_for(epsilon, meta_gga),
         response_slack=PRESET_SLACK,
-        xc_slack=conditioning**0.5 / share if coarsening else 1.0,
-        response_coarsening=coarsening,
+        xc_slack=1.0 if accuracy.lower() == "tight" else conditioning**0.5 / share,
         conditioning_slack=1 / share,
         polarisation_slack=POLARISATION_SLACK if polarised else 1.0,
-        heavy_atom_margin=HEAVY_ATOM_MARGIN if heavy else 1.0,
     )

@@ -124,7 +124,6 @@ def test_a_checkpoint_of_another_calculation_is_refused_and_untouched(command, t
         (water, ["--basis", "6-31g"], "another basis (3-21g, not 6-31g)"),
         (water, ["--cart"], "another basis"),
         (water, ["--charge", "2"], "another charge (0, not 2)"),
-        (water, ["--ecp", "ccecp"], "another ECP"),
         (water, ["--xc", "pbe0"], "another functional (hf, not pbe0)"),
     ]:
         (tmp_path / "water.xyz").write_text(geometry)
@@ -146,7 +145,7 @@ def test_a_damaged_or_foreign_file_is_refused_and_untouched(command, tmp_path, m
         (b"my notes", "not a checkpoint"),
         (newer[:-999], "damaged"),
         (newer[:9000] + b"?" + newer[9001:], "checksum is wrong"),
-        (newer, "another format (99, not 2)"),
+        (newer, "another format (99, not 3)"),
     ]:
         path.write_bytes(content)
         status, _, err = command(*JOB)
@@ -176,9 +175,9 @@ def test_a_stored_checkpoint_of_each_format_opens(command, tmp_path, monkeypatch
     monkeypatch.setattr(checkpoint, "__version__", "99.0")
     job = ["run", str(data / "hf.xyz"), "--basis", "3-21g", "--checkpoint", "old.h5", "--json", "-"]
     exact = dense.roots(dense.ground(gto.M(atom=str(data / "hf.xyz"), basis="3-21g", verbose=0)), 3).e
-    energies, cycles, progress = finish(command, *job, "--nstates", "2")
-    assert cycles == 0 and "response iteration" not in progress
-    assert ("could miss the lowest" in progress) == (number == 1)
+    energies, _, progress = finish(command, *job, "--nstates", "2")
+    assert "reusing the finished ground state" in progress and "resuming the excited states" in progress
+    assert ("response iteration" in progress) == (number < 3)  # older roots are only a start, and get tested
     assert energies == pytest.approx(exact[:2], rel=1e-4)
-    energies, cycles, _ = finish(command, *job, "--nstates", "3")
-    assert cycles == 0 and energies == pytest.approx(exact, rel=1e-4)
+    energies, _, progress = finish(command, *job, "--nstates", "3")
+    assert "reusing the finished ground state" in progress and energies == pytest.approx(exact, rel=1e-4)

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -43,9 +45,22 @@ def test_an_atom_without_bonds_has_an_estimate():
     assert 0 < above_baseline(gto.M(atom="He", basis="6-31g", verbose=0)) < 1e7
 
 
-def test_the_estimate_counts_the_environment():
-    """A million charges took 400 MB, and the surface of 16 rings 45 MB."""
-    mol, charges = st.structures.ppv(16), (np.ones(10**6), np.full((10**6, 3), 99.0))
-    for given, measured in (((charges, None), 400e6), ((None, "water"), 45e6)):
-        more = above_baseline(mol, environment=Environment.of(*given)) - above_baseline(mol)
-        assert more == pytest.approx(measured, rel=0.3)
+def traced_peak(mol, **environment):
+    tracemalloc.start()
+    try:
+        st.TDA(st.RHF(mol, "loose", **environment)).run()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("has_charges", [True, False])
+def test_the_estimate_counts_the_environment(has_charges):
+    """Against the arrays that a run allocates; the estimate also allows for the gaps that they leave."""
+    mol = gto.M(atom=[("He", (4 * k, 0, 0)) for k in range(30)], basis="6-31g", verbose=0)
+    rng = np.random.default_rng(0)
+    charges = (rng.normal(size=10**5) / 100, rng.uniform(50, 500, (10**5, 3))) if has_charges else None
+    given = {"point_charges": charges, "solvent": None if has_charges else "water"}
+    traced_peak(mol, **given)  # loads the kernels
+    more = above_baseline(mol, environment=Environment.of(*given.values())) - above_baseline(mol)
+    assert 0.7 < more / (traced_peak(mol, **given) - traced_peak(mol)) < 2

@@ -10,7 +10,7 @@ from pyscf import gto, scf
 
 import spamm_tdscf as st
 from spamm_tdscf.basis.pairs import shell_pairs
-from spamm_tdscf.basis.sensitivity import polarising, sensitivity
+from spamm_tdscf.basis.sensitivity import polarising
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.coulomb import Coulomb
 from spamm_tdscf.fock.exchange import Exchange
@@ -97,16 +97,6 @@ def test_polarisation_functions_cost_less_and_the_promise_holds():
         for accuracy in ("normal", replace(used, polarisation_slack=1))
     )
     assert energies == pytest.approx(exact, rel=5e-5) and weighted["quartets"] < uniform["quartets"]
-
-
-def test_a_heavy_atom_is_screened_more_finely_and_its_neighbours_are_not():
-    mol = gto.M(atom="Br 0 0 0; H 0 0 1.41", basis="3-21g")
-    state = st.RHF(mol).run().state
-    found = sensitivity(state.basis, state.inverse_root, state.accuracy)
-    assert found == pytest.approx(np.where(state.basis.charges[state.basis.shells.atom] == 35, 4, 1))
-    plain = replace(state.accuracy, heavy_atom_margin=1)
-    assert suffices(state.accuracy, plain) and not suffices(plain, state.accuracy)
-    assert st.RHF(mole("H2O", "3-21g")).run().state.accuracy == plain
 
 
 TETRAHEDRON = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]) / 3**0.5

@@ -175,3 +175,22 @@ def test_directions_that_nothing_couples_to_give_zero():
 def test_bad_options_are_refused_by_name(formaldehyde, options):
     with pytest.raises(st.InputError, match=next(iter(options))):
         st.Polarizability(formaldehyde[0], **options)
+
+
+@pytest.mark.parametrize("low", [44, 550])
+def test_a_window_deep_in_the_spectrum_keeps_the_promise(low):
+    mol, window = mole("H2O", "6-31g"), np.linspace(low, low + 10, 41) / EV
+    job = st.Polarizability(st.RHF(mol), window, DAMPING).run()
+    expected = mean(sum_over_roots(dense.ground(mol), window + 1j * DAMPING)).imag
+    assert job.converged.all() and abs(mean(job.alpha).imag - expected).max() < 0.01 * expected.max()
+
+
+def test_a_regions_band_has_the_whole_systems_energy_and_strength():
+    """Two argon atoms in line with a long H2 raise its strength by 9%, and absorb far above it."""
+    atoms = "H 0 0 -1; H 0 0 1; Ar 0 0 4.7; Ar 0 0 -4.7"
+    mol = gto.M(atom=atoms, basis="6-31g*", verbose=0)
+    peer = dense.ground(mol)
+    window = dense.roots(peer, 1).e[0] + np.linspace(-0.02, 0.02, 41)
+    job = st.Polarizability(st.RHF(mol), window, 0.005, atoms=[0, 1]).run()
+    expected = mean(sum_over_roots(peer, window + 0.005j)).imag
+    assert job.converged.all() and abs(mean(job.alpha).imag - expected).max() < 0.02 * expected.max()

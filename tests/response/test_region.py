@@ -9,7 +9,7 @@ from pyscf import gto
 from pyscf.data.elements import chemcore
 from scipy.linalg import sqrtm
 
-from spamm_tdscf import RHF, RKS, TDA, TDHF, InputError, InputWarning
+from spamm_tdscf import RHF, RKS, TDA, TDHF, InputError, InputWarning, SpectrumWarning
 from spamm_tdscf.runtime import ledger
 
 FORMALDEHYDE = "C 0 0 0; O 0 0 1.21; H 0 0.94 -0.58; H 0 -0.94 -0.58"
@@ -24,19 +24,27 @@ def cluster():
     return RHF(mol).run(), dense.ground(mol)
 
 
-def restricted(reference, count, atoms, frozen_core=False, singlet=True, tamm_dancoff=False):
-    """The energies, and the number of holes."""
+def followed(reference, count, atoms, frozen_core=False, singlet=True, tamm_dancoff=False):
+    """The whole system's roots that hold most of the region's lowest states, their shares, and the holes."""
     mol = reference.mol
     occupied = np.eye(mol.nelectron // 2)[:, chemcore(mol) if frozen_core else 0 :]
     loewdin = sqrtm(reference.get_ovlp()) @ reference.mo_coeff[:, : len(occupied)] @ occupied
     part = loewdin[[label[0] in atoms for label in mol.ao_labels(fmt=False)]]
     weights, axes = np.linalg.eigh(part.T @ part)
-    holes = occupied @ axes[:, weights > 0.5 + 1e-8]
-    a, b = (
-        np.einsum("ik,iajb,jl->kalb", holes, m, holes, optimize=True)
-        for m in dense.matrices(reference, singlet)
+    holes, matrices = axes[:, weights > 0.5 + 1e-8], dense.matrices(reference, singlet)
+
+    def roots(rows, count):
+        a, b = (np.einsum("ik,iajb,jl->kalb", rows, m, rows, optimize=True) for m in matrices)
+        return dense.solve(a, b, count or a.shape[0] * a.shape[1], tamm_dancoff)
+
+    own, whole = roots(occupied @ holes, count), roots(occupied, None)
+    overlaps = sum(
+        sign * np.einsum("nia,ik,mka->nm", x, holes, y, optimize=True)
+        for sign, x, y in ((1, whole.x, own.x), (-1, whole.y, own.y))
     )
-    return dense.solve(a, b, count, tamm_dancoff).e, holes.shape[1]
+    shares = np.square(overlaps).sum(1)
+    chosen = np.sort(np.argsort(-shares)[:count])
+    return whole.e[chosen], shares[chosen], holes.shape[1]
 
 
 @pytest.mark.parametrize(
@@ -47,12 +55,12 @@ def restricted(reference, count, atoms, frozen_core=False, singlet=True, tamm_da
         (TDA, [9, 8, 7, 6], {"singlet": False}),
     ],
 )
-def test_roots_are_those_of_the_dense_matrices_over_the_regions_holes(cluster, method, atoms, options):
+def test_roots_are_the_whole_systems_that_grow_out_of_the_regions_states(cluster, method, atoms, options):
     td = method(cluster[0], nstates=2, atoms=atoms, **options).run()
-    energies, holes = restricted(cluster[1], 2, atoms, tamm_dancoff=method is TDA, **options)
+    energies, shares, holes = followed(cluster[1], 2, atoms, tamm_dancoff=method is TDA, **options)
     assert td.converged.all() and td.n_holes == holes
-    assert td.e == pytest.approx(energies, rel=1e-4)
-    assert td.populations(0)[0][atoms].sum() > 0.95
+    assert td.e == pytest.approx(energies, rel=1e-4) and td.shares == pytest.approx(shares, abs=0.02)
+    assert td.populations(0)[0][atoms].sum() > 0.9
 
 
 def test_a_hybrids_region_leaves_out_the_grid_of_far_molecules():
@@ -64,7 +72,7 @@ def test_a_hybrids_region_leaves_out_the_grid_of_far_molecules():
             td = TDA(mf, atoms=atoms).run()
         points.append(record.work["grid_points"] / td.n_builds)
     assert td.e == pytest.approx(
-        restricted(dense.ground(mol, "pbe0"), 1, range(4), tamm_dancoff=True)[0], rel=1e-4
+        followed(dense.ground(mol, "pbe0"), 1, range(4), tamm_dancoff=True)[0], rel=1e-4
     )
     assert points[1] < 0.8 * points[0]
 
@@ -72,7 +80,7 @@ def test_a_hybrids_region_leaves_out_the_grid_of_far_molecules():
 @pytest.mark.parametrize("solver", ["quirqi", pytest.param("rqi", marks=pytest.mark.slow)])
 def test_the_papers_solvers_honour_a_region(cluster, solver):
     td = TDHF(cluster[0], atoms=[3, 4, 5], solver=solver).run()
-    assert td.e == pytest.approx(restricted(cluster[1], 1, [3, 4, 5])[0], rel=1e-4)
+    assert td.e == pytest.approx(followed(cluster[1], 1, [3, 4, 5])[0], rel=1e-4)
 
 
 @pytest.mark.parametrize("distance", [3.0, 5.0, 12.0])
@@ -80,7 +88,7 @@ def test_transfer_out_of_a_region_is_found_at_any_distance(distance):
     """Neon's own states lie far above. All functions share one leaf, so only distance tells what is near."""
     mol = gto.M(atom=f"Ne 0 0 0; Li 0 0 {distance}; He 0 2.5 0", basis="6-31g", charge=1, verbose=0)
     td = TDA(RHF(mol), nstates=3, atoms=[0]).run()
-    assert td.e == pytest.approx(restricted(dense.ground(mol), 3, [0], tamm_dancoff=True)[0], rel=1e-4)
+    assert td.e == pytest.approx(followed(dense.ground(mol), 3, [0], tamm_dancoff=True)[0], rel=1e-4)
     assert td.charge_transfer(0, [[0], [1]])[0, 1] > 0.9
 
 
@@ -115,9 +123,9 @@ def test_an_edge_through_a_bond_warns_and_an_exact_half_is_left_out(atom, atoms,
     mol = gto.M(atom=atom, basis="sto-3g", verbose=0)
     with pytest.warns(InputWarning, match=f"splits an occupied orbital .* between {bond}"):
         td = TDHF(RHF(mol), atoms=atoms).run()
-    energies, holes = restricted(dense.ground(mol), 1, atoms)
+    energies, shares, holes = followed(dense.ground(mol), 1, atoms)
     assert td.n_holes == holes
-    assert td.e == pytest.approx(energies, rel=1e-4)
+    assert td.e == pytest.approx(energies, rel=1e-4) and td.shares == pytest.approx(shares, abs=0.02)
 
 
 def test_a_snapshot_resumes_its_own_region_only(cluster):
@@ -133,7 +141,7 @@ def test_a_snapshot_resumes_its_own_region_only(cluster):
         with pytest.raises(InputError, match="region"):
             other.run()
     elsewhere = TDA(cluster[0], atoms=[3, 4, 5], guess=first).run()
-    assert elsewhere.e == pytest.approx(restricted(cluster[1], 1, [3, 4, 5], tamm_dancoff=True)[0], rel=1e-4)
+    assert elsewhere.e == pytest.approx(followed(cluster[1], 1, [3, 4, 5], tamm_dancoff=True)[0], rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -168,9 +176,18 @@ def test_a_regions_integrals_level_off_and_a_large_region_and_its_analysis_are_l
         with ledger.recording() as analysis:
             td.rotatory_strength(), td.nto(0, 3), td.charge_transfer(0, np.arange(len(atoms)).reshape(-1, 2))
         assert td.n_holes == molecules - 1 and td.e == pytest.approx(local.e, rel=2e-4)
-        products = large.work["leaf_products"] / large.work["model_applications"]
+        products = large.work["leaf_products"] / td.n_builds
         integrals = np.array([small.work["quartets"], small.work["coulomb_multipoles"] + 1]) / local.n_builds
         return np.array([*integrals, products, analysis.work["leaf_products"]])
 
     growth = work(600) / work(150)
     assert growth[:2].max() < 1.2 and growth[2:].max() < 4**1.13, growth
+
+
+def test_a_state_that_mixes_with_its_surroundings_names_their_atoms():
+    atoms = [("H", (x, 0, z)) for x in (-3, 0, 3) for z in (0, 0.74)]
+    mol = gto.M(atom=atoms, basis="6-31g", verbose=0)
+    with pytest.warns(SpectrumWarning, match=r"only \d+% .* mixes with excitations from H[3-6] "):
+        td = TDA(RHF(mol), atoms=[0, 1]).run()
+    energies, shares, _ = followed(dense.ground(mol), 1, [0, 1], tamm_dancoff=True)
+    assert td.e == pytest.approx(energies, rel=1e-4) and td.shares == pytest.approx(shares, abs=0.02)

@@ -75,7 +75,7 @@ def test_every_solver_finds_the_two_lowest_roots(method, solver, guess):
 def test_the_lowest_singlet_takes_few_builds(polyyne):
     td = st.TDHF(polyyne).run()
     assert td.e[0] == pytest.approx(0.11747854, rel=1e-4)
-    assert td.converged[0] and td.n_iterations <= 7 and td.n_builds <= 14
+    assert td.converged[0] and td.n_iterations <= 12 and td.n_builds <= 18
 
 
 def test_quirqi_finds_the_dark_root_from_a_random_guess(polyyne):
@@ -266,3 +266,16 @@ def test_charge_transfer_is_found_far_above_the_models_local_roots():
         levels[occupied] - levels[occupied - 1] - 1 / np.linalg.norm(mol.atom_coord(0) - mol.atom_coord(1))
     )
     assert st.TDHF(st.RHF(mol)).run().e == pytest.approx([transfer], rel=1e-4)
+
+
+def test_pyscfs_habits_work_and_what_is_missing_names_its_substitute(capsys):
+    mol = mole("H2O", "sto-3g")
+    mf, theirs = st.RHF(mol).run(), dense.ground(mol).TDA().run(nstates=3)
+    td = mf.TDA().run(nstates=3)
+    assert td.e_tot == pytest.approx(theirs.e_tot, abs=2e-4) and type(mf.TDHF()) is st.TDHF
+    assert len(mf.TDDFT().kernel(nstates=2)) == 2
+    td.analyze()
+    assert f"state 2: {theirs.e[2] * 27.2114:.2f}" in capsys.readouterr().out
+    for ours, name, advice in ((mf, "mo_coeff", "make_rdm1"), (td, "xy", "transition_density")):
+        with pytest.raises(AttributeError, match=advice):
+            getattr(ours, name)

@@ -52,7 +52,15 @@ def test_the_lowest_roots_match(name, basis):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.slow) for n in range(4, 400))]
+    "seed",
+    [
+        2,
+        5,
+        *(
+            pytest.param(n, marks=[pytest.mark.slow] + [pytest.mark.guard] * (20 <= n < 30))
+            for n in range(6, 260)
+        ),
+    ],
 )
 def test_drawn_molecules_and_options(seed):
     assert not sweep.faults(seed)

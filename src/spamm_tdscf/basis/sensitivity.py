@@ -12,7 +12,6 @@ FULLY_SENSITIVE = 0.25  # of Z's longest column; the errors of many shorter ones
 LONGEST_HARMLESS = 32.0  # about Z's longest column at the conditioning from which presets tighten
 DIFFUSE = 0.07  # an exponent below this is no valence function, except on a metal
 NONMETALS = (1, 2, 6, 7, 8, 9, 10, 15, 16, 17, 18, 35, 53)
-LAST_LIGHT = 20  # the last element without d electrons
 VALENCE_ENDS = (2, 18, 54)  # the last elements whose valence shells have l up to 0, 1 and 2
 COMPACT = 1.25  # hartree; a function with more kinetic energy is no large part of any low orbital
 
@@ -27,11 +26,6 @@ def diffuse(mol: gto.Mole) -> np.ndarray:
     return np.isin(_atomic_numbers(mol), (0, *NONMETALS)) & (softest_exponents(mol) < DIFFUSE)
 
 
-def heavy(mol: gto.Mole) -> np.ndarray:
-    """For each of PySCF's shells, whether its atom has d electrons."""
-    return _atomic_numbers(mol) > LAST_LIGHT
-
-
 def polarising(mol: gto.Mole) -> np.ndarray:
     """For each of PySCF's shells, whether it is compact and has a higher l than its atom's valence."""
     momenta, valence = mol._bas[:, gto.ANG_OF], np.searchsorted(VALENCE_ENDS, _atomic_numbers(mol))
@@ -39,12 +33,12 @@ def polarising(mol: gto.Mole) -> np.ndarray:
 
 
 def sensitivity(basis: Basis, inverse_root: SpammMatrix, accuracy: Accuracy) -> np.ndarray | None:
-    """For each of our shells, or None for 1 throughout. Only a heavy atom's exceeds 1.
+    """For each of our shells, or None for 1 throughout.
 
     Z magnifies an error over the AOs by the lengths of two of its columns, and few of those are long. What
     counts of the error then lies between low orbitals, and those hold little of a polarisation function.
     """
-    if accuracy.conditioning_slack == accuracy.polarisation_slack == accuracy.heavy_atom_margin == 1:
+    if accuracy.conditioning_slack == accuracy.polarisation_slack == 1:
         return None
     mol, firsts = basis.mol, basis.shells.start[:-1]
     theirs = np.arange(mol.nbas).repeat(np.diff(mol.ao_loc))[basis.order[firsts]]
@@ -52,5 +46,4 @@ def sensitivity(basis: Basis, inverse_root: SpammMatrix, accuracy: Accuracy) -> 
     lengths = np.sqrt(np.maximum.reduceat(column_squares(inverse_root), firsts))
     longest = np.where(minor, max(lengths.max(), LONGEST_HARMLESS), lengths.max())
     slack = accuracy.conditioning_slack * np.where(minor, accuracy.polarisation_slack, 1)
-    margin = np.where(heavy(mol)[theirs], accuracy.heavy_atom_margin, 1)
-    return np.clip(lengths / (FULLY_SENSITIVE * longest), slack**-0.5, 1.0) * np.sqrt(margin)
+    return np.clip(lengths / (FULLY_SENSITIVE * longest), slack**-0.5, 1.0)

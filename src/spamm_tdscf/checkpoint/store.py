@@ -13,7 +13,7 @@ from pyscf import gto
 
 from spamm_tdscf.calculation import Calculation
 from spamm_tdscf.checkpoint.archive import Archive, Snapshot, read_attributes, read_snapshot, write_archive
-from spamm_tdscf.errors import InputError, InputWarning, SpectrumWarning
+from spamm_tdscf.errors import InputError, InputWarning
 from spamm_tdscf.molecule.basis_sets import in_pyscfs_sets
 from spamm_tdscf.molecule.formula import formula
 from spamm_tdscf.runtime import budget, ledger, ranks
@@ -21,7 +21,7 @@ from spamm_tdscf.scf.environment import Environment
 from spamm_tdscf.scf.identity import outlined, verified
 from spamm_tdscf.version import __version__
 
-FORMAT = 2  # covers the snapshots' keys and the order of the basis; a change to either needs a migration
+FORMAT = 3  # covers the snapshots' keys and the order of the basis; a change to either needs a migration
 WORK_PER_WRITE = 15  # the work between two writes lasts at least this many times as long as a write
 VACUUM = Environment()
 PLACES = {"response": "the excited states", "spectrum": "the spectrum"}
@@ -86,13 +86,6 @@ class Checkpoint:
             self._say(f"replacing {PLACES[self._place]} of another request ({theirs})")
             return None
         self._say(f"resuming {PLACES[self._place]}")
-        if str(self._stored["format"]) == "1":
-            warnings.warn(
-                f"the release that wrote {self.path} could miss the lowest of several close roots; "
-                "another --seed solves them again on the stored ground state",
-                SpectrumWarning,
-                stacklevel=2,
-            )
         return self._read(self._place)
 
     def after_scf_step(self, step: Step) -> None:

@@ -47,7 +47,7 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
         if not team.rank:
             _report(request, console, td, states, costs, fragments)
         _write_orbitals_and_densities(request, td, team)
-    _require_convergence(request, states)
+    _require_convergence(request, states, td._failure)
 
 
 def _report(
@@ -115,10 +115,12 @@ def _write_orbitals_and_densities(request: Request, td: TDHF, team: Team) -> Non
             write_cubes(mol, grid, dict(zip(request.cube_files(state), densities)))
 
 
-def _require_convergence(request: Request, states: list[report.State]) -> None:
+def _require_convergence(request: Request, states: list[report.State], cause: str) -> None:
     failed = [f"state {n} (residual {s.residual:.1e})" for n, s in enumerate(states, 1) if not s.converged]
     if not failed:
         return
+    if cause:
+        raise ConvergenceError(f"not converged: {', '.join(failed)}; {cause}")
     remedies = ["a larger --max-cycle"]
     if request.solver != SOLVERS[0]:
         remedies.append(f"--solver {SOLVERS[0]}")

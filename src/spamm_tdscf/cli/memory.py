@@ -9,8 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from pyscf import gto
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from spamm_tdscf.accuracy import Accuracy
@@ -21,10 +19,9 @@ from spamm_tdscf.errors import InputError
 from spamm_tdscf.kernels.integrals.shapes import HEADER
 from spamm_tdscf.matrix.layout import band_bytes
 from spamm_tdscf.matrix.stack import AT_ONCE
-from spamm_tdscf.response.model.guess import BAND_SPREAD, MANY_PLACES
 from spamm_tdscf.response.orbitals import SINGLE_PRECISION, WELL_BEHAVED
-from spamm_tdscf.response.solvers.davidson import SPARE_ROOM
-from spamm_tdscf.response.workspace import BLOCK_BYTES, build_bytes
+from spamm_tdscf.response.solvers.roots import ROOM, ROOM_PER_ROOT
+from spamm_tdscf.response.workspace import BLOCK_BYTES, COLLAPSE_PEAK, build_bytes
 from spamm_tdscf.runtime import memory
 from spamm_tdscf.runtime.threads import thread_count
 from spamm_tdscf.scf import RHF
@@ -41,10 +38,7 @@ FIXED_MATRICES = 7  # the same for Z, F and P, and the factors of the operator a
 LANE_BYTES = 4 * 64
 PACKED = 0.4  # of an amplitude's bytes, in the subspace
 STEP_COPIES = 0.5  # of each followed root's step, which waits packed
-SPARES = 2  # roots that are always followed beyond the wanted ones
-# The rivals and further spares that the guess adds. A liquid's spares would be endless.
-RIVALS_IN_A_MOLECULE, RIVALS_IN_A_CLUSTER, RIVALS_IN_A_LIQUID = 4, 11, 2
-LIQUID = 40  # molecules
+FURTHER_STARTS = 3  # beyond the wanted roots
 LEAN_SHARE = 0.7  # of the matrices' bytes: these numbers err upwards, but a refusal must not
 
 # How far matrices reach.
@@ -53,22 +47,20 @@ KOHN_SHAM_RANGE = 1.3  # smaller gaps make for slower decay
 LEAF_WIDTH = 8.0  # bohr
 TASK_RADIUS = 22.0  # bohr; an exchange task's atoms, and those that overlap them
 SCATTER = 450  # functions; more neighbours than this lie in space, and are spread over ever more leaves
-BOND, BOND_TO_HYDROGEN = 3.2, 2.4  # bohr; a carbon's bonds and no more, and no hydrogen bonds
-CHAIN_SPREAD = 1.5  # the atoms of a chain are spread this much more widely than its lowest exciton
+BOND = 3.2  # bohr; a carbon's bonds and no more
 RECORD_TERMS = 4.9  # a record grows by about this factor with each unit of angular momentum
 SAMPLES = 400
 MOST_RANKS = 4096  # that are ever advised
 
 
 class _Sizes(NamedTuple):
-    """In bytes, but for the last."""
+    """In bytes."""
 
     ground: float  # the ground state's density
     transition: float  # a transition density over the AOs
     panel: float  # one exchange task's rows of that
     amplitude: float
     lanes: float  # what one thread holds of a transition density, for a batch of exchange kets
-    rivals: int
 
 
 def check_fit(mf: RHF, request: Request, ranks: int = 1) -> float:
@@ -83,7 +75,7 @@ def check_fit(mf: RHF, request: Request, ranks: int = 1) -> float:
 
 def check_spectrum_fit(mf: RHF, request: Request, ranks: int = 1) -> float:
     """The same with a full subspace, which a spectrum may not need."""
-    from spamm_tdscf.response.solvers.damped.solver import BLOCK, COLLAPSE_PEAK, FEWEST_VECTORS, MOST_VECTORS
+    from spamm_tdscf.response.solvers.damped.solver import BLOCK, FEWEST_VECTORS, MOST_VECTORS
 
     mol, accuracy, kohn_sham = mf.mol, mf._thresholds(1.0), request.functional != "hf"
     holes = len(atoms) / mol.natm if (atoms := region_atoms(mol, request.atoms)) else 1.0
@@ -140,8 +132,8 @@ def estimate(
     """
     sizes = _sizes(mol, accuracy.tau_mtx, kohn_sham)
     grid = GRID_BYTES * 1.6 ** (accuracy.grid_level - 3) * mol.natm if kohn_sham else 0
-    followed = states + max(states // 3, SPARES) + sizes.rivals
-    space = 3 * followed + (0 if lean else 2 * (states + SPARE_ROOM))  # vectors, each with its image
+    followed = states + max(states // 3, FURTHER_STARTS)
+    space = 2 * followed + ROOM // 2 if lean else ROOM_PER_ROOT * states + ROOM  # each with its image
     duals = 2 * PACKED * space + STEP_COPIES * followed + min(followed, AT_ONCE)
     block = (
         1
@@ -172,8 +164,7 @@ def _sizes(mol: gto.Mole, tau: float, kohn_sham: bool) -> _Sizes:
     precision = 0.5 if tau * WELL_BEHAVED > SINGLE_PRECISION else 1.0
     transition, panel, amplitude = (precision * band_bytes(n, width) for n in (size, task, mol.nelectron / 2))
     lanes = LANE_BYTES * width * 2 * max(np.diff(mol.ao_loc_nr()) // mol._bas[:, gto.NCTR_OF])
-    rivals = _rivals(positions, numbers, bonds, conjugated)
-    return _Sizes(band_bytes(size, width), transition, panel, amplitude, lanes, rivals)
+    return _Sizes(band_bytes(size, width), transition, panel, amplitude, lanes)
 
 
 def _conjugated_share(numbers: np.ndarray, bonds: np.ndarray) -> float:
@@ -182,18 +173,6 @@ def _conjugated_share(numbers: np.ndarray, bonds: np.ndarray) -> float:
     conjugated = np.unique(bonds[unsaturated[bonds].all(axis=1)])
     metals = ~np.isin(numbers, NONMETALS)
     return float((len(conjugated) + metals.sum()) / max((numbers > 1).sum(), 1))
-
-
-def _rivals(positions: np.ndarray, numbers: np.ndarray, bonds: np.ndarray, conjugated: float) -> int:
-    """Only the guess can count them. A long conjugated molecule has none, since its states form a band."""
-    lengths = np.linalg.norm(positions[bonds[:, 0]] - positions[bonds[:, 1]], axis=1)
-    bonds = bonds[(numbers[bonds].min(axis=1) > 1) | (lengths < BOND_TO_HYDROGEN)]
-    graph = coo_array((np.ones(len(bonds)), tuple(bonds.T)), shape=(len(numbers),) * 2)
-    molecules = len(numbers) / np.bincount(connected_components(graph, directed=False)[1]).max()
-    if molecules >= MANY_PLACES:
-        return RIVALS_IN_A_LIQUID if molecules >= LIQUID else RIVALS_IN_A_CLUSTER
-    spread = math.sqrt(np.linalg.eigvalsh(np.cov(positions.T, bias=True))[-1])
-    return 0 if conjugated > 0.5 and spread > CHAIN_SPREAD * BAND_SPREAD else RIVALS_IN_A_MOLECULE
 
 
 def _pair_bytes(mol: gto.Mole, cutoff: float) -> float:

@@ -53,7 +53,6 @@ class CoulombExchange(Term):
         # The shells' sensitivities are the ground state's, and may allow more than this accuracy does.
         finer = min(accuracy.conditioning_slack / self.accuracy.conditioning_slack, 1.0)
         finer *= min(accuracy.polarisation_slack / self.accuracy.polarisation_slack, 1.0)
-        finer *= min(self.accuracy.heavy_atom_margin / accuracy.heavy_atom_margin, 1.0)
 
         def respond(densities: Sequence[SpammMatrix], slack: float) -> list[SpammMatrix]:
             if not singlet:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from pyscf import gto
+from pyscf.data import nist
 from pyscf.data.nist import BOHR, HARTREE2EV
 
 from spamm_tdscf.calculation import Calculation
@@ -22,8 +23,8 @@ if TYPE_CHECKING:
     from spamm_tdscf.scf import RHF
 
 FORMAT = 1
-EV_TIMES_NM = 1239.841984
-ROTATORY_CGS = 471.443648  # 1e-40 esu^2 cm^2 in an atomic unit of rotatory strength
+EV_TIMES_NM = 1e9 * nist.PLANCK * nist.LIGHT_SPEED_SI / nist.E_CHARGE
+ROTATORY_CGS = 1e25 * nist.AU2DEBYE * 2 * nist.BOHR_MAGNETON  # 1e-40 esu^2 cm^2 in an atomic unit
 NTO_WEIGHTS, NTO_WEIGHTS_IN_TABLE = 5, 2
 TIMINGS = ("total", "setup", "scf", "response", "exchange", "coulomb", "algebra")
 
@@ -42,6 +43,7 @@ class State(NamedTuple):
     rotatory_strength_length: float
     nto_weights: list[float]
     charge_transfer: np.ndarray | None = None
+    share: float = 1.0
 
 
 class Costs(NamedTuple):
@@ -70,6 +72,7 @@ def states_of(td: "TDHF", fragments: Sequence[Fragment] = ()) -> list[State]:
             float(length[n]),
             td.nto(n, NTO_WEIGHTS).weights.tolist(),
             td.charge_transfer(n, [fragment.atoms for fragment in fragments]) if fragments else None,
+            float(td.shares[n]),
         )
         for n, energy in enumerate(td.e)
     ]
@@ -88,27 +91,37 @@ def title(calculation: Calculation, elements: list[str]) -> str:
 def table(
     calculation: Calculation, mf: "RHF", td: "TDHF", states: list[State], fragments: Sequence[Fragment]
 ) -> str:
-    mol, chiral = mf.mol, has_dichroism(mf.mol, states)
+    mol, chiral, has_region = mf.mol, has_dichroism(mf.mol, states), td.atoms is not None
     rotatory = f" {'R/1e-40 cgs':>12}" if chiral else ""
     lines = [
         title(calculation, mol.elements),
         *heading(mf, td),
+        _completeness(td),
         "",
         f"{'state':>5} {'hartree':>11} {'eV':>9} {'nm':>8} {'strength':>9} {'size/angstrom':>14}"
-        f"{rotatory}  NTO weights",
+        f"{rotatory}{'  share' * has_region} {'error/eV':>9}  NTO weights",
     ]
     for n, state in enumerate(states, start=1):
         wavelength = "-" if state.wavelength_nm is None else f"{state.wavelength_nm:.1f}"
         flag = "" if state.converged else f"  NOT CONVERGED, residual {state.residual:.1e}"
         rotatory = f" {state.rotatory_strength * ROTATORY_CGS:12.2f}" if chiral else ""
+        share = f" {state.share:6.3f}" if has_region else ""
         weights = " ".join(f"{weight:.3f}" for weight in state.nto_weights[:NTO_WEIGHTS_IN_TABLE])
         lines.append(
             f"{n:5d} {state.energy:11.6f} {state.energy_ev:9.4f} {wavelength:>8} "
-            f"{state.oscillator_strength:9.4f} {state.exciton_size * BOHR:14.2f}{rotatory}  {weights}{flag}"
+            f"{state.oscillator_strength:9.4f} {state.exciton_size * BOHR:14.2f}{rotatory}{share} "
+            f"{state.error_estimate * HARTREE2EV:9.0e}  {weights}{flag}"
         )
     if shares := [state.charge_transfer for state in states if state.charge_transfer is not None]:
         lines += ["", *transfer_table(fragments, shares)]
     return "\n".join(lines)
+
+
+def _completeness(td: "TDHF") -> str:
+    if math.isinf(td.complete_below):
+        return "a lower state may have been missed"
+    whose = "" if td.atoms is None else " of the region"
+    return f"no other state{whose} lies below {td.complete_below * HARTREE2EV:.4f} eV"
 
 
 def heading(mf: "RHF", td: "TDHF | Polarizability") -> list[str]:
@@ -140,6 +153,7 @@ def as_json(
 ) -> str:
     results = {
         "fragments": [{"name": name, "atoms": [atom + 1 for atom in atoms]} for name, atoms in fragments],
+        "complete_below": _finite(td.complete_below),
         "states": list(map(_state_as_json, states)),
     }
     return document(calculation, mf, td, results, costs, warnings)
@@ -164,6 +178,7 @@ def document(
         "n_dependent": mf.n_dependent,
         "charge": mf.mol.charge,
         "basis": calculation.basis,
+        "ecp_electrons": {element: core for element, (core, _) in mf.mol._ecp.items() if core},
         **mf.environment.record(),
         "xc": calculation.functional,
         "omega": mf.state.exchange.omega or None,

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from spamm_tdscf.matrix import SpammMatrix, combine
+from spamm_tdscf.matrix import SpammMatrix, combine, gram
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.stack import unpack
 
@@ -70,6 +70,12 @@ def peak(dual: Dual) -> float:
 
 def at_unit_peak(dual: Dual) -> Dual:
     return times(1 / (peak(dual) or 1), dual)
+
+
+def rank(duals: Sequence[Dual]) -> int:
+    """How many directions they span well."""
+    units = [dual[0] / (dual[0].norm() or 1) for dual in duals]
+    return int(np.linalg.matrix_rank(gram(units, units), 0.01)) if units else 0
 
 
 def gradient(omega: float, dual: Dual, image: Dual) -> Dual:

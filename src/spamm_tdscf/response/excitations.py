@@ -7,7 +7,7 @@ from functools import partial
 from itertools import chain
 from numbers import Integral
 from time import perf_counter
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -22,39 +22,40 @@ from spamm_tdscf.matrix.triples import sandwich
 from spamm_tdscf.response import snapshot as snapshots
 from spamm_tdscf.response.analysis.properties import Properties
 from spamm_tdscf.response.duals import Dual, excitation_parts
-from spamm_tdscf.response.model.guess import Starts
-from spamm_tdscf.response.operator import Liouvillian
-from spamm_tdscf.response.orbitals import Orbitals
+from spamm_tdscf.response.orbitals import Orbitals, check_count
 from spamm_tdscf.response.progress import Iterate, Record
-from spamm_tdscf.response.refinement import tighter_accuracy
 from spamm_tdscf.response.region import Region
 from spamm_tdscf.response.results import Result, Results
-from spamm_tdscf.response.solvers.driver import MAX_CYCLE, Method, Solver
+from spamm_tdscf.response.solution import Solution
+from spamm_tdscf.response.solvers.search import MAX_CYCLE, Method
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.scf import ground_state
 from spamm_tdscf.scf.adopt import team_of
-from spamm_tdscf.scf.attributes import RESPONSE_CHANGES, CheckedAttributes, is_set
-from spamm_tdscf.scf.identity import digests_of, is_exact, outline
-from spamm_tdscf.scf.snapshot import Snapshot
+from spamm_tdscf.scf.attributes import RESPONSE_ADVICE, RESPONSE_CHANGES, CheckedAttributes, is_set
+from spamm_tdscf.scf.identity import digests_of
+from spamm_tdscf.scf.snapshot import Snapshot, packed_accuracy, stored_accuracy
 from spamm_tdscf.scf.state import GroundState
 from spamm_tdscf.scf.steps import Step, call_back
 
 log = logging.getLogger("spamm_tdscf")
 
-DEGENERATE = 5e-5  # hartree; a guard root is converged to about this
+DEGENERATE = 5e-5  # hartree; symmetry's partners come out within this
 TRUSTED_SHARE = 0.9  # of the penalty; the rest is room for an anion's HOMO above zero
 PYSCF_LOWEST_ROOT = 1e-3  # hartree; the default of its positive_eig_threshold
 
 
-def _resumed(
-    restart: Snapshot, identity: str, orbitals: Orbitals, earlier: list[Dual]
-) -> tuple[Starts | tuple[Iterate, list[Record]] | None, list[Dual]]:
-    """The stored state, or only its vectors where it is not certain to be of this very calculation."""
-    theirs = str(restart.get("identity")) if isinstance(restart, dict) else ""
-    stored = snapshots.unpack(restart, theirs if outline(theirs) == outline(identity) else identity, orbitals)
-    if is_exact(theirs, identity):
-        return stored, earlier
-    return None, earlier if isinstance(stored, Starts) else stored[0].vectors()
+def _carried_to(earlier: Properties | None, tamm_dancoff: bool, orbitals: Orbitals) -> list[Dual]:
+    """An earlier result's vectors for another calculation, whose atoms may have moved and changed order."""
+    if earlier is None:
+        return []
+    old, new = earlier.basis.order, orbitals.ground.basis.order
+    squares = (earlier.over_functions(state) for state in range(len(earlier.duals)))
+    if not np.array_equal(old, new):
+        places = np.arange(len(new)), np.argsort(old)[new]
+        turn = SpammMatrix.from_sparse(sparse.csr_array((np.ones(len(new), np.float32), places)))
+        squares = (tuple(sandwich(turn, x, turn.T, 0) for x in dual) for dual in squares)
+    duals = orbitals.adopted(squares, None)
+    return [excitation_parts(dual)[:1] if tamm_dancoff else (dual[0], dual[-1]) for dual in duals]
 
 
 def _check_below_penalty(ground: GroundState, energies: np.ndarray) -> None:
@@ -71,11 +72,12 @@ class TDHF(Results, CheckedAttributes):
 
     `mf` is our ground state, run first if need be, or a converged PySCF one. States count from 0.
     `callback(step)` is called after each iteration. Setting `restart` to a `snapshot()` resumes from it.
-    With `atoms`, holes lie only in the occupied space that has more than half of its weight on them, and
-    with `frozen_core` only outside the core.
+    With `atoms`, the roots are those that grow out of the lowest states whose holes lie on them. With
+    `frozen_core`, holes lie only outside the core.
     """
 
     tamm_dancoff: ClassVar[bool] = False
+    _in_place_of = RESPONSE_ADVICE
 
     def __init__(
         self,
@@ -119,20 +121,20 @@ class TDHF(Results, CheckedAttributes):
         return value is self.mf or not is_set(value)
 
     def _forget(self) -> None:
-        self.e, self.residuals, self.errors = np.empty((3, 0))
+        self.e, self.residuals, self.errors, self.shares = np.empty((4, 0))
+        self.complete_below = -np.inf
         self.converged = np.empty(0, bool)
         self.n_builds = self.n_iterations = self.n_holes = 0
         self.history: list[Record] = []
         self.timings: dict[str, float] = {}
         self.thresholds: Accuracy | None = None  # as they were used
-        self._result = None
+        self._result, self._identity = None, ""
+        self._failure = ""  # why no rung brings the errors within the promise
+        self._shift: float | None = None
 
-    def run(self) -> Self:
-        self.kernel()
-        return self
-
-    def kernel(self) -> np.ndarray:
+    def kernel(self, nstates: int | None = None) -> np.ndarray:
         """Run, and return the excitation energies in hartree."""
+        self.nstates = self.nstates if nstates is None else nstates
         method, region = self._method(), self._region()
         self._check_attributes(RESPONSE_CHANGES)
         if isinstance(self.guess, TDHF):
@@ -141,31 +143,23 @@ class TDHF(Results, CheckedAttributes):
                 raise InputError("the guess is the result for another molecule or basis")
         with self._threads(), heap.recycling(), ranks.sharing(team_of(self.mf)) as team:
             team.require_same("the options", (method, region, self.singlet, self.tamm_dancoff, self.accuracy))
-            ground, guess = ground_state(self.mf, self.accuracy), self.guess
+            ground = ground_state(self.mf, self.accuracy)
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
-                orbitals = Orbitals(ground, region)
-                self._check_count(orbitals.holes.shape[0], ground.n_dependent)
-                earlier = guess._carried_to(orbitals, self.tamm_dancoff) if isinstance(guess, TDHF) else []
-                self._forget()
-                roots = self._solve(orbitals, method, earlier, self.restart)
-                if self.n_iterations < method.max_cycle or roots.converged.all():
-                    orbitals, roots = self._refined(orbitals, method, roots)
-            ground = orbitals.ground
+                orbitals, roots = self._solve(ground, method, region)
             _check_below_penalty(ground, roots.energies)
             self._result = Result(roots, Properties(orbitals, roots.vectors()[: method.wanted], self.singlet))
             if team.scripted:
                 self._result.properties.precompute()
                 publish([orbitals.holes, orbitals.columns, *chain(*roots.vectors())])
-        self.e, self.residuals, self.errors, self.converged = roots[:4]
-        self.timings, self.thresholds = dict(record.seconds), ground.accuracy
-        self.n_holes = orbitals.holes.shape[0]
-        self._warn(roots, ground.accuracy)
+            self.e, self.residuals, self.errors, self.converged = roots[:4]
+            self.shares = np.ones(len(self.e)) if roots.shares is None else roots.shares
+            self.complete_below, self.timings = roots.complete_below, dict(record.seconds)
+            self._warn(roots, ground.accuracy)
         return self.e
 
     def snapshot(self) -> Snapshot:
         result = self._finished()
-        orbitals = result.properties.orbitals
-        return here(snapshots.pack(self._identity(orbitals), orbitals, result.roots, self.history))
+        return here(self._packed(result.properties.orbitals, result.roots))
 
     def _method(self) -> Method:
         """The options, checked."""
@@ -191,86 +185,67 @@ class TDHF(Results, CheckedAttributes):
             resolve_accuracy(self.accuracy)
         if (mol := getattr(self.mf, "mol", None)) is None:
             raise InputError(f"mf must be a ground state such as RHF(mol), not {type(self.mf).__name__}")
-        self._check_count(mol.nelectron // 2)
+        check_count(mol, self.nstates, mol.nelectron // 2)
         guess = self.guess if isinstance(self.guess, str) else "model"
         return Method(self.solver, guess, int(self.nstates), int(max_cycle), int(self.seed))
 
     def _region(self) -> Region:
         return Region.checked(self.mf.mol, self.atoms, self.frozen_core)
 
-    def _check_count(self, holes: int, dependent: int = 0) -> None:
-        occupied = self.mf.mol.nelectron // 2
-        virtual, where = self.mf.mol.nao - dependent - occupied, "" if holes == occupied else " in the region"
-        if self.nstates > holes * virtual:
-            raise InputError(
-                f"nstates = {self.nstates} asks for more roots than exist: {holes} occupied{where} and "
-                f"{virtual} virtual orbitals make {holes * virtual} states"
-                + (f", without the {dependent} nearly dependent combinations" if dependent else "")
-            )
-
-    def _refined(self, orbitals: Orbitals, method: Method, roots: Iterate) -> tuple[Orbitals, Iterate]:
-        is_preset = isinstance(self.accuracy or getattr(self.mf, "accuracy", "normal"), str)
-        if not (is_preset and (accuracy := tighter_accuracy(orbitals.ground, roots))):
-            return orbitals, roots
-        try:
-            ground = ground_state(self.mf, accuracy)
-        except InputError as error:
-            message = f"a root needs tighter thresholds, but at those {error}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
-            return orbitals, roots._replace(converged=np.zeros_like(roots.converged))
-        tighter = Orbitals(ground, orbitals.region)
-        found = tighter.adopted(roots.vectors(), orbitals.holes)
-        return tighter, self._solve(tighter, method, found, None, refining=True)
-
-    def _identity(self, orbitals: Orbitals) -> str:
-        ground = orbitals.ground
+    def _identity_on(self, ground: GroundState, region: Region) -> str:
         kind = ("singlet" if self.singlet else "triplet", "TDA" if self.tamm_dancoff else "RPA", self.solver)
         digests = digests_of(ground.basis, ground.grid_level or 0)
         settings = [str(self.nstates), *kind, f"{ground.accuracy.epsilon:g}"]
-        return " ".join([ground.outline, *settings, *orbitals.region.outline(ground.basis)]) + digests
+        return " ".join([ground.outline, *settings, *region.outline(ground.basis)]) + digests
 
-    def _solve(
-        self,
-        orbitals: Orbitals,
-        method: Method,
-        earlier: list[Dual],
-        restart: Snapshot | None,
-        refining: bool = False,
-    ) -> Iterate:
-        identity = self._identity(orbitals)
-        stored, earlier = (
-            (None, earlier) if restart is None else _resumed(restart, identity, orbitals, earlier)
-        )
-        if stored is not None and not isinstance(stored, Starts):
-            roots, self.history = stored
-            self.n_iterations, self.n_builds = self.history[-1][:2]
-            if len(roots.converged) == method.wanted and roots.converged.all():
-                return roots
-            earlier = roots.vectors()
-        start = perf_counter() - (self.history[-1].seconds if self.history else 0)
-        operator = Liouvillian(orbitals, bool(self.singlet), self.tamm_dancoff)
-        operator.n_builds = self.n_builds
-        solver = Solver(operator, method)
-        if isinstance(stored, Starts):
-            iterates = solver.davidson(stored)
+    def _solve(self, ground: GroundState, method: Method, region: Region) -> tuple[Orbitals, Iterate]:
+        """The roots, and the orbitals that their vectors are over."""
+        guess, restart, identity = self.guess, cast(Any, self.restart), self._identity_on(ground, region)
+        is_resumed = restart is not None and snapshots.check(restart, identity)
+        if restart is not None:
+            earlier = partial(snapshots.stored_vectors, restart)
         else:
-            iterates = solver.iterates(
-                earlier, refining or stored is not None, partial(self._report_guess, identity, orbitals)
-            )
-        for roots in iterates:
-            self.n_iterations, self.n_builds = self.n_iterations + 1, operator.n_builds
-            self.history.append(
-                Record(
-                    self.n_iterations, self.n_builds, perf_counter() - start, roots.energies, roots.residuals
-                )
-            )
-            self._report(roots, partial(snapshots.pack, identity, orbitals, roots, self.history))
-        duals = roots.vectors()
-        return roots._replace(vectors=lambda: duals)
+            carried = guess._finished().properties if isinstance(guess, TDHF) else None
+            earlier = partial(_carried_to, carried, self.tamm_dancoff)
+        self._forget()
+        self._identity, self._shift = identity, restart.get("shift") if is_resumed else None
+        if is_resumed and (history := snapshots.stored_history(restart)):
+            self.history, (self.n_iterations, self.n_builds) = history, history[-1][:2]
+        if is_resumed and snapshots.is_finished(restart):
+            orbitals = Orbitals(ground, region.freed)
+            self.n_holes, self.thresholds = int(restart["n_holes"]), stored_accuracy(restart)
+            return orbitals, snapshots.stored_roots(restart, orbitals)
+        is_preset = isinstance(self.accuracy or getattr(self.mf, "accuracy", "normal"), str)
+        solution = Solution(ground, region, method, bool(self.singlet), self.tamm_dancoff, is_preset)
+        solution.shift, builds = self._shift, self.n_builds
+        start = perf_counter() - (self.history[-1].seconds if self.history else 0)
 
-    def _report_guess(self, identity: str, orbitals: Orbitals, starts: Starts) -> None:
-        snapshot = partial(snapshots.pack_starts, identity, orbitals, starts)
-        call_back(self._after_guess, Step("guess", 0, np.inf, snapshot))
+        def after_guess(starts: list[Dual]) -> None:
+            if not self.history:
+                snapshot = partial(
+                    snapshots.pack_vectors, identity, region, solution.orbitals, starts, solution.shift
+                )
+                call_back(self._after_guess, Step("guess", 0, np.inf, snapshot))
+
+        for _ in solution.iterates(earlier, is_resumed, after_guess):
+            roots, self._shift, self.n_holes = solution.roots, solution.shift, solution.n_holes
+            self.n_iterations, self.n_builds = self.n_iterations + 1, builds + solution.n_builds
+            counts = self.n_iterations, self.n_builds, perf_counter() - start
+            self.history.append(Record(*counts, roots.energies, roots.residuals))
+            self._report(roots, partial(self._packed, solution.orbitals, roots))
+            del roots  # it holds the subspace
+        self.n_builds, self.thresholds = builds + solution.n_builds, solution.orbitals.ground.accuracy
+        self.history[-1] = self.history[-1]._replace(n_builds=self.n_builds)
+        self._failure = solution.failure
+        return solution.orbitals, solution.roots._replace(vectors=solution.roots.vectors().copy)
+
+    def _packed(self, orbitals: Orbitals, roots: Iterate) -> Snapshot:
+        snapshot = snapshots.pack_vectors(
+            self._identity, self._region(), orbitals, roots.vectors(), self._shift
+        )
+        if self.thresholds:
+            snapshot["accuracy"] = packed_accuracy(self.thresholds)
+        return snapshot | snapshots.pack_roots(roots, self.n_holes, self.history)
 
     def _report(self, roots: Iterate, snapshot: Callable[[], Snapshot]) -> None:
         step = Step("response", self.n_iterations, float(roots.residuals.max()), snapshot)
@@ -281,29 +256,27 @@ class TDHF(Results, CheckedAttributes):
         )
         call_back(self.callback, step)
 
-    def _carried_to(self, orbitals: Orbitals, tamm_dancoff: bool) -> list[Dual]:
-        """This result's vectors for another calculation, whose atoms may have moved and changed order."""
-        properties = self._finished().properties
-        old, new = properties.basis.order, orbitals.ground.basis.order
-        squares = (properties.over_functions(state) for state in range(len(properties.duals)))
-        if not np.array_equal(old, new):
-            places = np.arange(len(new)), np.argsort(old)[new]
-            turn = SpammMatrix.from_sparse(sparse.csr_array((np.ones(len(new), np.float32), places)))
-            squares = (tuple(sandwich(turn, x, turn.T, 0) for x in dual) for dual in squares)
-        duals = orbitals.adopted(squares, None)
-        return [excitation_parts(dual)[:1] if tamm_dancoff else (dual[0], dual[-1]) for dual in duals]
-
     def _warn(self, roots: Iterate, accuracy: Accuracy) -> None:
         def warn(message: str, category: type[Warning]) -> None:
             warnings.warn(message, category, stacklevel=4)
 
-        if not roots.converged.all():
+        if self._failure:
+            errors = ", ".join(f"{error:.1e}" for error in roots.errors[~roots.converged])
+            message = f"{np.count_nonzero(~roots.converged)} of {len(self.e)} roots have not converged"
+            warn(f"{message}, and may be off by {errors} hartree: {self._failure}", ConvergenceWarning)
+        elif not roots.converged.all():
             residuals = ", ".join(f"{residual:.1e}" for residual in roots.residuals)
             warn(
                 f"{np.count_nonzero(~roots.converged)} of {len(self.e)} roots have not converged in "
                 f"{self.n_iterations} iterations; the residuals are {residuals}. If they still fall, raise "
                 "max_cycle; if not, the thresholds' noise floor is reached, and a tighter accuracy helps",
                 ConvergenceWarning,
+            )
+        for state in np.flatnonzero(self.shares < 0.5).tolist():
+            warn(
+                f"only {self.shares[state]:.0%} of the root at {self.e[state]:.5f} hartree is the region's "
+                f"state. It mixes with excitations from {self._holes_outside(state)}; take those in",
+                SpectrumWarning,
             )
         if self.e[0] < 0:
             warn(
@@ -317,6 +290,11 @@ class TDHF(Results, CheckedAttributes):
                 "hartree, is a partner of the last. Ask for more states to have them all",
                 SpectrumWarning,
             )
+
+    def _holes_outside(self, state: int) -> str:
+        hole = self.populations(state)[0].copy()
+        hole[list(self._region().atoms or ())] = 0
+        return f"{self._leading_atoms(hole)}, counted from 1"
 
 
 class TDDFT(TDHF):

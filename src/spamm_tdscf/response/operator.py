@@ -11,11 +11,13 @@ from spamm_tdscf.matrix.sites import column_squares
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.response.duals import Dual, PackedDual, excitation_parts, peak, unpacked
 from spamm_tdscf.response.orbitals import Orbitals
-from spamm_tdscf.response.workspace import build_bytes, is_full
+from spamm_tdscf.response.subspace import Subspace
+from spamm_tdscf.response.workspace import build_bytes, is_full, lacks_memory
 from spamm_tdscf.runtime.side_by_side import Item, Result, side_by_side
 
 LEAF_SLACK = 5  # leaves are dropped this much less loosely than integrals are screened
 AO_SHARE = 1 / 3  # of tau, for a density over the AOs, whose errors G magnifies
+SMALLEST_STEP = 100  # times tau; smaller steps are scaled up, or they would come back as noise
 FINEST_CULLING = 0.01  # of tau, for the sub-products of a vector at full size
 
 
@@ -30,6 +32,7 @@ class Liouvillian:
         self.orbitals, self.ground, self.dtype = orbitals, ground, orbitals.dtype
         self.singlet, self.channels, self.n_builds = singlet, 1 if tamm_dancoff else 2, 0
         self.tau = ground.accuracy.tau_mtx * max(ground.accuracy.response_slack / LEAF_SLACK, 1)
+        self.smallest_step = min(SMALLEST_STEP * self.tau, 1.0)
         self.size = orbitals.holes.shape[0] * (ground.basis.size - ground.occupied)
         # The second Z magnifies the errors of the product with the first.
         self.finer = min(1.0, np.sqrt(ground.smallest_overlap) / TYPICAL_GROWTH)
@@ -50,6 +53,18 @@ class Liouvillian:
     def images(self, duals: Sequence[Dual | PackedDual]) -> Iterator[Dual]:
         """Of duals whose rows lie in the virtual space. They are made as they are asked for."""
         return self._side_by_side(lambda task: self._image(*task), zip(self._fields(duals), duals))
+
+    def projected(self, duals: Iterable[Dual]) -> Iterator[Dual]:
+        return self._side_by_side(self.annihilate, duals)
+
+    def lacks_memory(self, space: Subspace, steps: Sequence[PackedDual]) -> bool:
+        return lacks_memory(space, steps, self.least_workspace)
+
+    def mean_gaps(self, dual: Dual) -> float:
+        """The part of omega that the orbital gaps make."""
+        cull = self.culling(1.0) * peak(dual)
+        dual = tuple(x.astype(self.dtype) for x in dual)
+        return float(np.mean([x.dot(products(self.levels.times_gaps(x), cull)) for x in dual]))
 
     def annihilate(self, dual: Dual) -> Dual:
         """x Q of each channel."""

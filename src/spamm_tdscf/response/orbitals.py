@@ -1,22 +1,38 @@
 """The localised occupied orbitals C, over which a transition density needs only one row for each hole."""
 
+import logging
 from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
+from pyscf import gto
 
+from spamm_tdscf.errors import InputError
 from spamm_tdscf.matrix import SpammMatrix, Spectrum, extreme_eigenvalues, products
 from spamm_tdscf.matrix.functions.gaps import without_occupied
-from spamm_tdscf.matrix.functions.localise import localised_rows
+from spamm_tdscf.matrix.functions.localise import localised_rows, orthonormalised
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.response.duals import Dual
 from spamm_tdscf.response.region import EVERYWHERE, Region, over_orbitals
 from spamm_tdscf.scf.state import GroundState
 
+log = logging.getLogger("spamm_tdscf")
+
 SINGLE_PRECISION = 2e-9  # float32 serves above this tau_mtx times the overlap's smallest eigenvalue
 WELL_BEHAVED = 1e-2  # an overlap's eigenvalue above this no longer helps float32
 FIXED_SHARE = 1 / 3  # of tau_mtx, for the operator's fixed factors: omega is not stationary in them
 LANCZOS_STEPS, LANCZOS_MARGIN = 200, 0.01  # for the highest level of a region, which they approach from below
+
+
+def check_count(mol: gto.Mole, wanted: int, holes: int, dependent: int = 0) -> None:
+    occupied = mol.nelectron // 2
+    virtual, where = mol.nao - dependent - occupied, "" if holes == occupied else " in the region"
+    if wanted > holes * virtual:
+        raise InputError(
+            f"nstates = {wanted} asks for more roots than exist: {holes} occupied{where} and "
+            f"{virtual} virtual orbitals make {holes * virtual} states"
+            + (f", without the {dependent} nearly dependent combinations" if dependent else "")
+        )
 
 
 class Orbitals:
@@ -26,12 +42,25 @@ class Orbitals:
     only a part of the occupied space, and Q still excludes all of that, whose rows are `occupied`.
     """
 
-    def __init__(self, ground: GroundState, region: Region = EVERYWHERE) -> None:
+    occupied: SpammMatrix
+    holes: SpammMatrix
+    region: Region
+    restricted: bool
+
+    def __init__(
+        self, ground: GroundState, region: Region = EVERYWHERE, like: "Orbitals | None" = None
+    ) -> None:
+        """If they are `like` those of nearly the same state, amplitudes carry over as they are."""
         tau = ground.accuracy.tau_mtx
         single = tau * min(ground.smallest_overlap, WELL_BEHAVED) > SINGLE_PRECISION
         self.ground, self.tau, self.dtype = ground, FIXED_SHARE * tau, np.float32 if single else np.float64
-        occupied = localised_rows(ground.density, ground.occupied, self.tau)
+        if like is None:
+            occupied = localised_rows(ground.density, ground.occupied, self.tau)
+        else:
+            occupied = self._projected(like.occupied, ground.density)
         holes = region.holes(ground, occupied, self.tau)
+        if like and like.restricted and like.region == region:
+            holes = self._projected(like.holes, holes.T, holes)
         self.region, self.restricted = region, holes.shape[0] < ground.occupied
         self.is_local = self.restricted and bool(region.atoms)
         self.occupied = occupied.astype(self.dtype)
@@ -48,6 +77,12 @@ class Orbitals:
         levels = over_orbitals(self.ground.fock, self.holes, self.tau)
         highest = extreme_eigenvalues(levels, LANCZOS_STEPS)[1] + LANCZOS_MARGIN
         return whole._replace(homo=min(highest, whole.homo))
+
+    def check_count(self, wanted: int) -> None:
+        check_count(self.ground.basis.mol, wanted, self.holes.shape[0], self.ground.n_dependent)
+        if self.region != EVERYWHERE:
+            counts = self.holes.shape[0], self.ground.occupied
+            log.info("%d of the %d occupied orbitals take holes", *counts, extra={"phase": "region"})
 
     def projector(self) -> SpammMatrix:
         """C^T C"""
@@ -69,6 +104,11 @@ class Orbitals:
         """Duals over other orbitals of the same basis, or without `holes` over the functions."""
         turn = self.holes if holes is None else self._times(self.holes, holes.T)
         return [tuple(self._times(turn, x) for x in dual) for dual in duals]
+
+    def _projected(self, rows: SpammMatrix, *factors: SpammMatrix) -> SpammMatrix:
+        for factor in factors:
+            rows = products([(1.0, rows.astype(np.float64), factor)], CULLING * self.tau, self.tau)
+        return orthonormalised(rows, self.tau).filter(self.tau)
 
     def _times(self, factor: SpammMatrix, x: SpammMatrix) -> SpammMatrix:
         drop = self.tau * x.peak

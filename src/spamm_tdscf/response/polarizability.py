@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection
 from functools import partial
 from itertools import islice
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,23 +16,25 @@ from pyscf.data.nist import HARTREE2EV
 
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.basis.order import principal_axes
-from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
+from spamm_tdscf.errors import ConvergenceWarning, InputError
 from spamm_tdscf.fock.dependence_penalty import PENALTY, dependence_of
 from spamm_tdscf.matrix.access.results import published_copy
 from spamm_tdscf.response.excitations import TRUSTED_SHARE
-from spamm_tdscf.response.model.coulomb_model import Model
-from spamm_tdscf.response.model.guess import Guesses
+from spamm_tdscf.response.model.coulomb_model import SHIFT_MARGIN, Model
+from spamm_tdscf.response.model.noise import Noise
+from spamm_tdscf.response.model.roots import ModelRoots
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
+from spamm_tdscf.response.progress import SOLVER_SHARE
 from spamm_tdscf.response.region import Region
+from spamm_tdscf.response.solvers.completeness import require_stability
 from spamm_tdscf.response.solvers.damped import snapshot as snapshots
 from spamm_tdscf.response.solvers.damped.curve import Curve
 from spamm_tdscf.response.solvers.damped.fields import dipole_amplitudes
 from spamm_tdscf.response.solvers.damped.grid import nearest, watched_frequencies
 from spamm_tdscf.response.solvers.damped.peaks import Peak, record_excitons, strongest_peaks
 from spamm_tdscf.response.solvers.damped.solver import FEWEST_VECTORS, MOST_VECTORS, DampedResponse, Tolerance
-from spamm_tdscf.response.solvers.davidson import SOLVER_SHARE, Davidson
-from spamm_tdscf.response.solvers.driver import MAX_CYCLE as ROOT_CYCLES
+from spamm_tdscf.response.solvers.damped.surroundings import local_fields
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.runtime.threads import using_threads
 from spamm_tdscf.scf import RHF, ground_state
@@ -46,7 +48,6 @@ log = logging.getLogger("spamm_tdscf")
 
 MAX_CYCLE = 500
 STATIC_ERROR = 3  # times epsilon; the absorption's is the square root of epsilon
-SOFT = 2.5  # times the model's error; a lowest root below this may belong to an unstable ground state
 LOCATED = 100  # times the allowed error; a pole that leaves more may be there only in a poor subspace
 MOST_WATCHED = 20_000  # frequencies, each with a solution and a residual over the subspace
 
@@ -89,10 +90,6 @@ class Polarizability(CheckedAttributes):
         self.timings: dict[str, float] = {}
         self.thresholds: Accuracy | None = None  # as they were used
         self._snapshot: Callable[[], Snapshot] | None = None
-
-    def run(self) -> Self:
-        self.kernel()
-        return self
 
     def kernel(self) -> np.ndarray:
         """Run, and return `alpha`."""
@@ -151,19 +148,25 @@ class Polarizability(CheckedAttributes):
             )
         return asked, Curve(watched + 1j * self.damping, 3), Region.checked(mol, self.atoms, self.frozen_core)
 
-    def _solve(self, orbitals: Orbitals, axes: np.ndarray, curve: Curve, tolerance: Tolerance) -> None:
-        identity = self._identity(orbitals, curve)
+    def _solve(self, own: Orbitals, axes: np.ndarray, curve: Curve, tolerance: Tolerance) -> None:
+        identity = self._identity(own, curve)
         if stored := self._resumable(identity):
             snapshots.restore_curve(curve, stored)
             self.n_builds, self.n_iterations = int(stored["n_builds"]), int(stored["n_iterations"])
             if "vectors" not in stored:
                 self._snapshot = published_copy(self._packed(identity, curve))
                 return
+        orbitals = Orbitals(own.ground, own.region.freed, own) if own.is_local else own
         operator = Liouvillian(orbitals, singlet=True, tamm_dancoff=False)
         operator.n_builds, model = self.n_builds, Model(operator)
-        level = float(stored["level"]) if stored else _lowest_level(operator, model)
-        fields = dipole_amplitudes(orbitals, axes)
-        solver = DampedResponse(operator, model, fields, curve, tolerance, level, int(self.max_vectors))
+        noise = Noise(model, np.random.default_rng(0), 1)
+        level = float(stored["level"] if stored else ModelRoots(model, noise, 1).levels[0])
+        shift, fields = level - SHIFT_MARGIN, dipole_amplitudes(orbitals, axes)
+        if not stored:  # the fields alone would miss an instability of any symmetry but their own
+            require_stability(operator, noise, model.preconditioner(shift))
+        if own.is_local:
+            fields = local_fields(operator, model, own.holes, fields, tolerance)
+        solver = DampedResponse(operator, model, fields, curve, tolerance, shift, int(self.max_vectors))
         solver.before_closing = partial(record_excitons, solver, count=self.n_peaks)
         if stored:
             snapshots.restore_space(solver, stored)
@@ -237,22 +240,6 @@ class Polarizability(CheckedAttributes):
                 "another frequency or a tighter accuracy"
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-
-
-def _lowest_level(operator: Liouvillian, model: Model) -> float:
-    """The model's lowest root. If that is soft, the true one is found too, which raises if it is imaginary.
-
-    The fields alone would miss an instability of any symmetry but their own.
-    """
-    guesses = Guesses(model, np.random.default_rng(0), wanted=1)
-    if (level := float(guesses.lowest().levels[0])) < SOFT * model.error:
-        log.info("the lowest root is small, so the ground state's stability is checked")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SpectrumWarning)  # which of several close roots is lowest is moot
-            roots = Davidson(operator, guesses, guesses.from_model([])).run()
-            for _ in islice(roots, ROOT_CYCLES["preconditioned"]):
-                pass
-    return level
 
 
 def _real_numbers(frequencies: ArrayLike) -> np.ndarray:

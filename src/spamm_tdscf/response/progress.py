@@ -5,9 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.response.duals import Dual
 
-SOLVER_SHARE = 0.5  # of the promised error; the rest is left to the thresholds
+SAFETY = 2  # times the gain that the preconditioner expects of a step
+SOLVER_SHARE = 0.5  # of the promised error; the rest is left to the thresholds and the grid
+
+
+def promised(accuracy: Accuracy, omega: np.ndarray) -> np.ndarray:
+    """The error that each root may have, in hartree. No relative one can be kept at zero."""
+    return accuracy.epsilon * np.maximum(abs(omega), 1e-4)
 
 
 class Iterate(NamedTuple):
@@ -17,8 +24,10 @@ class Iterate(NamedTuple):
     residuals: np.ndarray  # the gradient's norm for p . q = 1
     errors: np.ndarray  # an estimate of how far each energy still is from its root, in hartree
     converged: np.ndarray
-    vectors: Callable[[], list[Dual]]  # with p . q = 1, the spare roots too; only until the solver goes on
+    vectors: Callable[[], list[Dual]]  # with p . q = 1, those near them too; only until the solver goes on
     following: float = np.inf  # an upper bound on the next root
+    complete_below: float = -np.inf  # the test has found no further root up to here
+    shares: np.ndarray | None = None  # how much of each root is the region's state
 
 
 class Record(NamedTuple):

@@ -1,7 +1,6 @@
 """Where the holes may lie: on some atoms, outside the core, or both."""
 
 import hashlib
-import logging
 import math
 import warnings
 from collections.abc import Collection
@@ -20,8 +19,6 @@ from spamm_tdscf.matrix.functions.rounding import nearest_projector
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.scf.state import GroundState
 
-log = logging.getLogger("spamm_tdscf")
-
 TIE = 1e-4  # a weight that symmetry makes one half comes out within this, and is not more than half
 EVENLY_SPLIT = 0.4  # an orbital with more than this on either side could as well belong to the other
 FINER = 0.01  # of tau, for matrices over the orbitals: a small gap in their spectrum magnifies errors
@@ -39,6 +36,11 @@ class Region(NamedTuple):
             raise InputError(f"frozen_core must be True or False, not {frozen_core!r}")
         return cls(None if atoms is None else atom_indices(mol, atoms, "atoms"), bool(frozen_core))
 
+    @property
+    def freed(self) -> "Region":
+        """With the holes of the surroundings, through which those respond."""
+        return self._replace(atoms=None)
+
     def outline(self, basis: Basis) -> list[str]:
         """The words that it adds to a restart's identity. Like that, they ignore the order of the atoms."""
         words = ["frozen-core"] * self.frozen_core
@@ -51,9 +53,6 @@ class Region(NamedTuple):
         holes = _valence(ground, occupied, tau) if self.frozen_core else occupied
         if self.atoms is not None:
             holes = _mostly_on(ground.basis, self._inside(ground.basis), holes, tau)
-        if self != EVERYWHERE:
-            counts = holes.shape[0], ground.occupied
-            log.info("%d of the %d occupied orbitals take holes", *counts, extra={"phase": "region"})
         return holes
 
     def _inside(self, basis: Basis) -> np.ndarray:

@@ -3,9 +3,10 @@
 from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from pyscf.data.nist import HARTREE2EV
 from scipy import sparse
 
 from spamm_tdscf.errors import InputError
@@ -29,7 +30,22 @@ class Results:
 
     mf: Any
     e: np.ndarray
+    converged: np.ndarray
     _result: Result | None
+
+    @property
+    def e_tot(self) -> np.ndarray:
+        """The total energy of each excited state."""
+        return self.mf.e_tot + self.e
+
+    def analyze(self) -> Self:
+        """Print each state's energy and strength, and the atoms that hold most of its hole and electron."""
+        for state, strength in enumerate(self.oscillator_strength()):
+            hole, electron = (self._leading_atoms(shares) for shares in self.populations(state))
+            flag = "" if self.converged[state] else ", NOT CONVERGED"
+            print(f"state {state}: {self.e[state] * HARTREE2EV:.4f} eV, f = {strength:.4f}{flag}")
+            print(f"    hole on {hole}\n    electron on {electron}")
+        return self
 
     def oscillator_strength(self) -> np.ndarray:
         """In the length gauge; exactly zero for triplets."""
@@ -102,6 +118,13 @@ class Results:
         owners = fragment_of_atoms(properties.basis.mol, fragments)
         with self._threads():
             return properties.charge_transfer(state, owners)
+
+    def _leading_atoms(self, shares: np.ndarray) -> str:
+        """Counted from 1."""
+        atoms = (atom for atom in np.argsort(-shares)[:6].tolist() if shares[atom] > shares.max() / 4)
+        return ", ".join(
+            f"{self.mf.mol.atom_pure_symbol(atom)}{atom + 1} ({shares[atom]:.0%})" for atom in atoms
+        )
 
     def _threads(self) -> AbstractContextManager[None]:
         return using_threads(self.mf.threads if isinstance(self.mf, RHF) else None)

@@ -12,8 +12,7 @@ from spamm_tdscf.response.duals import Dual, PackedDual
 
 DEPENDENT = 1e-6  # of the normalised overlap's eigenvalues
 UNPAIRED = 1e-7  # 1 / hartree; a p that overlaps no q belongs to no root
-NEW_PART = 1e-2  # a vector with a smaller share outside the space would be mostly noise
-KEPT_PART = 1e-5  # the same in a collapse, where the last step is a small difference of two roots
+KEPT_PART = 1e-5  # of a vector in a collapse, where the last step is a small difference of two roots
 FINE = 0.1  # of the threshold, for combinations that are not stored in the space
 ROUGH = 1e-2  # a threshold that leaves a combination's peak as it is
 SOFTEST = 1e-7  # hartree; K and T are held above this while an instability is unconfirmed
@@ -57,27 +56,30 @@ class Subspace:
     length of a combination's weights says how noisy that is.
     """
 
-    def __init__(self, channels: int, tau: float, dtype: DTypeLike = np.float32) -> None:
+    def __init__(
+        self, channels: int, tau: float, dtype: DTypeLike = np.float32, new_part: float = 0.01
+    ) -> None:
+        """A vector with less than the `new_part` outside the space would be mostly noise."""
         self.vectors: list[PackedDual] = []
         self.images: list[PackedDual] = []
-        self.tau, self.dtype = tau, dtype
+        self.tau, self.dtype, self.new_part = tau, dtype, new_part
         self.metric, self.energy = np.zeros((2, channels, 0, 0))
         self.cross = np.zeros((0, 0))
 
     def __len__(self) -> int:
         return len(self.vectors)
 
-    def independent(self, duals: Sequence[Dual | PackedDual], least: float = NEW_PART) -> Iterator[Dual]:
+    def independent(self, duals: Sequence[Dual | PackedDual]) -> Iterator[Dual]:
         """The duals made orthogonal to the space and to each other in each channel, at their former size.
 
-        A channel of which less than the fraction `least` is new becomes zero; wholly zero duals are left out.
+        A channel of which too little is new becomes zero; wholly zero duals are left out.
         """
         channels, old = [], len(self)
         for channel, old_metric in enumerate(self.metric if duals else ()):
             stack = Stack([*(v[channel] for v in self.vectors), *(v[channel] for v in duals)])
             rows = stack.dots(slice(old, None), slice(None))
             metric = np.vstack([np.hstack([old_metric, rows[:, :old].T]), rows])
-            weights = _orthogonalise(metric, np.eye(len(metric)), least)[old:]
+            weights = _orthogonalise(metric, np.eye(len(metric)), self.new_part)[old:]
             channels.append(stack.combinations(weights * np.sqrt(metric.diagonal()[old:, None]), self.tau))
         return (dual for dual in zip(*channels) if any(x.n_leaves for x in dual))
 
@@ -107,6 +109,28 @@ class Subspace:
             self.cross[new] = stack.dots(new, slice(size, None))
             self.cross[:old, new] = stack.dots(slice(size + old, None), slice(old)).T
 
+    @property
+    def nbytes(self) -> int:
+        return sum(x.nbytes for dual in self.vectors + self.images for x in dual)
+
+    def inverse_lengths(self) -> np.ndarray:
+        """(channel, vector), and zero for a channel that is empty."""
+        lengths = np.sqrt(self.metric.diagonal(axis1=1, axis2=2))
+        return np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+
+    def dots(self, dual: Dual) -> np.ndarray:
+        """(channel, vector)"""
+        stacks = (Stack([*channel, x]) for channel, x in zip(zip(*self.vectors), dual))
+        return np.vstack([stack.dots(slice(-1, None), slice(-1)) for stack in stacks])
+
+    def overlaps(self, weights: np.ndarray, roots: Sequence[PackedDual]) -> np.ndarray:
+        """(channel, combination, root): p . q and q . p between combinations and other `roots`."""
+        overlaps = []
+        for channel, vectors in enumerate(zip(*self.vectors)):
+            stack = Stack([*vectors, *(root[-1 - channel] for root in roots)])
+            overlaps.append(weights[:, channel] @ stack.dots(slice(len(self), None), slice(len(self))).T)
+        return np.array(overlaps)
+
     def ritz(self) -> Ritz:
         return ritz(self.metric, self.energy, self.cross)
 
@@ -125,6 +149,10 @@ class Subspace:
 
     def collapse(self, wanted: Sequence[np.ndarray]) -> None:
         """Keep only the span of these combinations, which may date from when the space was smaller."""
+        if not wanted:
+            self.vectors, self.images, self.cross = [], [], self.cross[:0, :0]
+            self.metric, self.energy = self.metric[:, :0, :0], self.energy[:, :0, :0]
+            return
         padded = np.array([np.pad(w, ((0, 0), (0, len(self) - w.shape[1]))) for w in wanted])
         turn = np.array([_orthogonalise(s, padded[:, c], KEPT_PART) for c, s in enumerate(self.metric)])
         turn = turn[:, turn.any(axis=(0, 2))]

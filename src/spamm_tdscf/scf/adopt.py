@@ -1,6 +1,5 @@
 """A converged ground state, ours or PySCF's, brought to the accuracy that the response asks for."""
 
-from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -36,27 +35,15 @@ def ground_state(mf: Any, accuracy: Accuracy | str | None = None) -> GroundState
     mf._check_attributes(GROUND_STATE_CHANGES)
     state = _converged(mf if mf._is_current() else mf.run())
     if not state.fock.team.is_like(ranks.current()):  # its `comm` has changed since it ran
-        mf = _resumed(mf, mf.accuracy)
+        mf = mf._resumed(mf.accuracy)
         state = _converged(mf)
     if accuracy is None or accuracy == mf.accuracy:
         return state
     wanted = mf._resolved(accuracy, state.smallest_overlap)
-    grid_follows = state.grid_level is not None and getattr(mf, "grid_level", None) is None
-    if suffices(state.accuracy, wanted) and not (
-        grid_follows and wanted.grid_level > state.accuracy.grid_level
-    ):
-        coarsening = wanted.response_coarsening
-        if isinstance(accuracy, str):  # a preset does not coarsen a grid that was given
-            coarsening = min(coarsening, state.accuracy.response_coarsening)
-        wanted = replace(wanted, grid_level=state.accuracy.grid_level, response_coarsening=coarsening)
-        return replace(state, accuracy=wanted)
-    return _converged(_resumed(mf, accuracy))
-
-
-def _resumed(mf: RHF, accuracy: Accuracy | str) -> RHF:
-    again = copy(mf)
-    again.accuracy, again.restart, again.callback = accuracy, mf.snapshot(), None
-    return again.run()
+    needs_finer_grid = state.has_free_grid and wanted.grid_level > state.accuracy.grid_level
+    if suffices(state.accuracy, wanted) and not needs_finer_grid:
+        return replace(state, accuracy=replace(wanted, grid_level=state.accuracy.grid_level))
+    return _converged(mf._resumed(accuracy))
 
 
 def team_of(mf: Any) -> ranks.Team:
@@ -75,8 +62,12 @@ class _FromPyscf(RKS):
 
     def __init__(self, mf: Any, accuracy: Accuracy | str, environment: Environment) -> None:
         self._theirs, self._environment = mf, environment
+        from spamm_tdscf.fock.xc.names import settled_by_pyscf
+
         kohn_sham = isinstance(mf, scf.hf.KohnShamDFT)
-        xc, level, omega = (mf.xc, mf.grids.level, mf.omega) if kohn_sham else ("hf", None, None)
+        xc, level, omega = (
+            (settled_by_pyscf(mf.xc), mf.grids.level, mf.omega) if kohn_sham else ("hf", None, None)
+        )
         super().__init__(mf.mol, xc, accuracy, grid_level=level, omega=omega)
 
     @property

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping, Sized
 from difflib import get_close_matches
 from numbers import Number
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from spamm_tdscf.errors import InputError, InputWarning
 
@@ -43,6 +43,44 @@ OUR_NAMES = {
 }
 
 
+# PySCF's results and methods that we lack, and what to use
+GROUND_STATE_ADVICE = {
+    **dict.fromkeys(
+        ("mo_coeff", "mo_energy", "mo_occ"),
+        "canonical orbitals would cost N^3; make_rdm1() gives the density, and td.nto() a state's orbitals",
+    ),
+    **dict.fromkeys(
+        (
+            "get_fock",
+            "get_hcore",
+            "get_ovlp",
+            "get_veff",
+            "energy_tot",
+            "dip_moment",
+            "mulliken_pop",
+            "analyze",
+        ),
+        "give make_rdm1() to the same method of a PySCF object",
+    ),
+    **dict.fromkeys(("get_j", "get_k", "get_jk"), "use JKBuilder(mol).get_jk"),
+    **dict.fromkeys(("PCM", "ddCOSMO", "SMD"), "give solvent= for C-PCM"),
+    **dict.fromkeys(("density_fit", "newton"), "leave it out, since screening and rotations take its place"),
+    **dict.fromkeys(("Gradients", "nuc_grad_method", "Hessian"), "there are no gradients"),
+    "stability": "TDHF(mf).run() raises InstabilityError if the state is unstable",
+    "cycles": "use n_iterations",
+    "grids": "give grid_level=",
+    "conv_tol": "give accuracy=",
+}
+RESPONSE_ADVICE = {
+    "xy": "amplitudes over canonical orbitals are never formed; use transition_density(state) or nto(state)",
+    "get_nto": "use nto(state), which counts from 0",
+    "get_ab": "A and B are never formed; take them from PySCF",
+    **dict.fromkeys(("transition_velocity_dipole", "transition_magnetic_dipole"), "use rotatory_strength()"),
+    **dict.fromkeys(("Gradients", "nuc_grad_method"), "there are no gradients"),
+    "conv_tol": "give accuracy=",
+}
+
+
 def is_set(value: object) -> bool:
     """PySCF switches an option off with None, zero or an empty collection."""
     if isinstance(value, Number):
@@ -54,6 +92,25 @@ class CheckedAttributes:
     """Checks when a run starts, since a value may be set and taken back before that."""
 
     _accounted_for: frozenset[str] = frozenset()
+    _in_place_of: ClassVar[Mapping[str, str]] = {}
+
+    def run(self, **settings: Any) -> Self:
+        """Set these attributes, as in PySCF, and then run."""
+        for name, value in settings.items():
+            setattr(self, name, value)
+        self.kernel()
+        return self
+
+    def kernel(self) -> Any:
+        raise NotImplementedError
+
+    if not TYPE_CHECKING:  # a visible __getattr__ would make type checkers accept any misspelt name
+
+        def __getattr__(self, name: str) -> object:
+            advice = f": {self._in_place_of[name]}" if name in self._in_place_of else ""
+            raise AttributeError(
+                f"{type(self).__name__} has no attribute {name!r}{advice}", name=name, obj=self
+            )
 
     def _declare_attributes(self) -> None:
         """Those that the object has now are its own."""

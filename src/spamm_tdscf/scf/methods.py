@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -15,13 +16,13 @@ from pyscf import gto
 from spamm_tdscf.accuracy import Accuracy, grid_level_for, resolve_accuracy
 from spamm_tdscf.basis import one_electron
 from spamm_tdscf.basis.checks import check_molecule
-from spamm_tdscf.basis.sensitivity import diffuse, heavy, polarising
+from spamm_tdscf.basis.sensitivity import diffuse, polarising
 from spamm_tdscf.basis.shares import divided
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import ConvergenceWarning, InputError, InputWarning
 from spamm_tdscf.fock.core import Core
 from spamm_tdscf.fock.coulomb_exchange import CoulombExchange
-from spamm_tdscf.fock.dependence_penalty import DependencePenalty
+from spamm_tdscf.fock.dependence_penalty import DependencePenalty, dependence_of
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.head_start import head_start
 from spamm_tdscf.fock.term import Setup, Term
@@ -32,7 +33,7 @@ from spamm_tdscf.matrix.functions.inverse_root import InverseRoot
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.runtime.threads import check_threads, using_threads
 from spamm_tdscf.scf import snapshot as snapshots
-from spamm_tdscf.scf.attributes import GROUND_STATE_CHANGES, CheckedAttributes, is_set
+from spamm_tdscf.scf.attributes import GROUND_STATE_ADVICE, GROUND_STATE_CHANGES, CheckedAttributes, is_set
 from spamm_tdscf.scf.environment import Environment
 from spamm_tdscf.scf.hamiltonian import Hamiltonian, congruence, working_threshold
 from spamm_tdscf.scf.identity import fingerprint, outline_of
@@ -44,12 +45,14 @@ from spamm_tdscf.scf.state import GroundState, suffices
 from spamm_tdscf.scf.steps import Step, call_back
 
 if TYPE_CHECKING:
+    from spamm_tdscf import response
     from spamm_tdscf.fock.xc import Functional
 
 log = logging.getLogger("spamm_tdscf")
 OVERLAP_CUTOFF = 1e-15  # to rounding, since the inverse root magnifies what is left out
 SMALL_GAP = 0.02  # hartree; below it a failure to converge is more likely the molecule's than max_cycle's
 RDM_MARGIN = 10  # the density that a user gets is transformed this much more finely, to add no error
+ROUGH_RESIDUAL = 2.5  # tolerances; the last density with a larger residual errs about 10 times more
 # A change to any public attribute but these outdates the result.
 RESULTS = frozenset({"e_tot", "converged", "n_iterations", "residuals", "timings"})
 CONTROLS = frozenset({"max_cycle", "callback", "comm", "threads", "restart"})
@@ -64,6 +67,26 @@ class _Result(NamedTuple):
     settings: object
 
 
+def _response() -> Any:
+    """The layer above, for PySCF's habit of asking a ground state for its excitations."""
+    from spamm_tdscf import response
+
+    return response
+
+
+def _iterated(
+    hamiltonian: Hamiltonian,
+    start: Progress,
+    max_cycle: int,
+    report: Callable[[Progress], None] = lambda now: None,
+) -> Solution:
+    solution = iterate(hamiltonian, start, max_cycle, report)
+    hamiltonian.release()
+    tau = hamiltonian.accuracy.tau_mtx
+    fock, density = (m.filter(tau).astype(float) for m in (solution.fock, solution.density))
+    return solution._replace(fock=fock, density=density)
+
+
 class RHF(CheckedAttributes):
     """The closed-shell Hartree-Fock ground state of `mol`, in linear time and memory.
 
@@ -72,6 +95,8 @@ class RHF(CheckedAttributes):
     `threads` bounds the threads of both, and of nothing else.
     `point_charges` are (charges, positions in bohr); `solvent` is a name, or (eps, optical eps), for C-PCM.
     """
+
+    _in_place_of = GROUND_STATE_ADVICE
 
     def __init__(
         self,
@@ -94,12 +119,9 @@ class RHF(CheckedAttributes):
         self.residuals: list[float] = []
         self.timings: dict[str, float] = {}
         self._result: _Result | None = None
+        self._rough_density: SpammMatrix | None = None
         self._declare_attributes()
         self._check()
-
-    def run(self) -> Self:
-        self.kernel()
-        return self
 
     def kernel(self) -> float:
         """Run, and return the total energy."""
@@ -121,9 +143,8 @@ class RHF(CheckedAttributes):
                     solution = self._solve(hamiltonian)
                 except NoGapError as error:
                     raise NoGapError(f"{error}{self._gap_advice()}") from None
-            publish(
-                x for x in snapshots.pack(hamiltonian, xc, solution).values() if isinstance(x, SpammMatrix)
-            )
+            snapshot = snapshots.pack(hamiltonian, xc, solution, self._rough_density)
+            publish(x for x in snapshot.values() if isinstance(x, SpammMatrix))
         self._result, seconds = _Result(hamiltonian, solution, xc, settings), record.seconds
         self.timings = {"total": seconds["setup"] + seconds["scf"], **seconds}
         self.e_tot, self.converged, self.n_iterations = (
@@ -150,20 +171,57 @@ class RHF(CheckedAttributes):
 
     @property
     def state(self) -> GroundState:
-        h, solution, xc, _ = self._finished()
+        return self._state_of(*self._finished()[:2])
+
+    def _state_of(self, h: Hamiltonian, solution: Solution) -> GroundState:
         return GroundState(
             basis=h.basis,
             accuracy=h.accuracy,
             smallest_overlap=h.root.smallest,
             terms=h.terms,
-            outline=outline_of(h.basis, xc, h.terms),
+            outline=outline_of(h.basis, self._finished().xc, h.terms),
             inverse_root=h.root.matrix,
             fock=solution.fock,
             density=solution.density,
             occupied=h.occupied,
             spectrum=solution.spectrum,
             energy=solution.energy,
+            has_free_grid=getattr(self, "grid_level", None) is None
+            and any(t.grid_level is not None for t in h.terms),
+            rougher=self._rougher,
+            finer=self._finer,
         )
+
+    def _rougher(self, accuracy: Accuracy) -> GroundState | None:
+        """From where the iteration stood before its last cycles, so that it errs as a rougher run would."""
+        h, solution, _, _ = self._finished()
+        if self._rough_density is None:
+            return None
+        root = h.root._replace(matrix=h.root.matrix.filter(working_threshold(accuracy)))
+        rough = Hamiltonian(h.basis, accuracy, root, partial(self._all_terms, dependence_of(h.terms)))
+        try:
+            solution = _iterated(
+                rough, Progress(self._rough_density, solution.spectrum, 1.0), solution.iterations
+            )
+        except NoGapError:
+            return None
+        return self._state_of(rough, solution) if solution.converged else None
+
+    def _finer(self, accuracy: Accuracy) -> GroundState | None:
+        """None if it cannot be had: rounding errors may forbid it, or the iteration stall."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                again = self._resumed(accuracy)
+        except InputError as error:
+            log.info("%s", error, extra={"phase": "scf"})
+            return None
+        return again.state if again.converged else None
+
+    def _resumed(self, accuracy: Accuracy | str) -> Self:
+        again = copy(self)
+        again.accuracy, again.restart, again.callback = accuracy, self.snapshot(), None
+        again.run().restart = None
+        return again
 
     @property
     def n_dependent(self) -> int:
@@ -178,9 +236,18 @@ class RHF(CheckedAttributes):
         density = 2 * hamiltonian.basis.to_pyscf(ao_density)
         return density if sparse else density.toarray()
 
+    def TDHF(self, *arguments: Any, **options: Any) -> "response.TDHF":
+        return _response().TDHF(self, *arguments, **options)
+
+    def TDDFT(self, *arguments: Any, **options: Any) -> "response.TDDFT":
+        return _response().TDDFT(self, *arguments, **options)
+
+    def TDA(self, *arguments: Any, **options: Any) -> "response.TDA":
+        return _response().TDA(self, *arguments, **options)
+
     def snapshot(self) -> Snapshot:
         hamiltonian, solution, xc, _ = self._finished()
-        return here(snapshots.pack(hamiltonian, xc, solution))
+        return here(snapshots.pack(hamiltonian, xc, solution, self._rough_density))
 
     def together(self) -> AbstractContextManager[object]:
         """A block in which all ranks of `comm` make the same calls, so that none fetches a whole matrix.
@@ -256,7 +323,7 @@ class RHF(CheckedAttributes):
 
     def _resolved(self, accuracy: Accuracy | str, smallest_overlap: float) -> Accuracy:
         meta = bool((functional := self._functional()) and functional.meta)
-        has_shells = (bool(kind(self.mol).any()) for kind in (diffuse, polarising, heavy))
+        has_shells = (bool(kind(self.mol).any()) for kind in (diffuse, polarising))
         return resolve_accuracy(accuracy, smallest_overlap, meta, *has_shells)
 
     def _set_up(self) -> Hamiltonian:
@@ -269,7 +336,9 @@ class RHF(CheckedAttributes):
         if dependence is None and root.smallest < CUT:
             message = "the overlap's eigenvalue of %.1e is kept; PySCF drops those below %g, and may differ"
             log.info(message, root.smallest, CUT, extra={"phase": "setup"})
-        terms = self._terms if dependence is None else partial(self._terms_with_penalty, dependence)
+        if dependence:
+            self._check_dependence(dependence, basis)
+        terms = partial(self._all_terms, dependence)
         hamiltonian = Hamiltonian(basis, self._thresholds(root.smallest), root, terms)
         if team:
             team.require_same(
@@ -279,15 +348,17 @@ class RHF(CheckedAttributes):
             snapshots.check_terms(self.restart, hamiltonian, self._label())
         return hamiltonian
 
-    def _terms_with_penalty(self, dependence: Dependence, setup: Setup) -> list[Term]:
+    def _check_dependence(self, dependence: Dependence, basis: Basis) -> None:
         message = "%d nearly dependent combinations of them, with overlap eigenvalues below %g, are left out"
         log.info(message, dependence.number, CUT, extra={"phase": "setup"})
-        if self.mol.nelectron > 2 * (kept := setup.basis.size - dependence.number):
+        if self.mol.nelectron > 2 * (kept := basis.size - dependence.number):
             raise InputError(
                 f"{self.mol.nelectron} electrons do not fit into the {kept} linearly independent "
-                f"combinations of {setup.basis.size} basis functions"
+                f"combinations of {basis.size} basis functions"
             )
-        return [*self._terms(setup), DependencePenalty(setup, dependence)]
+
+    def _all_terms(self, dependence: Dependence | None, setup: Setup) -> list[Term]:
+        return [*self._terms(setup), *([DependencePenalty(setup, dependence)] if dependence else [])]
 
     def _root(self, basis: Basis) -> tuple[InverseRoot, Dependence | None]:
         log.info("%d atoms, %d basis functions", self.mol.natm, basis.size, extra={"phase": "setup"})
@@ -312,6 +383,7 @@ class RHF(CheckedAttributes):
         return first_guess(hamiltonian)
 
     def _solve(self, hamiltonian: Hamiltonian) -> Solution:
+        self._rough_density = None
         if self.restart is None:
             now = self._start(hamiltonian)
         elif not (
@@ -321,21 +393,27 @@ class RHF(CheckedAttributes):
             now = refined(hamiltonian, snapshots.stored_progress(self.restart))
             if not exact:
                 now.diis = Diis()  # its Fock matrices may be another Hamiltonian's
-        elif self.restart["converged"]:
-            return snapshots.stored_solution(self.restart)
         else:
+            self._rough_density = snapshots.stored_rough_density(self.restart)
+            if self.restart["converged"]:
+                return snapshots.stored_solution(self.restart)
             now = snapshots.stored_progress(self.restart)
-        solution = iterate(hamiltonian, now, self.max_cycle, partial(self._report, hamiltonian))
-        hamiltonian.release()
-        tau = hamiltonian.accuracy.tau_mtx
-        fock, density = (m.filter(tau).astype(float) for m in (solution.fock, solution.density))
-        return solution._replace(fock=fock, density=density)
+        built = now.density
+
+        def report(now: Progress) -> None:
+            nonlocal built
+            if now.residual > ROUGH_RESIDUAL * hamiltonian.accuracy.scf_tolerance:
+                self._rough_density = built
+            built = now.density
+            self._report(hamiltonian, now)
+
+        return _iterated(hamiltonian, now, self.max_cycle, report)
 
     def _report(self, hamiltonian: Hamiltonian, now: Progress) -> None:
         self.residuals.append(now.residual)
         extra = {"phase": "scf", "iteration": now.iteration, "residual": now.residual}
         log.info("SCF cycle %d, residual %.1e", now.iteration, now.residual, extra=extra)
-        snapshot = partial(snapshots.pack, hamiltonian, self._label(), now)
+        snapshot = partial(snapshots.pack, hamiltonian, self._label(), now, self._rough_density)
         call_back(self.callback, Step("scf", now.iteration, now.residual, snapshot))
 
 
@@ -391,11 +469,7 @@ class RKS(RHF):
         return name == "omega" or super()._is_harmless(name, value)
 
     def _set_up(self) -> Hamiltonian:
-        functional, preset = self._functional(), self.grid_level is None and isinstance(self.accuracy, str)
-        tight = str(self.accuracy).lower() == "tight"
-        if functional and functional.meta and preset and (tight or not functional.smoothness):
-            message = f"{self.xc} converges slowly with the grid, so its roots may miss the preset's promise"
-            warnings.warn(f"{message}; another grid_level shows by how much", InputWarning, stacklevel=3)
+        functional = self._functional()
         if functional and functional.meta and self.grid_level is None and isinstance(self.accuracy, Accuracy):
             given, needed = self.accuracy.grid_level, grid_level_for(self.accuracy.epsilon, meta_gga=True)
             if given < needed:
@@ -405,7 +479,4 @@ class RKS(RHF):
 
     def _thresholds(self, smallest_overlap: float) -> Accuracy:
         accuracy = super()._thresholds(smallest_overlap)
-        if self.grid_level is None:
-            return accuracy
-        coarsening = 0 if isinstance(self.accuracy, str) else accuracy.response_coarsening
-        return replace(accuracy, grid_level=self.grid_level, response_coarsening=coarsening)
+        return accuracy if self.grid_level is None else replace(accuracy, grid_level=self.grid_level)

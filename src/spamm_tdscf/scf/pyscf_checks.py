@@ -55,8 +55,9 @@ def _check_functional(mf: Any) -> None:
     from pyscf.dft import Grids
 
     from spamm_tdscf.fock.xc import Functional
+    from spamm_tdscf.fock.xc.names import settled_by_pyscf
 
-    name, functional = type(mf).__name__, Functional(mf.xc, mf.omega)
+    name, functional = type(mf).__name__, Functional(settled_by_pyscf(mf.xc), mf.omega)
     if not functional.means_the_same_in_pyscf():
         raise InputError(f"{mf.xc!r} is another functional here than in PySCF; use libxc's name for it")
     grids, usual = mf.grids, Grids(mf.mol)

@@ -1,13 +1,14 @@
 """A ground state, finished or not, as a flat dictionary that a checkpoint can store."""
 
+import json
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple, fields
+from dataclasses import asdict
 from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
 
-from spamm_tdscf.accuracy import LEVELS, Accuracy
+from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.dependence_penalty import dependence_of
@@ -24,16 +25,24 @@ from spamm_tdscf.scf.iteration.progress import Progress, Solution
 Snapshot = dict[str, SpammMatrix | PackedMatrix | np.ndarray | float | int | bool | str]
 Stored = dict[str, Any]
 
+# Formats 1 and 2 stored an accuracy as an array. None marks the fields that `Accuracy` no longer has.
+ACCURACY_BY_POSITION = (
+    *("tau_mtx", "tau_2e", "tau_coulomb", "tau_pair", "scf_tolerance", "epsilon", "gamma", "grid_level"),
+    *("response_slack", "xc_slack", None, "conditioning_slack", "polarisation_slack", None),
+)
+
 
 def identity_of(basis: Basis, xc: str, terms: Sequence[Term] = ()) -> str:
     return outline_of(basis, xc, terms) + digests_of(basis)
 
 
-def pack(hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution) -> Snapshot:
+def pack(
+    hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution, rough: SpammMatrix | None
+) -> Snapshot:
     """Without the Fock matrix until the end: a resumed iteration starts with a fresh build."""
     snapshot: Snapshot = {
         "identity": identity_of(hamiltonian.basis, xc, hamiltonian.terms),
-        "accuracy": np.array(astuple(hamiltonian.accuracy)),
+        "accuracy": packed_accuracy(hamiltonian.accuracy),
         "inverse_root": hamiltonian.root.matrix,
         "smallest_overlap": hamiltonian.root.smallest,
         "density": reached.density,
@@ -41,6 +50,8 @@ def pack(hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution) -> Sna
         "residual": reached.residual,
         "converged": isinstance(reached, Solution) and reached.converged,
     }
+    if rough is not None:
+        snapshot["rough_density"] = rough
     if dependence := dependence_of(hamiltonian.terms):
         snapshot |= {"n_dependent": dependence.number, "overlap_padding": dependence.padding}
     if isinstance(reached, Solution):
@@ -67,9 +78,19 @@ def check_terms(snapshot: Stored, hamiltonian: Hamiltonian, xc: str) -> None:
         raise InputError("the restart data are of this molecule with other terms in its Hamiltonian")
 
 
+def packed_accuracy(accuracy: Accuracy) -> str:
+    return json.dumps(asdict(accuracy))
+
+
 def stored_accuracy(snapshot: Stored) -> Accuracy:
-    values = dict(zip((field.name for field in fields(Accuracy)), snapshot["accuracy"].tolist()))
-    return Accuracy(**values | {name: int(values[name]) for name in LEVELS if name in values})
+    if isinstance(stored := snapshot["accuracy"], str):
+        return Accuracy(**json.loads(stored))
+    values = {name: value for name, value in zip(ACCURACY_BY_POSITION, stored.tolist()) if name}
+    return Accuracy(**values | {"grid_level": int(values["grid_level"])})
+
+
+def stored_rough_density(snapshot: Stored) -> SpammMatrix | None:
+    return snapshot["rough_density"].here() if "rough_density" in snapshot else None
 
 
 def stored_root(snapshot: Stored) -> InverseRoot:

@@ -1,5 +1,6 @@
 """What the response needs to know of the ground state."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,8 @@ class GroundState:
 
     `density` is the projector on the `occupied` orbitals; Z P Z, with Z the `inverse_root` of the overlap, is
     one spin's density over the AOs. `outline` tells this Hamiltonian from others in a restart's identity.
+    `rougher` gives the state that a run at looser thresholds would have ended on, if that is known, and
+    `finer` carries it on to tighter ones. The grid follows their accuracy if it `has_free_grid`.
     """
 
     basis: Basis
@@ -34,6 +37,9 @@ class GroundState:
     occupied: int
     spectrum: Spectrum
     energy: float
+    has_free_grid: bool
+    rougher: Callable[[Accuracy], "GroundState | None"]
+    finer: Callable[[Accuracy], "GroundState | None"]
 
     def response(self, singlet: bool, weights: np.ndarray | None = None) -> Kernel:
         """G for blocks of transition densities over the AOs. Making it may take a pass over the grid.
@@ -65,8 +71,7 @@ def suffices(have: Accuracy, wanted: Accuracy) -> bool:
     """Whether a ground state's thresholds are at least as tight as those wanted."""
 
     def thresholds(accuracy: Accuracy) -> np.ndarray:
-        loosest, finest = accuracy.loosest_tau_2e, accuracy.tau_2e / accuracy.heavy_atom_margin
-        by_shell = finest, loosest, loosest * accuracy.polarisation_slack
+        by_shell = accuracy.loosest_tau_2e, accuracy.loosest_tau_2e * accuracy.polarisation_slack
         return np.array([*(getattr(accuracy, x) for x in THRESHOLDS), *by_shell])
 
     return bool((thresholds(have) <= SAME_THRESHOLD * thresholds(wanted)).all())

@@ -20,10 +20,6 @@ UNKNOWN_DISPERSION = re.compile(r"-D([234]|\b)|[-_]3C\b")
 NAMED_IN_LIBXC = re.compile(r"(HYB_)?GGA_\w+")
 FITTED_WITH_DISPERSION = re.compile(r"_(D\d?|3C)$")
 HYPHEN = re.compile(r"(?<=\w)-(?=\w)(?![^-+,]*\*)")  # no blank or factor shows it to be a minus
-SMOOTH = re.compile(  # no fitted series, whose second derivatives oscillate
-    r"LDA_(X|C_(VWN|PW|PZ)\w*)|GGA_X_(B88|PBE)|GGA_C_(LYP|PBE)"
-    r"|HYB_GGA_XC_(B3LYP[35]?|PBEH|CAM_B3LYP|BHANDHLYP)"
-)
 
 # Values from libxc's header
 META_GGA_FAMILIES = {4, 64}
@@ -46,7 +42,7 @@ class Component(NamedTuple):
 class Functional:
     """`exchange` is the share of exact exchange; `semilocal` says whether anything is left to integrate.
 
-    `meta` says whether that depends on tau, and `smoothness` how many levels of the grid its f_xc can spare.
+    `meta` says whether that depends on tau.
     `tuned_omega` is the range parameter if it is not the functional's own.
     """
 
@@ -55,7 +51,7 @@ class Functional:
             raise InputError(f"the functional must be a name such as 'b3lyp', not {name!r}")
         self.name = name.strip()
         self._code, dispersion, self._without_vv10 = meaning(self.name)
-        self.exchange, self.semilocal, self.meta, self.smoothness = ExactExchange(), False, False, 0
+        self.exchange, self.semilocal, self.meta = ExactExchange(), False, False
         self.tuned_omega: float | None = None
         parts = [] if self._code == "HF" else self._read()  # spares Hartree-Fock the import of libxc
         if omega is not None:
@@ -89,9 +85,7 @@ class Functional:
         self._check_hyphens()
         parts = [self._checked(number) for number, _ in terms]
         self.meta = any(part.family in META_GGA_FAMILIES for part in parts)
-        spare = [2 if SMOOTH.fullmatch(part.name) else 0 if "SCAN" in part.name else 1 for part in parts]
         self.exchange, self.semilocal = self._exact_exchange(), bool(terms)
-        self.smoothness = min(spare, default=0)
         if not all(map(math.isfinite, (*self.exchange, *(factor for _, factor in terms)))):
             raise self._refusal("has a coefficient that is not a finite number")
         self._check_whole(parts, [factor for _, factor in terms])

@@ -8,16 +8,12 @@ from pyscf import gto
 from pyscf.data import radii
 from scipy.spatial import KDTree
 
-from spamm_tdscf.basis.sensitivity import LAST_LIGHT
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.kernels.arrays import aligned_array
 from spamm_tdscf.kernels.quadrature.box_simd import BOX
 from spamm_tdscf.kernels.quadrature.partition import FADE_END, GROUP, Surroundings, own_shares
 
 NEIGHBOURHOOD = 10.0  # bohr; about as far as basis functions reach. It only balances the ranks
-
-Levels = int | tuple[int, ...]  # one for all atoms, or one for each, in our order
-LIGAND_REACH = 6.0  # bohr; as far as a carbonyl's oxygen
 
 
 class AtomicGrid(NamedTuple):
@@ -67,26 +63,12 @@ def _compact_order(points: np.ndarray) -> np.ndarray:
     return order
 
 
-def coarsened(basis: Basis, level: int, by: int, smoothness: int) -> Levels:
-    """Up to `by` levels lower: the functional's `smoothness` for H and B to Ne, and one less for Al to Ar.
-
-    Other atoms spare none, nor do a heavy atom's neighbours, whose points reach into its core.
-    """
-    protons = np.array(basis.protons)
-    most = [smoothness if z <= 2 or 5 <= z <= 10 else smoothness - 1 if 13 <= z <= 18 else 0 for z in protons]
-    to_heavy = KDTree(basis.coordinates[protons > LAST_LIGHT]).query(basis.coordinates)[0]
-    most = np.where(to_heavy < LIGAND_REACH, 0, np.maximum(most, 0)).tolist()
-    levels = tuple(level - min(by, own, max(level - 1, 0)) for own in most)  # level 0 is never good enough
-    return levels[0] if len(set(levels)) == 1 else levels
-
-
 class MolecularGrid:
     """The atoms' grids, in our order of atoms. Shares below `negligible` count as zero."""
 
-    def __init__(self, basis: Basis, level: Levels, negligible: float) -> None:
+    def __init__(self, basis: Basis, level: int, negligible: float) -> None:
         protons = basis.protons
-        levels = np.broadcast_to(level, len(protons)).tolist()
-        self.atomic = [atomic_grid(z or 1, own) for z, own in zip(protons, levels)]
+        self.atomic = [atomic_grid(z or 1, level) for z in protons]
         self.tree, self._negligible = KDTree(basis.coordinates), negligible
         self._sizes = np.sqrt(radii.BRAGG[protons])
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.fock.xc.functional import Functional
-from spamm_tdscf.fock.xc.grid import Levels, MolecularGrid
+from spamm_tdscf.fock.xc.grid import MolecularGrid
 from spamm_tdscf.fock.xc.patches import Patch, build_patches, evaluator
 from spamm_tdscf.kernels.arrays import aligned_array
 from spamm_tdscf.kernels.quadrature.box_simd import BOX, COMPONENTS
@@ -65,7 +65,7 @@ class Quadrature:
 
     @ledger.activity("quadrature")
     def __init__(
-        self, basis: Basis, functional: Functional, level: Levels, tau: float, atoms: np.ndarray | None = None
+        self, basis: Basis, functional: Functional, level: int, tau: float, atoms: np.ndarray | None = None
     ) -> None:
         """Of all atoms' grids, or only of the marked `atoms`."""
         self.basis, self.functional, self.level, self.tau = basis, functional, level, tau

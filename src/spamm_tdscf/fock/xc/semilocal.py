@@ -8,22 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from spamm_tdscf.accuracy import Accuracy
-from spamm_tdscf.basis.sensitivity import DIFFUSE
 from spamm_tdscf.fock.term import Change, Kernel, Potential, Setup, Term
 from spamm_tdscf.fock.xc.functional import Functional
-from spamm_tdscf.fock.xc.grid import Levels, coarsened
 from spamm_tdscf.fock.xc.quadrature import Quadrature, Sample
 from spamm_tdscf.matrix import SpammMatrix
 
 COARSE_GRID, COARSE_META_GRID = 1, 2  # the level for early cycles and for increments
 COARSE_GRID_ERROR = 1e-5  # about its error in V_xc, so it serves while leaves are dropped more loosely
 COARSE_INCREMENT_ERROR = 3e-7  # at tighter thresholds the increments need the full grid too
-# By `singlet`. Where f_xc may be coarse, it is also screened this much more loosely, which moves a root of
-# `normal` by about 1e-7 hartree.
-COARSE_KERNEL_SLACK = {True: 100, False: 10}
+# f_xc is screened up to this much more loosely than the response's integrals, which moves a root of `normal`
+# by about 1e-7 hartree.
+KERNEL_SLACK = 100
 # An increment's cutoff follows its step's largest element, and few come near that.
 INCREMENT_SLACK = 100
-RYDBERG = 0.035  # an exponent below DIFFUSE costs f_xc a level of coarsening, and one below this another
 
 
 class _Last(NamedTuple):
@@ -38,13 +35,12 @@ class Semilocal(Term):
 
     def __init__(self, setup: Setup, functional: Functional) -> None:
         basis, accuracy = setup.basis, setup.accuracy
-        self._basis, self._functional = basis, functional
+        self._basis = basis
         self._tau, self._xc_slack = setup.tau, accuracy.xc_slack
         self.grid_level = self._full = accuracy.grid_level
         self._coarse = min(COARSE_META_GRID if functional.meta else COARSE_GRID, self._full)
         self._quadrature = partial(Quadrature, basis, functional, tau=accuracy.xc_slack * accuracy.tau_2e)
-        self._grids: dict[Levels, Quadrature] = {}
-        self._response_levels = self._levels(accuracy, singlet=True)
+        self._grids: dict[int, Quadrature] = {}
 
     def potential(self, density: SpammMatrix, slack: float) -> Potential:
         level = self._coarse if slack * self._tau > COARSE_INCREMENT_ERROR else self._full
@@ -67,9 +63,8 @@ class Semilocal(Term):
         return Change(matrix, _Last(memory.grid, samples))
 
     def response(self, density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy) -> Kernel:
-        f_xc = self._grid(self._levels(accuracy, singlet)).kernel(density(), singlet)
-        looser: float = COARSE_KERNEL_SLACK[singlet] if accuracy.response_coarsening else 1
-        looser *= min(accuracy.xc_slack / self._xc_slack, 1.0)
+        f_xc = self._grid(self._full).kernel(density(), singlet)
+        looser = min(accuracy.response_slack**2, KERNEL_SLACK) * min(accuracy.xc_slack / self._xc_slack, 1.0)
         return lambda densities, slack: f_xc(densities, looser * slack)
 
     def identity(self) -> list[np.ndarray]:
@@ -83,24 +78,13 @@ class Semilocal(Term):
         return term
 
     def release(self) -> None:
-        self._grids = {key: grid for key, grid in self._grids.items() if key == self._response_levels}
+        self._grids = {level: grid for level, grid in self._grids.items() if level == self._full}
 
-    def _grid(self, levels: Levels) -> Quadrature:
-        if levels not in self._grids:
-            self._grids[levels] = self._quadrature(levels)
-        return self._grids[levels]
-
-    def _levels(self, accuracy: Accuracy, singlet: bool) -> Levels:
-        """Those of f_xc."""
-        fewer = min(accuracy.response_coarsening, self._harmless_coarsening(singlet))
-        return coarsened(self._basis, self._full, fewer, self._functional.smoothness)
+    def _grid(self, level: int) -> Quadrature:
+        if level not in self._grids:
+            self._grids[level] = self._quadrature(level)
+        return self._grids[level]
 
     def _own(self, slack: float) -> float:
         """The early cycles' slack does not add to xc_slack: together they could drown a weak direction."""
         return max(slack / self._xc_slack, min(slack, 1.0))
-
-    def _harmless_coarsening(self, singlet: bool) -> int:
-        """The levels that f_xc may spare. Triplets, and states in the density's tail, feel the grid most."""
-        softest = self._basis.shells.exponents.min()
-        by_basis = 0 if softest < RYDBERG else 1 if softest < DIFFUSE else 2
-        return min(by_basis, 2 if singlet else 1)

@@ -101,6 +101,12 @@ class InverseGaps:
         terms = [Triple(w, holes, particles, cull / w, drop / w) for w, holes, particles in self.terms]
         return triple_products(x, terms, cull, drop)
 
+    def by_rows(self, x: SpammMatrix, levels: np.ndarray) -> SpammMatrix:
+        """x / (|e_a - mu| + level), with a positive level for each row in place of the holes' own."""
+        x, ratio = x.astype(np.float32), math.log(TIME_RATIO)
+        terms = [(w, x.scaled(np.exp(-w / ratio * levels)), particles) for w, _, particles in self.terms]
+        return products(terms, ROUGH_CULL * x.peak / max(levels.max(), 1))
+
     def solve(self, operator: Callable[[SpammMatrix], SpammMatrix], gradient: SpammMatrix) -> SpammMatrix:
         """operator^-1 gradient, roughly, by conjugate gradients. The gaps are the operator's main part."""
         size, drop = gradient.peak or 1.0, STEP_SLACK * ROUGH_CULL

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spamm_tdscf.fock.model_fields import ModelFields
 from spamm_tdscf.matrix import SpammMatrix, combine, products
@@ -11,15 +12,14 @@ from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, ROUGH_TAU, STEP_SLACK,
 from spamm_tdscf.matrix.sites import column_squares, row_means
 from spamm_tdscf.response.analysis.properties import Exciton, exciton
 from spamm_tdscf.response.duals import Dual, excitation_parts
+from spamm_tdscf.response.iteration import Correction, Preconditioner, Residual
+from spamm_tdscf.response.model.resonance import blurred_inverse
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.side_by_side import Item, Result, side_by_side
 
-# `python -m benchmarks.calibration model` measures this.
-MODEL_ERROR = 0.04  # hartree; one kind of singlet is seldom misplaced more against another
-# Times that, for triplets. Exchange within an atom, which the model lacks, splits a triple bond's triplets
-# by 0.08 hartree; with exact exchange, Y lowers the lowest of them by as much again.
-TRIPLET_ERROR, TRIPLET_Y_ERROR = 2, 2
+SHIFT_MARGIN = 0.02  # hartree from the preconditioner's shift up to the model's lowest root
+DEEP = 0.4  # hartree above the gap; about half the width of the valence band
 FINER_PROJECTION = 3  # times; what a projection misses stays in the vector, and no later step removes it
 
 
@@ -33,9 +33,6 @@ class Model:
         ground, share = operator.ground, operator.ground.exchange
         self.basis, self.singlet, self.size = ground.basis, operator.singlet, operator.size
         self.channels, self.exchange = operator.channels, share
-        self.error = MODEL_ERROR * (1 + share.largest) / 2  # exchange makes half of it
-        if not self.singlet:
-            self.error *= TRIPLET_ERROR + TRIPLET_Y_ERROR * share.largest * (self.channels - 1)
         orbitals = operator.orbitals
         self.holes = combine([1.0], [orbitals.holes], ROUGH_CULL, np.float32)
         self._law = ModelFields(ground.basis, share, self.singlet, column_squares(self.holes) > 0)
@@ -45,7 +42,7 @@ class Model:
             occupied = combine([1.0], [orbitals.occupied], ROUGH_CULL, np.float32)
             self._occupied, holes = (occupied, occupied.T), orbitals.holes.astype(np.float32)
         self.inverse_gaps = InverseGaps(operator.levels, orbitals.occupied, orbitals.spectrum, holes)
-        self.levels = operator.levels.rough()
+        self.levels, self.gap = operator.levels.rough(), orbitals.spectrum.gap
 
     def __call__(self, x: SpammMatrix, shift: float = 0.0, slack: float = 1.0) -> SpammMatrix:
         """(A - shift) x, not projected on the virtual space: products with vectors in it do not need that."""
@@ -92,11 +89,44 @@ class Model:
             x.astype(np.float32), *self._occupied, slack * ROUGH_CULL / FINER_PROJECTION, slack * ROUGH_TAU
         )
 
-    def correction(self, gradient: Dual, shift: float) -> tuple[Dual, float]:
-        """The step that would remove a gradient, and by how much it would lower omega times p . q."""
+    def preconditioner(self, shift: float) -> Preconditioner:
+        """With a `shift` below the model's lowest root, where its equations are positive."""
+
+        def corrected(residual: Residual) -> Correction:
+            dual, frequency = residual
+            return (
+                self._deep_correction(*residual)
+                if self.is_deep(frequency)
+                else self.correction(dual, min(shift, frequency))
+            )
+
+        return partial(self.side_by_side, corrected)
+
+    def is_deep(self, frequency: ArrayLike) -> np.ndarray:
+        """Whether so many of the model's roots lie below that its positive equations are no guide."""
+        return np.greater(frequency, self.gap + DEEP)
+
+    def _deep_correction(self, gradient: Dual, frequency: float) -> Correction:
+        """The blurred inverse's real part mends what is off resonance, and its imaginary part the rest."""
+        levels, (gx, gy) = self.levels.occupied.diagonal(), excitation_parts(gradient)
+        # Holes far above the frequency answer against the field, and those of a core edge like a valence.
+        distances, signs = abs(levels - frequency) + DEEP, np.where(frequency - levels > 4 * DEEP, -1, 1)
+
+        def shifted(x: SpammMatrix) -> SpammMatrix:
+            size = x.peak or 1.0
+            return self.project(self(x / size, frequency)) * size
+
+        real, imaginary = blurred_inverse(
+            shifted, lambda x: self.inverse_gaps.by_rows(x, distances).scaled(signs), gx
+        )
+        x, y = real + imaginary, self.inverse_gaps.by_rows(gy, levels + frequency)
+        return Correction((x + y, x - y), abs(real.dot(gx)) + y.dot(gy))
+
+    def correction(self, gradient: Dual, shift: float) -> Correction:
+        """Its gain is by how much the step would lower omega times p . q."""
         gx, gy = excitation_parts(gradient)
         x = self.inverse_gaps.solve(partial(self, shift=shift, slack=STEP_SLACK), gx)
         if len(gradient) == 1:
-            return (x,), x.dot(gx)
+            return Correction((x,), x.dot(gx))
         y = self.deexcitation(x, gy)
-        return (x + y, x - y), x.dot(gx) + y.dot(gy)
+        return Correction((x + y, x - y), x.dot(gx) + y.dot(gy))

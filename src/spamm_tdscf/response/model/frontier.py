@@ -1,17 +1,16 @@
 """Charge transfer from the highest occupied to the lowest empty orbitals, and its energy.
 
-That energy is nearly exact, while the model misplaces local states. So these states cannot safely be ranked
-among the model's roots, but only against the true ones.
+No iteration crosses empty space, so these states must be put in: among the model's starts, and in the noise
+of the test for missed roots.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.functions.spectrum import highest_eigenvectors, inner
-from spamm_tdscf.matrix.noise import outer_product_beyond
+from spamm_tdscf.matrix.noise import outer_product
 from spamm_tdscf.response.duals import at_unit_peak
 from spamm_tdscf.response.model.coulomb_model import Model
 
@@ -36,10 +35,9 @@ class Frontier:
         self._holes = self._side(holes, model.levels.occupied, wanted + MORE_ORBITALS, model.columns)
         self._particles = self._side(particles, model.levels.functions, wanted + MORE_ORBITALS)
         self._gaps = np.add.outer(self._holes.levels, self._particles.levels)
-        self.gap = float(self._gaps.min())
 
-    def transfers_below(self, level: float, most: int) -> Iterator[SpammMatrix]:
-        """Amplitudes of the lowest that may lie below `level`, with hole and electron on different atoms."""
+    def transfers_below(self, level: float) -> list[SpammMatrix]:
+        """Those that may lie below `level`, lowest first, with hole and electron on different atoms."""
         holes, particles, positions = self._holes, self._particles, self.model.basis.coordinates
         (hole_centres, hole_squares), (centres, squares) = (
             (
@@ -55,12 +53,12 @@ class Frontier:
         energies[
             np.einsum("ik,ak->ia", np.sqrt(holes.populations), np.sqrt(particles.populations)) > ELSEWHERE
         ] = np.inf
-        lowest = np.argsort(energies, axis=None, kind="stable")[:most]
-        for i, a in zip(*np.unravel_index(lowest, energies.shape)):
-            if energies[i, a] < level + RELAXATION:
-                nothing = SpammMatrix.zeros(self.model.holes.shape)
-                x = outer_product_beyond(holes.vectors[i], particles.vectors[a], nothing, TRANSFER_WIDTH)
-                yield self.model.project(at_unit_peak((x,))[0])
+        count = min(int(np.count_nonzero(energies < level + RELAXATION)), sum(energies.shape))
+        lowest = np.unravel_index(np.argsort(energies, axis=None, kind="stable")[:count], energies.shape)
+        products = (
+            outer_product(holes.vectors[i], particles.vectors[a], TRANSFER_WIDTH) for i, a in zip(*lowest)
+        )
+        return [x for x in (self.model.project(at_unit_peak((x,))[0]) for x in products) if x.n_leaves]
 
     def _side(
         self, decay: SpammMatrix, levels: SpammMatrix, count: int, columns: SpammMatrix | None = None

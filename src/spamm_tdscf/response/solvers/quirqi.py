@@ -3,7 +3,7 @@
 With one channel, both are the Rayleigh quotient iteration for the Tamm-Dancoff approximation.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -47,9 +47,7 @@ class RayleighDescent:
     transition density moves as one, which minimises Thouless's functional.
     """
 
-    def __init__(
-        self, square: SquareLiouvillian, model: Callable[[], Model], independent: bool, lower: list[Dual]
-    ) -> None:
+    def __init__(self, square: SquareLiouvillian, model: Model, independent: bool, lower: list[Dual]) -> None:
         self.accuracy = square.operator.ground.accuracy
         self.square, self.model, self.independent, self.lower = square, model, independent, lower
 
@@ -148,7 +146,7 @@ class RayleighDescent:
 
     def _residual_error(self, point: Point, g: Dual) -> float:
         amplitudes = map(self.square.operator.orbitals.amplitude, g)
-        falls = [x.dot(self.model().divide_by_gaps(x)) for x in amplitudes]
+        falls = [x.dot(self.model.divide_by_gaps(x)) for x in amplitudes]
         return SAFETY * float(np.mean(falls)) / overlap(point.dual)
 
     def _report(self, point: Point, g: Dual, error: float, converged: bool) -> Iterate:

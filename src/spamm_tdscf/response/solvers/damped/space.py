@@ -42,10 +42,6 @@ class FieldSpace(Subspace):
         self.fields = list(fields)
         self._measure_afresh()
 
-    @property
-    def nbytes(self) -> int:
-        return sum(x.nbytes for dual in self.vectors + self.images for x in dual)
-
     def extend(self, duals: Sequence[Dual | PackedDual], images: Iterable[Dual | PackedDual]) -> None:
         super().extend(duals, images)
         self._measure()
@@ -56,8 +52,7 @@ class FieldSpace(Subspace):
 
     def solve(self, found: Ritz, z: np.ndarray) -> tuple[Poles, np.ndarray]:
         """The reduced problem's polarizability, and its solutions' weights at `z`."""
-        lengths = np.sqrt(self.metric[0].diagonal())
-        scale = np.divide(1, lengths, out=np.zeros(len(self)), where=lengths > 0)
+        scale = self.inverse_lengths()[0]
         stiffness = self.energy[0] * np.outer(scale, scale)
         static = (self._sources * scale) @ np.linalg.pinv(stiffness, 1e-10, hermitian=True) * scale
         moments = found.weights[:, 0] @ self._sources.T

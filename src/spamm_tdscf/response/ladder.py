@@ -1,0 +1,130 @@
+"""Each root's measured error.
+
+The roots converge on a rough rung of thresholds and grid, and are built once more on the next finer one,
+ground state included. The change is the rough rung's error, and says what is left on the fine one.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from spamm_tdscf.accuracy import FINEST_GRID
+from spamm_tdscf.scf.iteration.occupation import LOOSEST_LEAF
+from spamm_tdscf.scf.state import GroundState
+
+log = logging.getLogger("spamm_tdscf")
+
+THRESHOLDS, GRID = "thresholds", "grid"
+RUNG, GRID_RUNG = 10, 2  # between rungs: the ratio of the thresholds, and the levels of the grid
+# What the rough grid's change leaves, at most. A grid that has had to climb converges more slowly than that,
+# and is taken to leave all of its change.
+GRID_SHARE = 0.5
+MOST_RUNGS = 3  # above a preset's thresholds; only a root at an instability asks for more
+FINEST_THRESHOLD = 1e-10  # of tau_mtx; below it, rounding errors take over
+
+
+class Reading(NamedTuple):
+    """The roots on one rung, and the part of each that the orbital gaps make."""
+
+    energies: np.ndarray
+    gaps: np.ndarray
+
+    def change_from(self, other: "Reading") -> np.ndarray:
+        """Each part on its own, so that their errors do not cancel by chance."""
+        total, gaps = self.energies - other.energies, self.gaps - other.gaps
+        log.debug("the roots have moved by %s, of which the gaps make %s", total, gaps)
+        return abs(gaps) + abs(total - gaps)
+
+
+def left_after(change: np.ndarray, ratio: float = RUNG) -> np.ndarray:
+    """What is left on the finer of two rungs, if errors fall as the power 3/4 of the thresholds."""
+    return change / (ratio**0.75 - 1)
+
+
+class Ladder:
+    """`rung` is the ground state on which to find the roots next. It begins below `ground`, if it can."""
+
+    def __init__(self, ground: GroundState) -> None:
+        self.ground, accuracy = ground, ground.accuracy
+        self._ratio = min(RUNG, LOOSEST_LEAF / accuracy.tau_mtx)
+        level = max(accuracy.grid_level - GRID_RUNG * ground.has_free_grid, min(accuracy.grid_level, 1))
+        self._rough = replace(accuracy.tightened(1 / self._ratio), grid_level=level)
+        self.rung = ground.rougher(self._rough) or ground
+        # What each has left in the roots, and those that can be made no finer.
+        self._left = {THRESHOLDS: np.full(1, np.inf), GRID: np.full(1, np.inf if ground.has_free_grid else 0)}
+        self._exhausted: set[str] = set()
+        self._moved = ""
+
+    @property
+    def errors(self) -> np.ndarray:
+        return self._left[THRESHOLDS] + self._left[GRID]
+
+    def climb(self, reading: Reading, allowed: np.ndarray) -> bool:
+        """From the roots on this rung. False if their errors are `allowed`, or cannot be lowered enough."""
+        self._below, self._allowed = reading, allowed
+        if self.rung.accuracy is self._rough:
+            self.rung = self.ground
+            return True
+        while True:
+            floor = sum(self._left[part] for part in self._exhausted)
+            mendable = (self.errors > allowed) & (floor < allowed)
+            excess = {part: (left / allowed)[mendable].max(initial=0) for part, left in self._left.items()}
+            parts = [part for part in excess if excess[part] and part not in self._exhausted]
+            if not parts:
+                return False
+            self._moved = max(parts, key=excess.__getitem__)
+            if finer := self._finer(self._moved):
+                self.rung = finer
+                return True
+            self._exhausted.add(self._moved)
+
+    def measure(self, reading: Reading, allowed: np.ndarray, read: Callable[[GroundState], Reading]) -> None:
+        """From the roots of the rung below, as they came out on this one. `read` builds them on any other."""
+        change = reading.change_from(self._below)
+        if self._moved:
+            self._left[self._moved] = change if self._moved == GRID else left_after(change)
+            return
+        coarse_share = max(GRID_SHARE, float(left_after(np.ones(()), self._ratio)))
+        self._left = {THRESHOLDS: left_after(change, self._ratio), GRID: np.zeros(1)}
+        if not self.ground.has_free_grid:
+            return
+        self._left[GRID] = coarse_share * change - self._left[THRESHOLDS]
+        if (self.errors > allowed).any():  # both have moved, so tell them apart
+            if between := self.ground.rougher(
+                replace(self._rough, grid_level=self.ground.accuracy.grid_level)
+            ):
+                halfway = read(between)
+                self._left[THRESHOLDS] = left_after(reading.change_from(halfway), self._ratio)
+                change = halfway.change_from(self._below)
+            self._left[GRID] = coarse_share * change
+
+    def failure(self) -> str:
+        """Why some root's error is not what was allowed."""
+        worst = max(self._left, key=lambda part: (self._left[part] / self._allowed).max())
+        accuracy = self.rung.accuracy
+        if worst == GRID:
+            return (
+                f"no grid settles them, up to level {accuracy.grid_level}, since the functional varies too "
+                "fast in this density. Take another functional or a looser accuracy"
+            )
+        return (
+            f"they still move with the thresholds at tau_mtx = {accuracy.tau_mtx:g}, as a root does that is "
+            "next to zero or to an instability. Take a looser accuracy, or the TDA"
+        )
+
+    def _finer(self, part: str) -> GroundState | None:
+        accuracy = self.rung.accuracy
+        if part == GRID:
+            finer = replace(accuracy, grid_level=min(accuracy.grid_level + GRID_RUNG, FINEST_GRID))
+        else:
+            finest = max(self.ground.accuracy.tau_mtx / RUNG**MOST_RUNGS, FINEST_THRESHOLD)
+            finer = accuracy.tightened(RUNG) if accuracy.tau_mtx > 2 * finest else accuracy
+        if finer == accuracy:
+            return None
+        grid = f"the grid may have left too large an error, so its level rises to {finer.grid_level}"
+        thresholds = f"the thresholds may have left too large an error, so they tighten {RUNG} times"
+        log.info(grid if part == GRID else thresholds, extra={"phase": "response"})
+        return self.rung.finer(finer)

@@ -1,0 +1,171 @@
+"""The way from a guess to tested roots with measured errors."""
+
+import logging
+from collections.abc import Callable, Generator, Iterator
+from itertools import chain, islice
+
+import numpy as np
+
+from spamm_tdscf.response.duals import Dual
+from spamm_tdscf.response.ladder import Ladder, Reading
+from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.orbitals import Orbitals
+from spamm_tdscf.response.progress import SOLVER_SHARE, Iterate, promised
+from spamm_tdscf.response.region import Region
+from spamm_tdscf.response.solvers.completeness import NEAR
+from spamm_tdscf.response.solvers.roots import Roots
+from spamm_tdscf.response.solvers.search import MAX_CYCLE, Method, Search
+from spamm_tdscf.scf.state import GroundState
+
+log = logging.getLogger("spamm_tdscf")
+
+
+class Solution:
+    """`roots` are the latest, over `orbitals`. None is converged before `iterates` has come to its end.
+
+    Only a preset `is_measured`; thresholds of the user's own are used as they are.
+    """
+
+    orbitals: Orbitals
+    roots: Iterate
+
+    def __init__(
+        self, ground: GroundState, region: Region, method: Method, singlet: bool, tda: bool, is_measured: bool
+    ) -> None:
+        self.ground, self.region, self.method, self.is_measured = ground, region, method, is_measured
+        self._kind = singlet, tda
+        self.shift: float | None = None  # the preconditioner's, which a resumed run need not find again
+        self.n_holes, self.failure = 0, ""
+        self._operator: Liouvillian | None = None
+        self._builds = 0
+        self._lowering: float | None = None  # of the level at which the test was passed
+
+    @property
+    def n_builds(self) -> int:
+        return self._builds + (self._operator.n_builds if self._operator else 0)
+
+    def iterates(
+        self,
+        earlier: Callable[[Orbitals], list[Dual]],
+        resumed: bool,
+        after_guess: Callable[[list[Dual]], None],
+    ) -> Iterator[None]:
+        """Pauses after each iteration. `earlier` gives the vectors to start from, if there are any."""
+        method, limit = self.method, self.method.max_cycle
+        if method.is_the_papers:
+            operator = self._stand_on(Orbitals(self.ground, self.region))
+            for roots in Search(operator, method).one_by_one(operator, earlier(self.orbitals), resumed):
+                self.roots = roots._replace(converged=np.zeros_like(roots.converged))
+                yield
+            if not roots.converged.all():
+                return
+            log.info("the block solver tests these roots, and measures their errors")
+            vectors, holes, limit = roots.vectors(), self.orbitals.holes, MAX_CYCLE["preconditioned"]
+            earlier = lambda orbitals: orbitals.adopted(vectors, holes)  # noqa: E731
+            del operator, roots
+        yield from islice(self._by_subspace(earlier, after_guess), limit)
+
+    def _by_subspace(
+        self, earlier: Callable[[Orbitals], list[Dual]], after_guess: Callable[[list[Dual]], None]
+    ) -> Iterator[None]:
+        ladder = Ladder(self.ground) if self.is_measured else None
+        search = Search(
+            self._stand_on(Orbitals(ladder.rung if ladder else self.ground, self.region)),
+            self.method,
+            self.shift,
+        )
+        starts = search.starts(self.operator, earlier(self.orbitals))
+        self.shift = search.shift
+        after_guess(starts)
+        is_aimed = self.method.is_the_papers and self.method.guess == "polarization"  # at a bright state
+        targets = list(starts) if is_aimed else []
+        found = yield from self._converged(search, search.roots(self.operator, targets), starts, not is_aimed)
+        if is_local := self.orbitals.is_local:
+            restricted, holes = found.vectors(), self.orbitals.holes
+            del search, found
+            search = Search(
+                self._stand_on(Orbitals(self.orbitals.ground, self.region.freed, self.orbitals)), self.method
+            )
+            search.lower_shift(self.shift)
+            targets = self.orbitals.adopted(restricted, holes)
+            del restricted, holes
+            found = yield from self._converged(
+                search, search.roots(self.operator, targets), list(targets), False
+            )
+        if ladder:
+            found = yield from self._measured(ladder, search, targets, found)
+        is_complete = self._lowering is not None
+        self.roots = found._replace(
+            converged=found.converged & (is_complete or is_aimed),
+            complete_below=-np.inf if self._lowering is None else float(found.energies[-1] - self._lowering),
+            shares=found.shares if is_local else None,
+        )
+
+    def _measured(
+        self, ladder: Ladder, search: Search, targets: list[Dual], found: Iterate
+    ) -> Generator[None, None, Iterate]:
+        def allowed() -> np.ndarray:
+            promise = promised(self.ground.accuracy, found.energies)
+            return np.maximum(promise - found.errors, (1 - SOLVER_SHARE) * promise)
+
+        def read(rung: GroundState) -> Reading:
+            operator = Liouvillian(Orbitals(rung, self.orbitals.region, self.orbitals), *self._kind)
+            first = next(search.iterates(search.roots(operator, targets), list(entering)))
+            self._builds += operator.n_builds
+            return _reading(operator, first.energies, entering)
+
+        while True:
+            entering, below = found.vectors(), found.energies
+            if not ladder.climb(_reading(self.operator, below, entering), allowed()):
+                break
+            self._stand_on(Orbitals(ladder.rung, self.orbitals.region, self.orbitals))
+            roots = search.roots(self.operator, targets)
+            iterates = search.iterates(roots, list(entering))
+            first = next(iterates)
+            # Roots that have moved so far may have been passed by one that was not followed.
+            moved = abs(first.energies - below) > np.maximum(NEAR / 4, promised(self.ground.accuracy, below))
+            if not targets and (self._lowering is None or moved.any()):
+                del iterates
+                found = yield from self._converged(search, search.roots(self.operator), first.vectors(), True)
+                first = found
+            else:
+                found = yield from self._reported(chain([first], iterates))
+            ladder.measure(_reading(self.operator, first.energies, entering), allowed(), read)
+        is_kept = ladder.errors <= allowed()
+        self.failure = "" if is_kept.all() else ladder.failure()
+        return found._replace(errors=found.errors + ladder.errors, converged=found.converged & is_kept)
+
+    def _converged(
+        self, search: Search, roots: Roots, starts: list[Dual], tested: bool
+    ) -> Generator[None, None, Iterate]:
+        roots.test = search.test(self.operator) if tested else None
+        found = yield from self._reported(search.iterates(roots, starts))
+        if roots.test:
+            self._lowering = roots.lowering if roots.test.is_passed else None
+        return found
+
+    def _reported(self, iterates: Iterator[Iterate]) -> Generator[None, None, Iterate]:
+        """Returns the last, whose vectors no longer need the subspace."""
+        for roots in iterates:
+            self.roots = roots._replace(converged=np.zeros_like(roots.converged))
+            yield
+        vectors = roots.vectors().copy
+        self.roots = self.roots._replace(vectors=vectors)
+        return roots._replace(vectors=vectors)
+
+    @property
+    def operator(self) -> Liouvillian:
+        assert self._operator
+        return self._operator
+
+    def _stand_on(self, orbitals: Orbitals) -> Liouvillian:
+        self._builds, self._operator, self.orbitals = self.n_builds, None, orbitals
+        if not self.n_holes:
+            self.n_holes = orbitals.holes.shape[0]
+            orbitals.check_count(self.method.wanted)
+        self._operator = Liouvillian(orbitals, *self._kind)
+        return self._operator
+
+
+def _reading(operator: Liouvillian, energies: np.ndarray, vectors: list[Dual]) -> Reading:
+    return Reading(energies, np.array([operator.mean_gaps(dual) for dual in vectors[: len(energies)]]))

@@ -1,0 +1,107 @@
+"""Each root's measured error against its true one, and the climb to finer thresholds and grids."""
+
+import dense
+import numpy as np
+import pytest
+from g2 import mole
+from pyscf import gto
+
+import spamm_tdscf as st
+from spamm_tdscf.response import ladder
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*cuts a degenerate set")
+GUARD = [pytest.mark.slow, pytest.mark.guard]
+TETRAHEDRON = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]) / 3**0.5
+
+
+def assert_covered(td, exact, promise=1e-4):
+    error = abs(td.e - exact)
+    assert (error <= promise * exact)[td.converged].all() and (td.errors <= promise * exact)[
+        td.converged
+    ].all()
+    assert (error <= np.maximum(3 * td.errors, promise * exact / 10)).all()
+
+
+def test_an_ordinary_root_stays_on_the_presets_rung():
+    mol = mole("C2H4", "6-31g")
+    td = st.TDHF(st.RHF(mol)).run()
+    assert td.converged[0] and td.thresholds == td.mf.state.accuracy
+    assert_covered(td, dense.roots(dense.ground(mol), 1).e)
+
+
+def test_a_root_near_an_instability_climbs():
+    mol = gto.M(atom="H 0 0 0; H 0 0 1.19", basis="6-31g", verbose=0)
+    td = st.TDHF(st.RHF(mol), singlet=False).run()
+    assert td.converged[0] and td.thresholds.tau_mtx < td.mf.state.accuracy.tau_mtx
+    assert_covered(td, dense.roots(dense.ground(mol), 1, singlet=False).e)
+
+
+def test_a_ground_state_with_no_rougher_one_is_measured_against_a_finer():
+    mol = mole("H2O")
+    peer = dense.ground(mol)
+    td = st.TDHF(peer, 2).run()
+    assert td.converged.all() and td.thresholds.tau_mtx < 1e-5
+    assert_covered(td, dense.roots(peer, 2).e)
+
+
+def test_thresholds_of_ones_own_are_used_as_they_are():
+    given = st.Accuracy(tau_mtx=1e-4)
+    assert st.TDHF(st.RHF(mole("H2O"), given)).run().thresholds == given
+
+
+def test_a_root_that_needs_a_finer_grid_gets_it_and_keeps_its_thresholds():
+    mol = gto.M(atom="Li 0 0 0; H 0 0 1.6", basis="sto-3g", verbose=0)
+    td = st.TDA(st.RKS(mol, "wb97x")).run()
+    assert td.thresholds.grid_level > 3 and td.thresholds.tau_mtx == 1e-5
+    assert_covered(td, dense.roots(dense.ground(mol, "wb97x", (200, 590)), 1, True, True).e)
+
+
+def test_a_root_that_no_grid_settles_is_not_converged_and_says_why(monkeypatch):
+    monkeypatch.setattr(ladder, "FINEST_GRID", 3)
+    mol = gto.M(atom="Li 0 0 0; F 0 0 1.564", basis="3-21g", verbose=0)
+    with pytest.warns(st.ConvergenceWarning, match="no grid settles"):
+        td = st.TDA(st.RKS(mol, "wb97x")).run()
+    assert not td.converged[0] and td.errors[0] > 1e-4 * td.e[0]
+
+
+@pytest.mark.filterwarnings("ignore:.*no grid settles")
+@pytest.mark.parametrize(
+    ("atoms", "xc"),
+    [
+        pytest.param("Na 0 0 1.95; O 0 0 0; H 0 0 -0.96", "b3lyp", marks=GUARD),
+        pytest.param("Li 0 0 0; F 0 0 1.564", "wb97x", marks=pytest.mark.slow),
+    ],
+)
+def test_a_metal_compounds_grid_is_inside_its_error(atoms, xc):
+    mol = gto.M(atom=atoms, basis="6-31g*", verbose=0)
+    td = st.TDDFT(st.RKS(mol, xc), 3).run()
+    assert_covered(td, dense.roots(dense.ground(mol, xc, (300, 590), td.mf.make_rdm1()), 3).e)
+
+
+@pytest.mark.slow
+def test_a_compact_alkane_keeps_the_promise():
+    """At the preset's own thresholds neopentane errs by more than twice the promise."""
+    carbons = 1.54 * TETRAHEDRON
+    hydrogens = [carbons[i] - 1.09 * TETRAHEDRON[j] for i in range(4) for j in range(4) if i != j]
+    atoms = [("C", (0, 0, 0)), *(("C", x) for x in carbons), *(("H", x) for x in hydrogens)]
+    mol = gto.M(atom=atoms, basis="def2-svp", verbose=0)
+    td = st.TDHF(st.RHF(mol), 3).run()
+    assert td.converged.all()
+    assert_covered(td, dense.roots(dense.ground(mol), 3).e)
+
+
+@pytest.mark.parametrize(
+    ("name", "count"), [("CH3OH", 5), ("C2H6", 3), pytest.param("CH3CONH2", 5, marks=GUARD)]
+)
+def test_the_highest_states_rotatory_strength_is_within_two_percent(name, count):
+    mol = mole(name, "6-31g", shake=0.05)
+    peer = dense.ground(mol)
+    exact, occupied = dense.roots(peer, count), mol.nelectron // 2
+    holes, particles = np.split(peer.mo_coeff, [occupied], axis=1)
+    gradient, angular = (
+        np.einsum("kia,nia->nk", holes.T @ mol.intor(kind) @ particles, exact.x - exact.y)
+        for kind in ("int1e_ipovlp", "int1e_cg_irxp")
+    )
+    expected = -(gradient * angular).sum(1) / exact.e
+    found = st.TDHF(st.RHF(mol), count).run().rotatory_strength()
+    assert found == pytest.approx(expected, abs=0.02 * abs(expected).max())
