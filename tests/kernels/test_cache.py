@@ -3,7 +3,6 @@
 import errno
 import os
 from collections import namedtuple
-from pathlib import Path
 
 import pytest
 
@@ -29,6 +28,14 @@ def was_compiled():
     kernel = cache.kernel(double)
     assert kernel(21) == 42
     return bool(kernel.stats.cache_misses)
+
+
+def test_free_threaded_python_has_its_own_entries(monkeypatch):
+    folders = set()
+    for suffix in (".cpython-314-x86_64-linux-gnu.so", ".cpython-314t-x86_64-linux-gnu.so"):
+        monkeypatch.setattr(cache, "EXTENSION_SUFFIXES", [suffix, ".so"])
+        folders.add(cache.cache_folder.__wrapped__(f"{PACKAGE}.ordering"))
+    assert len(folders) == 2
 
 
 def test_each_signature_is_compiled_once(folder):
@@ -64,11 +71,10 @@ def test_permissions_follow_the_umask(folder, umask):
 
 
 def test_a_full_disk_is_one_warning_and_leaves_nothing(folder, monkeypatch):
-    def fill(path, content):
-        path.touch()
+    def fill(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(Path, "write_bytes", fill)
+    monkeypatch.setattr(os, "fsync", fill)
     with pytest.warns(UserWarning, match="No space left.*SPAMM_TDSCF_CACHE") as caught:
         assert was_compiled() and was_compiled()
     assert len(caught) == 1 and not list(folder.iterdir())

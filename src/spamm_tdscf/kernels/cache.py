@@ -1,14 +1,10 @@
 """Where compiled code is kept, and the decorator that every Numba kernel uses."""
 
-import hashlib
 import logging
-import os
 import pickle
-import sys
-import uuid
-import warnings
 from collections.abc import Callable
 from functools import cache
+from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +16,10 @@ from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
 from spamm_tdscf.kernels.sources import PACKAGE, sources
+from spamm_tdscf.runtime.cache import cache_root, fingerprint, read_entry, write_entry
 
 config: Any = numba.config
 log = logging.getLogger("spamm_tdscf")
-DIGEST = hashlib.sha256().digest_size
 FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}  # NaN and infinity keep their meaning
 BARE = {"_nrt": False, "no_cfunc_wrapper": True, "fastmath": FAST_MATH}
 
@@ -37,54 +33,12 @@ def cpu() -> tuple[str, str]:
 
 
 @cache
-def cache_root() -> Path:
-    """SPAMM_TDSCF_CACHE, else the user's cache folder: never the install folder, which may be read-only."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(os.environ.get("SPAMM_TDSCF_CACHE") or Path(home, "spamm-tdscf")).absolute()
-
-
-@cache
 def cache_folder(module: str) -> Path:
     """Keyed by every source that the module's code is made from, by the compiler, and by the CPU."""
     texts = [part for source in sorted(sources(module).items()) for part in source]
-    versions = [sys.implementation.cache_tag, numba.__version__, llvmlite.__version__]
+    # The suffix names Python's binary interface, in which a free-threaded build differs from the other.
+    versions = [EXTENSION_SUFFIXES[0], numba.__version__, llvmlite.__version__]
     return cache_root() / f"{_short_name(module)}-{fingerprint([*texts, *versions, *cpu()])}"
-
-
-def fingerprint(parts: list[str]) -> str:
-    return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:16]
-
-
-def read_entry(path: Path) -> bytes | None:
-    """None if the entry is absent, unreadable or damaged, so that it is compiled again."""
-    try:
-        stored = path.read_bytes()
-    except OSError:
-        return None
-    return stored[DIGEST:] if stored[:DIGEST] == hashlib.sha256(stored[DIGEST:]).digest() else None
-
-
-def write_entry(path: Path, content: bytes) -> None:
-    """Whole or not at all, since jobs share the cache. The umask sets the permissions."""
-    draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            draft.write_bytes(hashlib.sha256(content).digest() + content)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        _warn_of_failed_write(path.parent.parent, error.strerror)
-
-
-@cache
-def _warn_of_failed_write(root: Path, cause: str | None) -> None:
-    warnings.warn(
-        f"cannot keep compiled kernels in {root} ({cause}), so every run compiles them again; "
-        "set SPAMM_TDSCF_CACHE to a folder that can be written",
-        stacklevel=1,
-    )
 
 
 class _KernelCache(caching.NullCache):

@@ -15,14 +15,8 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
-from spamm_tdscf.kernels.cache import (
-    announce_compilation,
-    cache_folder,
-    cpu,
-    fingerprint,
-    read_entry,
-    write_entry,
-)
+from spamm_tdscf.kernels.cache import announce_compilation, cache_folder, cpu
+from spamm_tdscf.runtime.cache import fingerprint, read_entry, write_entry
 
 INDEX = ir.IntType(64)
 POINTER = ir.IntType(8).as_pointer()
