@@ -34,6 +34,7 @@ from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.runtime.threads import check_threads, using_threads
 from spamm_tdscf.scf import snapshot as snapshots
 from spamm_tdscf.scf.attributes import GROUND_STATE_ADVICE, GROUND_STATE_CHANGES, CheckedAttributes, is_set
+from spamm_tdscf.scf.earlier import Earlier
 from spamm_tdscf.scf.environment import Environment
 from spamm_tdscf.scf.hamiltonian import Hamiltonian, congruence, working_threshold
 from spamm_tdscf.scf.identity import fingerprint, outline_of
@@ -55,7 +56,7 @@ RDM_MARGIN = 10  # the density that a user gets is transformed this much more fi
 ROUGH_RESIDUAL = 2.5  # tolerances; the last density with a larger residual errs about 10 times more
 # A change to any public attribute but these outdates the result.
 RESULTS = frozenset({"e_tot", "converged", "n_iterations", "residuals", "timings"})
-CONTROLS = frozenset({"max_cycle", "callback", "comm", "threads", "restart"})
+CONTROLS = frozenset({"max_cycle", "callback", "comm", "threads", "restart", "guess"})
 
 
 class _Result(NamedTuple):
@@ -94,6 +95,7 @@ class RHF(CheckedAttributes):
     With `comm`, an mpi4py communicator, its ranks share the work, and that of any response on this state.
     `threads` bounds the threads of both, and of nothing else.
     `point_charges` are (charges, positions in bohr); `solvent` is a name, or (eps, optical eps), for C-PCM.
+    `guess` is an earlier ground state of the same atoms and basis, at any geometry, to start from.
     """
 
     _in_place_of = GROUND_STATE_ADVICE
@@ -105,6 +107,7 @@ class RHF(CheckedAttributes):
         *,
         point_charges: tuple[ArrayLike, ArrayLike] | None = None,
         solvent: str | tuple[float, float] | None = None,
+        guess: "RHF | None" = None,
         max_cycle: int = 100,
         callback: Callable[[Step], object] | None = None,
         comm: Any = None,
@@ -114,6 +117,7 @@ class RHF(CheckedAttributes):
         self.xc, self.comm, self.threads = "hf", comm, threads
         self.point_charges, self.solvent = point_charges, solvent
         self.restart: Snapshot | None = None
+        self.guess: RHF | Earlier | None = guess
         self.e_tot: float | None = None
         self.converged, self.n_iterations = False, 0
         self.residuals: list[float] = []
@@ -301,6 +305,12 @@ class RHF(CheckedAttributes):
             raise InputError(f"max_cycle must be a positive whole number, not {self.max_cycle!r}")
         if self.callback is not None and not callable(self.callback):
             raise InputError(f"callback must be a function, not {self.callback!r}")
+        if isinstance(self.guess, RHF) and (result := self.guess._result):
+            self.guess = Earlier(result.hamiltonian.basis, result.solution.density)
+        if isinstance(self.guess, Earlier):
+            self.guess.check(self.mol)
+        elif self.guess is not None:
+            raise InputError(f"guess must be a spamm_tdscf RHF or RKS that has run, not {self.guess!r}")
 
     def _is_harmless(self, name: str, value: Any) -> bool:
         if name == "omega":
@@ -380,7 +390,7 @@ class RHF(CheckedAttributes):
         return suffices(stored, wanted) and (stored.grid_level == wanted.grid_level or not self._functional())
 
     def _start(self, hamiltonian: Hamiltonian) -> Progress:
-        return first_guess(hamiltonian)
+        return self.guess.start(hamiltonian) if isinstance(self.guess, Earlier) else first_guess(hamiltonian)
 
     def _solve(self, hamiltonian: Hamiltonian) -> Solution:
         self._rough_density = None
@@ -434,6 +444,7 @@ class RKS(RHF):
         omega: float | None = None,
         point_charges: tuple[ArrayLike, ArrayLike] | None = None,
         solvent: str | tuple[float, float] | None = None,
+        guess: "RHF | None" = None,
         max_cycle: int = 100,
         callback: Callable[[Step], object] | None = None,
         comm: Any = None,
@@ -444,6 +455,7 @@ class RKS(RHF):
             accuracy,
             point_charges=point_charges,
             solvent=solvent,
+            guess=guess,
             max_cycle=max_cycle,
             callback=callback,
             comm=comm,
