@@ -1,5 +1,6 @@
 """What a job computes for its molecule: the settings that reports state and checkpoints compare."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
@@ -13,6 +14,7 @@ class Calculation:
     """The fields are named after the options of `spamm-tdscf run`."""
 
     basis: str
+    basis_on: Sequence[str] = ()
     ecp: str | None = None
     xc: str = "hf"
     omega: float | None = None
@@ -27,6 +29,12 @@ class Calculation:
     solver: str = SOLVERS[0]
     guess: str = GUESSES[0]
     seed: int = 0
+
+    @property
+    def bases(self) -> str:
+        """The basis, and those on chosen atoms."""
+        others = [f"{name} on {atoms}" for atoms, _, name in (x.partition("=") for x in self.basis_on)]
+        return f"{self.basis} ({', '.join(others)})" if others else self.basis
 
     @property
     def functional(self) -> str:

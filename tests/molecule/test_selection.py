@@ -36,6 +36,11 @@ def mol(request, tmp_path_factory):
         ("B:TYR", [6, 7]),
         ("SO4", [8, 9]),
         ("B:-1", [8, 9]),
+        ("1+0", [0, 1]),
+        ("3+2.9", [2, 3]),
+        ("3 + 3.01", [0, 1, 2, 3, 4, 5]),
+        ("1,SO4+3.01", [0, 1, 2, 3, 6, 7, 8, 9]),
+        ("1+3.01,SO4", [0, 1, 2, 3, 8, 9]),
     ],
 )
 def test_selections(mol, selection, atoms):
@@ -50,6 +55,8 @@ def test_selections(mol, selection, atoms):
         ("3-1", "backwards"),
         ("1--2", "cannot read"),
         (",", "empty"),
+        ("SO4+3,5", "decimal comma"),
+        ("+4", "cannot read"),
         ("TYR29", "several chains.*A:TYR29, B:TYR29"),
         ("ALA30", "no residue.*A:TYR30"),
         ("C:29", "chains are A, B"),
@@ -69,5 +76,6 @@ def test_molecules_are_the_bonded_pieces():
     atoms = "O 0 0 0; O 2.4 0 0; H 1.2 0.1 0; H -.3 .9 0; H 2.7 .7 .6; H 2.7 -.7 .6; Na 0 0 -2.3"
     mol = gto.M(atom=atoms.replace("H 1.2", "H 1.18"), charge=1)
     assert select_atoms(mol, ["molecules"]) == [[0, 2, 3], [1, 4, 5], [6]]
+    assert select_atoms(mol, ["Na+2.35", "O"]) == [[0, 2, 3, 6], [0, 1]]
     with pytest.raises(InputError, match="has none"):
         select_atoms(mol, ["HOH"])

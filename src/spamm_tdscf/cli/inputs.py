@@ -8,6 +8,7 @@ from spamm_tdscf.cli.request import Request
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.molecule.environment.files import from_table, read_point_charges
 from spamm_tdscf.molecule.formats import read_geometry
+from spamm_tdscf.molecule.mixed_basis import ecp_electrons
 from spamm_tdscf.molecule.reader import build_molecule
 from spamm_tdscf.molecule.text import number
 
@@ -16,13 +17,19 @@ def read_inputs(request: Request) -> tuple[dict[str, Any], dict[str, Any]]:
     """The fields of the Mole, whose own pickle loses its arrays' shapes, and the environment's arguments."""
     geometry = read_geometry(request.file)
     mol = build_molecule(
-        geometry, request.basis, request.charge, unit=request.unit, cart=request.cart, ecp=request.ecp
+        geometry,
+        request.basis,
+        request.charge,
+        unit=request.unit,
+        cart=request.cart,
+        ecp=request.ecp,
+        basis_on=request.basis_on,
     )
-    if request.checkpoint and request.checkpoint.is_file():
+    if request.checkpoint and request.checkpoint.is_file() and not request.basis_on:
         from spamm_tdscf.checkpoint.store import in_stored_sets
 
         mol = in_stored_sets(request.checkpoint, mol, request)
-    if cores := [f"{core} of {element}" for element, (core, _) in mol._ecp.items() if core]:
+    if cores := [f"{core} of {element}" for element, core in ecp_electrons(mol).items()]:
         log = logging.getLogger("spamm_tdscf")
         log.info("an ECP replaces core electrons: %s", ", ".join(cores), extra={"phase": "input"})
     charges = None if geometry.point_charges is None else from_table(geometry.point_charges)

@@ -76,6 +76,6 @@ class Request(Calculation):
                 new[os.path.realpath(folder)] = option, folder
         outputs += new.values()
         check_outputs(outputs, self.file)
-        for source in self.point_charges, self.basis, self.ecp:
+        for source in self.point_charges, self.basis, self.ecp, *(x.partition("=")[2] for x in self.basis_on):
             if source and os.path.isfile(source):
                 check_outputs(outputs, Path(source))

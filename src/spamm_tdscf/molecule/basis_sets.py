@@ -55,6 +55,13 @@ def basis_and_ecp(basis: Source, ecp: Source | None, elements: Collection[str]) 
     return {"basis": _in_pyscfs_form(basis, own), "ecp": _ecps_in_pyscfs_form(ecp or basis, ecps)}
 
 
+def covers(ecp: Source, elements: Collection[str]) -> bool:
+    """Whether the ECP has a potential for any of these elements."""
+    named = named_set(_typed(ecp), elements) if isinstance(ecp, str) else None
+    found = named or (read_set(Path(ecp), elements) if os.path.isfile(ecp) else None)
+    return bool(found and found.ecps)
+
+
 def in_pyscfs_sets(mol: gto.Mole, basis: str, ecp: str | None) -> Iterator[tuple[gto.Mole, list[str]]]:
     """The molecule as PySCF's library may have made it for a checkpoint, and the elements that differ."""
     elements, typed = sorted(set(mol.elements)), _typed(basis)

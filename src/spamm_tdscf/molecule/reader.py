@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Real
 from pathlib import Path
@@ -14,14 +14,14 @@ from pyscf.data.nist import BOHR
 
 from spamm_tdscf.basis.checks import check_molecule, check_positions, is_periodic
 from spamm_tdscf.errors import InputError, InputWarning
-from spamm_tdscf.molecule.basis_sets import basis_and_ecp
 from spamm_tdscf.molecule.environment.needs import needed_surroundings
 from spamm_tdscf.molecule.formats import read_geometry
 from spamm_tdscf.molecule.formats.statements import with_arrays, with_info
 from spamm_tdscf.molecule.geometry import UNITS, Geometry, check_atom_count
-from spamm_tdscf.molecule.labels import SYMBOLS, atomic_numbers
+from spamm_tdscf.molecule.labels import atomic_numbers
+from spamm_tdscf.molecule.mixed_basis import labels_and_sets
 from spamm_tdscf.molecule.plausibility import check_charge, check_geometry
-from spamm_tdscf.molecule.selection import attach_residues
+from spamm_tdscf.molecule.roster import Roster, attach
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -58,6 +58,7 @@ def build_molecule(
     unit: str | None = None,
     cart: bool = False,
     ecp: str | None = None,
+    basis_on: Sequence[str] = (),
 ) -> gto.Mole:
     doubtful = charge is None and (geometry.charge is None or geometry.charge_is_inferred)
     unit_is_given = unit is not None
@@ -75,14 +76,13 @@ def build_molecule(
     if doubtful:
         check_charge(geometry, numbers, angstrom)
 
-    symbols = [SYMBOLS[z] for z in numbers]
-    elements = sorted(set(symbols))
-    mol = gto.Mole(verbose=0, unit=unit, cart=bool(cart), **basis_and_ecp(basis, ecp, elements))
-    mol.atom = list(zip(symbols, geometry.positions.tolist()))
+    roster = Roster(numbers, angstrom, geometry.residues)
+    labels, sets = labels_and_sets(roster, basis, ecp, basis_on)
+    mol = gto.Mole(verbose=0, unit=unit, cart=bool(cart), **sets)
+    mol.atom = list(zip(labels, geometry.positions.tolist()))
     mol.build(dump_input=False, parse_arg=False, spin=None)  # the spin follows the electrons
     mol.charge, mol.spin = charge or 0, 0
-    if geometry.residues:
-        attach_residues(mol, geometry.residues)
+    attach(mol, roster)
     if needed := needed_surroundings(geometry):
         mol._surroundings = needed
     with _naming(geometry.source):

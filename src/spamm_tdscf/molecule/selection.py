@@ -5,16 +5,23 @@ from collections.abc import Sequence
 
 import numpy as np
 from pyscf import gto
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from spamm_tdscf.errors import InputError
-from spamm_tdscf.molecule.bonds import bonded_pieces
+from spamm_tdscf.molecule.bonds import bond_graph, bonded_pieces
 from spamm_tdscf.molecule.geometry import Residue
+from spamm_tdscf.molecule.labels import SYMBOLS
+from spamm_tdscf.molecule.roster import Roster, roster_of
 
 _RANGE = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?", re.ASCII)
 _RESIDUE_RANGE = re.compile(r"(-?\d{1,9})(?:-(-?\d{1,9}))?", re.ASCII)
+_DISTANCE = re.compile(r"(.+)\+(\d{1,9}\.?\d*|\.\d+)", re.ASCII)
 _LONGEST_BOND = 2.2  # angstrom, a disulfide's
-_FORMS = "give atoms as in 1-12,15, or residues as in TYR29, TYR, :29, A:29-31 or A:"
+_FORMS = (
+    "give atoms as in 1-12,15, or residues as in TYR29, TYR, :29, A:29-31 or A:, and a distance as in TYR29+4"
+)
 
 
 def select_atoms(mol: gto.Mole, selections: Sequence[str]) -> list[list[int]]:
@@ -22,41 +29,73 @@ def select_atoms(mol: gto.Mole, selections: Sequence[str]) -> list[list[int]]:
 
     A selection is terms apart by commas: atoms counted from 1 (`15`, `1-12`), or residues (`TYR29`, `TYR`,
     `:29`, `:29-31`) with a chain before a colon if need be (`A:29`, `A:TYR`, or `A:` for all of it).
-    Residues are known where `read_molecule` made `mol` from a file that has them.
+    Residues are known where `read_molecule` made `mol` from a file that has them. An element's symbol
+    (`Fe`) gives its atoms, unless a residue is so named. A distance in angstrom (`CRO+4`) adds the whole
+    residues, or else molecules, that come so near to the terms before it.
     """
-    groups = []
+    roster, groups = roster_of(mol), []
     for selection in selections:
         if selection.strip().lower() == "molecules":
-            numbers = np.array([gto.charge(mol.atom_pure_symbol(atom)) for atom in range(mol.natm)])
-            groups += bonded_pieces(numbers, mol.atom_coords(unit="angstrom"))
-        elif terms := selection.replace(",", " ").split():
-            groups.append(sorted({atom for term in terms for atom in _atoms(mol, term)}))
+            groups += bonded_pieces(roster.numbers, roster.angstrom)
         else:
-            raise InputError(f"the selection {selection!r} is empty; {_FORMS}")
+            groups.append(select(roster, selection))
     return groups
 
 
-def attach_residues(mol: gto.Mole, residues: Sequence[Residue]) -> None:
-    mol._residues = list(residues)  # PySCF copies and stores it, and objects only to new public attributes
+def select(roster: Roster, selection: str) -> list[int]:
+    """The atoms of one selection."""
+    if re.search(r"\+\s*\d+,\d+\s*$", selection):
+        raise InputError(
+            f"the selection {selection!r} may end in a decimal comma; write a distance as in CRO+4.5, and "
+            "further atoms as a range, as in CRO+4,5-5"
+        )
+    if not (terms := re.sub(r"\s*\+\s+(?=\.?\d)|\s+\+", "+", selection).replace(",", " ").split()):
+        raise InputError(f"the selection {selection!r} is empty; {_FORMS}")
+    done: set[int] = set()
+    waiting: set[int] = set()  # since the last distance
+    for term in terms:
+        match = _DISTANCE.fullmatch(term)
+        if match and not any(term.upper().endswith(r.label.upper()) for r in _charged(roster)):
+            done.update(_within(roster, sorted(waiting.union(_atoms(roster, match[1]))), float(match[2])))
+            waiting = set()
+        else:
+            waiting.update(_atoms(roster, term))
+    return sorted(done | waiting)
 
 
-def residues_of(mol: gto.Mole) -> list[Residue] | None:
-    """Each atom's residue, if the molecule's file has them."""
-    stored = getattr(mol, "_residues", ())
-    return [Residue(*residue) for residue in stored] if len(stored) == mol.natm else None
+def _charged(roster: Roster) -> set[Residue]:
+    """Those like Na+, whose number would pass for a distance."""
+    return {residue for residue in roster.residues or () if residue.name.endswith("+")}
 
 
-def _atoms(mol: gto.Mole, term: str) -> Sequence[int]:
+def _within(roster: Roster, atoms: list[int], reach: float) -> list[int]:
+    """Bonds tell apart the residues of one name and number, which large or converted files have."""
+    distances = KDTree(roster.angstrom[atoms]).query(roster.angstrom, distance_upper_bound=reach + 1e-9)[0]
+    first, second = bond_graph(roster.numbers, roster.angstrom).nonzero()
+    if roster.residues:
+        known: dict[Residue, int] = {}
+        residue = np.array([known.setdefault(r, len(known)) for r in roster.residues])
+        first, second = (ends[residue[first] == residue[second]] for ends in (first, second))
+    inner = sparse.coo_array((np.ones(len(first)), (first, second)), (len(distances),) * 2)
+    unit = connected_components(inner)[1]
+    return np.flatnonzero(np.isin(unit, unit[np.isfinite(distances)])).tolist()
+
+
+def _atoms(roster: Roster, term: str) -> Sequence[int]:
+    count, residues = len(roster.numbers), roster.residues
     if match := _RANGE.fullmatch(term):
         first, last = int(match[1]), int(match[2] or match[1])
         if first > last:
             raise InputError(f"the range {term} runs backwards")
-        if first < 1 or last > mol.natm:
-            raise InputError(f"the selection {term} is out of range: the atoms count from 1 to {mol.natm}")
+        if first < 1 or last > count:
+            raise InputError(f"the selection {term} is out of range: the atoms count from 1 to {count}")
         return range(first - 1, last)
     if not re.search("[:a-z]", term, re.IGNORECASE):
         raise InputError(f"cannot read the selection {term!r}; {_FORMS}")
-    if (residues := residues_of(mol)) is None:
+    is_element = term in SYMBOLS and SYMBOLS.index(term) in roster.numbers
+    if is_element and not any(residue.name.upper() == term.upper() for residue in residues or ()):
+        return np.flatnonzero(roster.numbers == SYMBOLS.index(term)).tolist()
+    if residues is None:
         raise InputError(
             f"the selection {term!r} names a residue, but the file has none; give atoms as in 1-12,15"
         )
@@ -64,11 +103,13 @@ def _atoms(mol: gto.Mole, term: str) -> Sequence[int]:
     atoms = [atom for atom, residue in enumerate(residues) if residue in chosen]
     wanted = term.rpartition(":")[2].upper()
     if wanted and not any(residue.name.upper() == wanted for residue in chosen):
-        _check_numbers_are_unique(mol, residues, atoms, term)
+        _check_numbers_are_unique(roster.angstrom, residues, atoms, term)
     return atoms
 
 
-def _check_numbers_are_unique(mol: gto.Mole, residues: list[Residue], atoms: list[int], term: str) -> None:
+def _check_numbers_are_unique(
+    angstrom: np.ndarray, residues: Sequence[Residue], atoms: list[int], term: str
+) -> None:
     """Files without chains count each molecule from 1. A residue's hydrogens may well be listed apart."""
     runs: dict[tuple, list[list[int]]] = {}
     for atom in atoms:
@@ -76,7 +117,6 @@ def _check_numbers_are_unique(mol: gto.Mole, residues: list[Residue], atoms: lis
         if not found or found[-1][-1] != atom - 1 or residues[atom - 1] != residues[atom]:
             found.append([])
         found[-1].append(atom)
-    angstrom = mol.atom_coords(unit="angstrom")
     for first, *others in runs.values():
         for other in others:
             apart = KDTree(angstrom[first]).query(angstrom[other])[0].min() > _LONGEST_BOND

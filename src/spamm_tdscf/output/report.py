@@ -14,6 +14,7 @@ from pyscf.data.nist import BOHR, HARTREE2EV
 from spamm_tdscf.calculation import Calculation
 from spamm_tdscf.molecule.chirality import is_chiral
 from spamm_tdscf.molecule.formula import formula
+from spamm_tdscf.molecule.mixed_basis import atoms_in_set, ecp_electrons, parts_of
 from spamm_tdscf.output.fragments import Fragment, transfer_table
 from spamm_tdscf.version import __version__
 
@@ -85,7 +86,7 @@ def has_dichroism(mol: gto.Mole, states: list[State]) -> bool:
 
 def title(calculation: Calculation, elements: list[str]) -> str:
     level = "" if calculation.method == "TDHF" else f" {calculation.functional.upper()}{calculation.tuning}"
-    return f"{formula(elements)}: {calculation.method}{level}/{calculation.basis} {calculation.spin}s"
+    return f"{formula(elements)}: {calculation.method}{level}/{calculation.bases} {calculation.spin}s"
 
 
 def table(
@@ -178,7 +179,11 @@ def document(
         "n_dependent": mf.n_dependent,
         "charge": mf.mol.charge,
         "basis": calculation.basis,
-        "ecp_electrons": {element: core for element, (core, _) in mf.mol._ecp.items() if core},
+        "basis_on": [
+            {"basis": parts_of(option)[1], "atoms": [atom + 1 for atom in atoms_in_set(mf.mol, n)]}
+            for n, option in enumerate(calculation.basis_on, start=1)
+        ],
+        "ecp_electrons": ecp_electrons(mf.mol),
         **mf.environment.record(),
         "xc": calculation.functional,
         "omega": mf.state.exchange.omega or None,
