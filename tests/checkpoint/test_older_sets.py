@@ -7,7 +7,7 @@ import pytest
 from pyscf import gto
 
 from spamm_tdscf.fock.xc import names
-from spamm_tdscf.molecule import reader
+from spamm_tdscf.molecule import mixed_basis
 
 
 def job(tmp_path, atoms, *options):
@@ -18,7 +18,7 @@ def job(tmp_path, atoms, *options):
 def test_a_checkpoint_in_pyscfs_older_set_opens_and_says_so(command, tmp_path, monkeypatch):
     run = job(tmp_path, atoms := "Ca 0 0 0; He 0 0 3", "--basis", "6-31g")
     with monkeypatch.context() as past:
-        past.setattr(reader, "basis_and_ecp", lambda basis, *_: {"basis": basis})
+        past.setattr(mixed_basis, "basis_and_ecp", lambda basis, *_: {"basis": basis})
         assert command(*run)[0] == 0
     older = gto.M(atom=atoms, basis="6-31g", verbose=0)
     for options in ([], ["--tda"], []):  # writing to it again must not lose its set
@@ -39,7 +39,7 @@ def test_a_checkpoint_in_pyscfs_older_set_opens_and_says_so(command, tmp_path, m
 def test_an_ecp_that_was_asked_for_is_the_one_that_now_comes_unasked(command, tmp_path, monkeypatch):
     run = job(tmp_path, "Na 0 0 0; H 0 0 1.9", "--basis", "LANL2DZ")
     with monkeypatch.context() as past:
-        past.setattr(reader, "basis_and_ecp", lambda *_: {"basis": "lanl2dz", "ecp": {"Na": "lanl2dz"}})
+        past.setattr(mixed_basis, "basis_and_ecp", lambda *_: {"basis": "lanl2dz", "ecp": {"Na": "lanl2dz"}})
         assert command(*run, "--ecp", "lanl2dz")[0] == 0
     status, _, err = command(*run)
     assert (status, "SCF cycle" in err, "warning" in err, "10 of Na" in err) == (0, False, False, True)

@@ -186,12 +186,13 @@ def in_stored_sets(path: Path, mol: gto.Mole, calculation: Calculation) -> gto.M
 
 def _identity(mol: gto.Mole, calculation: Calculation) -> dict[str, str]:
     """What the ground state depends on. Where a digest follows the name, it alone must agree."""
-    basis = calculation.basis + (" Cartesian" if mol.cart else "")
+    basis = calculation.bases + (" Cartesian" if mol.cart else "")
+    sets_of_atoms = [[label for label, _ in mol._atom]] if calculation.basis_on else []
     return {
         "molecule": formula(mol.elements),
         "geometry": " #" + _digest([mol.elements, (np.round(mol.atom_coords(), 7) + 0.0).tolist()]),
         "charge": str(mol.charge),
-        "basis": f"{basis} #{_digest([mol._basis, mol.cart])}",
+        "basis": f"{basis} #{_digest([mol._basis, mol.cart, *sets_of_atoms])}",
         "ECP": f"{calculation.ecp or 'none'} #{_digest(mol._ecp)}",
         "functional": calculation.functional + calculation.tuning,
     }

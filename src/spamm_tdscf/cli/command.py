@@ -173,6 +173,7 @@ def _add_job_options(job: argparse.ArgumentParser, states: bool) -> None:
     add = job.add_argument_group("molecule").add_argument
     add("file", type=Path, metavar="FILE", help="XYZ, PDB, mmCIF, SDF, MOL2, GRO, Gaussian, ORCA and others")
     add("--basis", required=True, metavar="NAME", help="a name, such as 3-21g or def2-svp, or a file")
+    add("--basis-on", nargs="+", action="extend", metavar="ATOMS=NAME", help="as in CRO+4=def2-svp")
     add("--charge", type=int, metavar="N", help="default: what the file states, else 0")
     add("--unit", metavar="{angstrom,bohr}", help="default: what the file states, else angstrom")
     add("--cart", action="store_true", help="Cartesian functions (6d, 10f) in place of spherical ones")

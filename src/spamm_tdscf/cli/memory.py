@@ -177,7 +177,7 @@ def _conjugated_share(numbers: np.ndarray, bonds: np.ndarray) -> float:
 
 def _pair_bytes(mol: gto.Mole, cutoff: float) -> float:
     """The Hermite records of all pairs of primitives whose Gaussian prefactor is above the cutoff."""
-    elements, positions = np.array(mol.elements), mol.atom_coords()
+    elements, positions = np.array([label for label, _ in mol._atom]), mol.atom_coords()
     kinds = []
     for element in np.unique(elements):
         atoms = np.flatnonzero(elements == element)
