@@ -8,9 +8,10 @@ import numpy as np
 from pyscf import gto
 
 from spamm_tdscf.errors import InputError
-from spamm_tdscf.matrix import SpammMatrix, Spectrum, extreme_eigenvalues, products
+from spamm_tdscf.matrix import SpammMatrix, Spectrum, products
 from spamm_tdscf.matrix.functions.gaps import without_occupied
 from spamm_tdscf.matrix.functions.localise import localised_rows, orthonormalised
+from spamm_tdscf.matrix.functions.spectrum import highest_eigenvectors
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.response.duals import Dual
 from spamm_tdscf.response.region import EVERYWHERE, Region, over_orbitals
@@ -21,7 +22,7 @@ log = logging.getLogger("spamm_tdscf")
 SINGLE_PRECISION = 2e-9  # float32 serves above this tau_mtx times the overlap's smallest eigenvalue
 WELL_BEHAVED = 1e-2  # an overlap's eigenvalue above this no longer helps float32
 FIXED_SHARE = 1 / 3  # of tau_mtx, for the operator's fixed factors: omega is not stationary in them
-LANCZOS_STEPS, LANCZOS_MARGIN = 200, 0.01  # for the highest level of a region, which they approach from below
+LEVEL_TOLERANCE = 1e-3  # hartree, for the highest level of a region
 
 
 def check_count(mol: gto.Mole, wanted: int, holes: int, dependent: int = 0) -> None:
@@ -75,7 +76,7 @@ class Orbitals:
         if not self.is_local:
             return whole
         levels = over_orbitals(self.ground.fock, self.holes, self.tau)
-        highest = extreme_eigenvalues(levels, LANCZOS_STEPS)[1] + LANCZOS_MARGIN
+        highest = float(highest_eigenvectors(levels, 1, LEVEL_TOLERANCE)[0][0])
         return whole._replace(homo=min(highest, whole.homo))
 
     def check_count(self, wanted: int) -> None:

@@ -13,12 +13,14 @@ from spamm_tdscf.runtime import ledger
 MARGIN = 0.02  # of the spectrum's width; Lanczos approaches both ends from inside
 LANCZOS_STEPS = 24  # their error falls as the inverse square, and is well within the margin by then
 STEPS_PER_VECTOR = 4  # further ones, for each eigenvector
+MORE_STEPS = 1.1  # times those so far, between two looks at the highest value
+HIDDEN_SHARE = 0.01  # a residual of this times the tolerance hides no higher state with a larger amplitude
 EXHAUSTED = 1e-12  # of the largest diagonal element; a shorter Lanczos vector is only rounding
 NARROWEST = 1e-3  # of the highest eigenvalue: the width that is assumed where all are equal
 
 
 class Spectrum(NamedTuple):
-    """Bounds on the eigenvalues, and estimates of the highest occupied and lowest empty one."""
+    """Bounds on the eigenvalues, and the highest occupied and lowest empty one, or estimates of those."""
 
     lowest: float
     homo: float
@@ -40,34 +42,60 @@ def inner(x: np.ndarray, y: np.ndarray) -> float:
     return float(np.einsum("i,i", x, y))
 
 
-def _lanczos(
-    matrix: SpammMatrix, steps: int, space: np.ndarray | None = None
-) -> tuple[list[float], list[float]]:
-    """The tridiagonal matrix's diagonals. A `space` takes the vectors as rows, and keeps them orthogonal."""
-    vector, previous = probe(matrix.shape[0]), np.zeros(matrix.shape[0])
-    diagonal, lengths = list[float](), [math.sqrt(inner(vector, vector))]
-    exhausted = EXHAUSTED if space is None else np.finfo(matrix.dtype).eps
-    for step in range(steps):
-        vector = vector / lengths[-1]
-        image = matrix.apply(vector) - lengths[-1] * previous
-        diagonal.append(inner(vector, image))
-        image -= diagonal[-1] * vector
-        if space is not None:
-            space[step], known = vector, space[: step + 1]
-            image -= np.einsum("k,ki", np.einsum("ki,i", known, image), known)
-        previous, vector = vector, image
-        lengths.append(math.sqrt(inner(vector, vector)))
-        if not math.isfinite(lengths[-1]):
-            raise ConvergenceError("a matrix has come to hold NaN or infinity")
-        if lengths[-1] <= exhausted * max(map(abs, diagonal)):
-            break
-    return diagonal, lengths[1:-1]
+class _Lanczos:
+    """The tridiagonal matrix so far. It may keep its vectors, and keep them orthogonal."""
+
+    def __init__(self, matrix: SpammMatrix, keeps: bool = False, orthogonal: bool = False) -> None:
+        self.matrix, self._keeps, self._orthogonal = matrix, keeps, orthogonal
+        self._next, self._last = probe(matrix.shape[0]), np.zeros(matrix.shape[0])
+        self.diagonal, self.lengths = list[float](), [math.sqrt(inner(self._next, self._next))]
+        self.vectors, self.is_exhausted, self._largest = list[np.ndarray](), False, 0.0
+
+    def advance(self, steps: int) -> "_Lanczos":
+        exhausted = np.finfo(self.matrix.dtype).eps if self._orthogonal else EXHAUSTED
+        while len(self.diagonal) < steps and not self.is_exhausted:
+            vector = self._next / self.lengths[-1]
+            image = self.matrix.apply(vector) - self.lengths[-1] * self._last
+            self.diagonal.append(inner(vector, image))
+            image -= self.diagonal[-1] * vector
+            if self._keeps:
+                self.vectors.append(vector if self._orthogonal else vector.astype(self.matrix.dtype))
+            if self._orthogonal:
+                known = np.array(self.vectors)
+                image -= np.einsum("k,ki", np.einsum("ki,i", known, image), known)
+            self._last, self._next = vector, image
+            self.lengths.append(math.sqrt(inner(image, image)))
+            if not math.isfinite(self.lengths[-1]):
+                raise ConvergenceError("a matrix has come to hold NaN or infinity")
+            self._largest = max(self._largest, abs(self.diagonal[-1]))
+            self.is_exhausted = self.lengths[-1] <= exhausted * self._largest
+            ledger.count("lanczos_steps", 1)
+        return self
+
+    def highest(self, count: int, steps: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Ritz values, descending, and their weights as rows, as they were after so many `steps`."""
+        size = steps or len(self.diagonal)
+        values, weights = eigh_tridiagonal(
+            self.diagonal[:size],
+            self.lengths[1:size],
+            select="i",
+            select_range=(max(size - count, 0), size - 1),
+        )
+        return values[::-1], weights.T[::-1]
+
+    def has_settled(self, tolerance: float) -> bool:
+        """For the highest value. At the edge of a band its error falls as the inverse square of the steps."""
+        (value,), (weights,), steps = *self.highest(1), len(self.diagonal)
+        if self.is_exhausted or abs(weights[-1]) * self.lengths[-1] < HIDDEN_SHARE * tolerance:
+            return True
+        return all(value - self.highest(1, steps // n)[0][0] < (n * n - 1) * tolerance for n in (2, 4))
 
 
 @ledger.activity("algebra")
 def extreme_eigenvalues(matrix: SpammMatrix, steps: int = LANCZOS_STEPS) -> tuple[float, float]:
     """Lanczos estimates of the lowest and the highest eigenvalue, which lie inside the spectrum."""
-    values = eigvalsh_tridiagonal(*_lanczos(matrix, min(steps, 2 * matrix.shape[0])))
+    lanczos = _Lanczos(matrix).advance(min(steps, 2 * matrix.shape[0]))
+    values = eigvalsh_tridiagonal(lanczos.diagonal, lanczos.lengths[1:-1])
     return float(values[0]), float(values[-1])
 
 
@@ -79,8 +107,19 @@ def spectral_bounds(matrix: SpammMatrix) -> tuple[float, float]:
 
 
 @ledger.activity("algebra")
-def highest_eigenvectors(matrix: SpammMatrix, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Lanczos estimates, descending and as rows. Those that stand out from the rest are accurate."""
-    space = np.empty((min(LANCZOS_STEPS + STEPS_PER_VECTOR * count, matrix.shape[0]), matrix.shape[0]))
-    values, weights = eigh_tridiagonal(*_lanczos(matrix, len(space), space))
-    return values[::-1][:count], np.einsum("kn,ki->ni", weights[:, ::-1][:, :count], space[: len(values)])
+def highest_eigenvectors(
+    matrix: SpammMatrix, count: int = 1, tolerance: float = math.inf
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lanczos estimates, descending and as rows. Those that stand out from the rest are accurate.
+
+    So is the first value, to the `tolerance`, in a number of steps that does not grow with the matrix.
+    """
+    lanczos = _Lanczos(matrix, keeps=True, orthogonal=count > 1)
+    lanczos.advance(min(LANCZOS_STEPS + STEPS_PER_VECTOR * count, matrix.shape[0]))
+    while len(lanczos.diagonal) >= 4 and not lanczos.has_settled(tolerance):
+        lanczos.advance(math.ceil(MORE_STEPS * len(lanczos.diagonal)))
+    values, weights = lanczos.highest(count)
+    vectors = np.zeros((len(values), matrix.shape[0]))
+    for column, vector in zip(weights.T, lanczos.vectors):
+        vectors += column[:, None] * vector
+    return values, vectors / np.sqrt(np.square(vectors).sum(1, keepdims=True))
