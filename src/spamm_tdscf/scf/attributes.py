@@ -47,7 +47,7 @@ OUR_NAMES = {
 GROUND_STATE_ADVICE = {
     **dict.fromkeys(
         ("mo_coeff", "mo_energy", "mo_occ"),
-        "canonical orbitals would cost N^3; make_rdm1() gives the density, and td.nto() a state's orbitals",
+        "canonical orbitals would cost N^3; see homo, lumo and make_rdm1(), and td.nto() for a state",
     ),
     **dict.fromkeys(
         (
@@ -56,7 +56,6 @@ GROUND_STATE_ADVICE = {
             "get_ovlp",
             "get_veff",
             "energy_tot",
-            "dip_moment",
             "mulliken_pop",
             "analyze",
         ),
@@ -67,6 +66,7 @@ GROUND_STATE_ADVICE = {
     **dict.fromkeys(("density_fit", "newton"), "leave it out, since screening and rotations take its place"),
     **dict.fromkeys(("Gradients", "nuc_grad_method", "Hessian"), "there are no gradients"),
     "stability": "TDHF(mf).run() raises InstabilityError if the state is unstable",
+    "dip_moment": "use dipole(), which is in atomic units",
     "cycles": "use n_iterations",
     "grids": "give grid_level=",
     "conv_tol": "give accuracy=",

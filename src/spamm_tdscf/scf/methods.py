@@ -10,6 +10,7 @@ from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 from pyscf import gto
 
@@ -41,6 +42,7 @@ from spamm_tdscf.scf.identity import fingerprint, outline_of
 from spamm_tdscf.scf.iteration.diis import Diis
 from spamm_tdscf.scf.iteration.loop import first_guess, iterate, refined
 from spamm_tdscf.scf.iteration.progress import Progress, Solution
+from spamm_tdscf.scf.observables import Observables
 from spamm_tdscf.scf.snapshot import Snapshot
 from spamm_tdscf.scf.state import GroundState, suffices
 from spamm_tdscf.scf.steps import Step, call_back
@@ -147,6 +149,7 @@ class RHF(CheckedAttributes):
                     solution = self._solve(hamiltonian)
                 except NoGapError as error:
                     raise NoGapError(f"{error}{self._gap_advice()}") from None
+                self._observables = Observables(hamiltonian, solution)
             snapshot = snapshots.pack(hamiltonian, xc, solution, self._rough_density)
             publish(x for x in snapshot.values() if isinstance(x, SpammMatrix))
         self._result, seconds = _Result(hamiltonian, solution, xc, settings), record.seconds
@@ -188,7 +191,7 @@ class RHF(CheckedAttributes):
             fock=solution.fock,
             density=solution.density,
             occupied=h.occupied,
-            spectrum=solution.spectrum,
+            spectrum=self._observables.spectrum,
             energy=solution.energy,
             has_free_grid=getattr(self, "grid_level", None) is None
             and any(t.grid_level is not None for t in h.terms),
@@ -231,6 +234,24 @@ class RHF(CheckedAttributes):
     def n_dependent(self) -> int:
         """How many nearly dependent combinations of the basis functions were left out."""
         return self.state.n_dependent
+
+    @property
+    def homo(self) -> float:
+        """The energy of the highest occupied orbital."""
+        self._finished()
+        return self._observables.frontier[0].energy
+
+    @property
+    def lumo(self) -> float | None:
+        """The energy of the lowest empty orbital; None if the basis has none."""
+        self._finished()
+        return next((orbital.energy for orbital in self._observables.frontier[1:]), None)
+
+    def dipole(self) -> np.ndarray:
+        """Of the electrons and nuclei, about the origin, in atomic units."""
+        self._finished()
+        with using_threads(self.threads):
+            return self._observables.dipole.copy()
 
     def make_rdm1(self, *, sparse: bool = False) -> Any:
         """The density of both spins in PySCF's basis: a dense array as there, or else a scipy.sparse one."""
