@@ -11,7 +11,7 @@ from spamm_tdscf.cli.memory import check_fit
 from spamm_tdscf.cli.request import CUBE_KINDS, STANDARD_OUTPUT, Request
 from spamm_tdscf.cli.selections import named_fragments, region_atoms
 from spamm_tdscf.errors import ConvergenceError
-from spamm_tdscf.output import report
+from spamm_tdscf.output import frontier, report
 from spamm_tdscf.output.fragments import Fragment
 from spamm_tdscf.response import TDA, TDDFT, TDHF
 from spamm_tdscf.runtime import ledger, ranks
@@ -102,6 +102,7 @@ def _write_orbitals_and_densities(request: Request, td: TDHF, team: Team) -> Non
 
         writer = MoldenWriter(mol)
         team.on_first(partial(make_folder, request.molden))
+        team.on_first(partial(frontier.write_molden, writer, request.molden_files(0)[1], td.mf))
         for state in range(len(td.e)):
             team.on_first(partial(writer.write, request.molden_files(state)[0], td.nto(state, MOST_PAIRS)))
     if request.cube:

@@ -41,7 +41,8 @@ class Request(Calculation):
         return [self.cube / f"state{state + 1}_{kind}.cube" for kind in CUBE_KINDS] if self.cube else []
 
     def molden_files(self, state: int) -> list[Path]:
-        return [self.molden / f"state{state + 1}.molden"] if self.molden else []
+        names = [f"state{state + 1}.molden", *["frontier.molden"] * (not state)]
+        return [self.molden / name for name in names] if self.molden else []
 
     def check(self) -> None:
         counts = ("nstates", "max_cycle", "max_scf_cycle")

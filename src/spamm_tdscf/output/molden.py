@@ -1,4 +1,4 @@
-"""Natural transition orbitals as Molden files."""
+"""Orbitals as Molden files."""
 
 import io
 import re
@@ -29,15 +29,23 @@ class MoldenWriter:
         """Each pair's hole and then its electron. The occupation is the weight, and the energy has a sign."""
         before = np.cumsum(pairs.weights) - pairs.weights
         count = max(int(np.count_nonzero((before < ENOUGH) & (pairs.weights > LIGHTEST))), 1)
+        sides = ("hole", -1, pairs.holes), ("electron", 1, pairs.electrons)
+        orbitals = [
+            (f"{n + 1}{name}", sign * weight, weight, columns[:, n])
+            for n, weight in enumerate(pairs.weights[:count])
+            for name, sign, columns in sides
+        ]
+        self.write_orbitals(path, orbitals)
+
+    def write_orbitals(self, path: Path, orbitals: list[tuple[str, float, float, np.ndarray]]) -> None:
+        """Each with its name, energy, occupation and coefficients."""
         with atomic_file(path) as file:
             file.write(self._header.encode() + b"[MO]\n")
-            for n, weight in enumerate(pairs.weights[:count]):
-                for name, sign, orbitals in (("hole", -1, pairs.holes), ("electron", 1, pairs.electrons)):
-                    lines = [f" Sym= {n + 1}{name}", f" Ene= {sign * weight:.8f}", " Spin= Alpha"]
-                    lines.append(f" Occup= {weight:.8f}")
-                    values = (orbitals[:, n] * self._norms)[self._order]
-                    lines += [f"{k:6d} {value:17.10e}" for k, value in enumerate(values.tolist(), 1)]
-                    file.write("\n".join([*lines, ""]).encode())
+            for name, energy, occupation, coefficients in orbitals:
+                lines = [f" Sym= {name}", f" Ene= {energy:.8f}", " Spin= Alpha", f" Occup= {occupation:.8f}"]
+                values = (coefficients * self._norms)[self._order]
+                lines += [f"{k:6d} {value:17.10e}" for k, value in enumerate(values.tolist(), 1)]
+                file.write("\n".join([*lines, ""]).encode())
 
     @cached_property
     def _header(self) -> str:

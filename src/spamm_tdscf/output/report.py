@@ -15,6 +15,7 @@ from spamm_tdscf.calculation import Calculation
 from spamm_tdscf.molecule.chirality import is_chiral
 from spamm_tdscf.molecule.formula import formula
 from spamm_tdscf.molecule.mixed_basis import atoms_in_set, ecp_electrons, parts_of
+from spamm_tdscf.output import frontier
 from spamm_tdscf.output.fragments import Fragment, transfer_table
 from spamm_tdscf.version import __version__
 
@@ -132,6 +133,7 @@ def heading(mf: "RHF", td: "TDHF | Polarizability") -> list[str]:
         f"{mol.natm} atoms, charge {mol.charge}, {mol.nao} basis functions{dependent}",
         *([f"in {mf.environment}"] if any(mf.environment) else []),
         f"ground state {mf.e_tot:.6f} hartree",
+        frontier.line(mf),
         *_region_lines(td),
     ]
 
@@ -191,6 +193,7 @@ def document(
         "spin": calculation.spin,
         "accuracy": asdict(td.thresholds or mf.state.accuracy),
         "e_tot": mf.e_tot,
+        **frontier.as_json(mf),
         "atoms": None if td.atoms is None else [atom + 1 for atom in td.atoms],
         "frozen_core": td.frozen_core,
         "n_holes": td.n_holes,
