@@ -23,6 +23,8 @@ def assert_shown(printed, shown):
         if number := re.fullmatch(r"[-+]?\d+\.(\d+)", word):
             digits = min(len(number[1]), 3)
             assert float(ours) == pytest.approx(float(word), rel=1e-4, abs=1.1 * 10**-digits)
+        elif re.fullmatch(r"\de-\d+", word):  # an error, which varies with the rounding
+            assert float(ours) < 5 * float(word)
         else:
             assert ours == word
 

@@ -1,6 +1,7 @@
 """Regions, Molden files, circular dichroism and charge transfer, as the command gives them."""
 
 import json
+import re
 import warnings
 
 import dense
@@ -92,7 +93,8 @@ def test_every_result_reaches_the_table_the_json_the_files_and_the_plot(command,
         assert state["rotatory_strength_length"] == pytest.approx(td.rotatory_strength("length")[n], rel=1e-3)
         shares = np.array(state["charge_transfer"])
         assert shares == pytest.approx(td.charge_transfer(n, [range(4), range(4, 7)]), abs=1e-5)
-        assert f"{471.443648 * state['rotatory_strength']:.2f}  {state['nto_weights'][0]:.3f}" in out
+        row = f"{471.443648 * state['rotatory_strength']:.2f} +\\S+  {state['nto_weights'][0]:.3f}"
+        assert re.search(row, out)
         assert f"H2O2(1) -> H2O2(1) {shares[0, 0]:.2f}" in out
         hole = molden.load(f"out/state{n + 1}.molden")[2][:, 0]
         expected = reference.mo_coeff[:, : len(x)] @ np.linalg.svd(x)[0][:, 0]

@@ -63,14 +63,17 @@ def test_roots_are_the_whole_systems_that_grow_out_of_the_regions_states(cluster
     assert td.populations(0)[0][atoms].sum() > 0.9
 
 
-def test_a_hybrids_region_leaves_out_the_grid_of_far_molecules():
+def test_a_hybrids_region_is_searched_without_the_grid_of_far_molecules():
     far = "; ".join(f"O 0 {y} 0; H 0 {y + 0.76} 0.59; H 0 {y - 0.76} 0.59" for y in (5, 16, 22, 28))
     mol = gto.M(atom=f"{FORMALDEHYDE}; {far}", basis="sto-3g", verbose=0)
     mf, points = RKS(mol, "pbe0").run(), []
     for atoms in (range(mol.natm - 1), range(4)):
         with ledger.recording() as record, warnings.catch_warnings(action="ignore", category=InputWarning):
-            td = TDA(mf, atoms=atoms).run()
-        points.append(record.work["grid_points"] / td.n_builds)
+            so_far = []
+            td = TDA(
+                mf, atoms=atoms, callback=lambda _, seen=so_far: seen.append(record.work["grid_points"])
+            ).run()
+        points.append((so_far[1] - so_far[0]) / (td.history[1].n_builds - td.history[0].n_builds))
     assert td.e == pytest.approx(
         followed(dense.ground(mol, "pbe0"), 1, range(4), tamm_dancoff=True)[0], rel=1e-4
     )

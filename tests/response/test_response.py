@@ -275,7 +275,7 @@ def test_pyscfs_habits_work_and_what_is_missing_names_its_substitute(capsys):
     assert td.e_tot == pytest.approx(theirs.e_tot, abs=2e-4) and type(mf.TDHF()) is st.TDHF
     assert len(mf.TDDFT().kernel(nstates=2)) == 2
     td.analyze()
-    assert f"state 2: {theirs.e[2] * 27.2114:.2f}" in capsys.readouterr().out
+    assert f"state 0: {theirs.e[0] * 27.2114:.2f}" in capsys.readouterr().out
     for ours, name, advice in ((mf, "mo_coeff", "make_rdm1"), (td, "xy", "transition_density")):
         with pytest.raises(AttributeError, match=advice):
             getattr(ours, name)

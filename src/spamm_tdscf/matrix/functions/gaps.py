@@ -101,7 +101,7 @@ class InverseGaps:
         terms = [Triple(w, holes, particles, cull / w, drop / w) for w, holes, particles in self.terms]
         return triple_products(x, terms, cull, drop)
 
-    def by_rows(self, x: SpammMatrix, levels: np.ndarray) -> SpammMatrix:
+    def with_levels(self, x: SpammMatrix, levels: np.ndarray) -> SpammMatrix:
         """x / (|e_a - mu| + level), with a positive level for each row in place of the holes' own."""
         x, ratio = x.astype(np.float32), math.log(TIME_RATIO)
         terms = [(w, x.scaled(np.exp(-w / ratio * levels)), particles) for w, _, particles in self.terms]

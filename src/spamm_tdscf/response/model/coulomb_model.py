@@ -117,9 +117,9 @@ class Model:
             return self.project(self(x / size, frequency)) * size
 
         real, imaginary = blurred_inverse(
-            shifted, lambda x: self.inverse_gaps.by_rows(x, distances).scaled(signs), gx
+            shifted, lambda x: self.inverse_gaps.with_levels(x, distances).scaled(signs), gx
         )
-        x, y = real + imaginary, self.inverse_gaps.by_rows(gy, levels + frequency)
+        x, y = real + imaginary, self.inverse_gaps.with_levels(gy, levels + frequency)
         return Correction((x + y, x - y), abs(real.dot(gx)) + y.dot(gy))
 
     def correction(self, gradient: Dual, shift: float) -> Correction:

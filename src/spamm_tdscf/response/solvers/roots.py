@@ -22,6 +22,7 @@ log = logging.getLogger("spamm_tdscf")
 NOISIEST = 8  # a root whose weights are this much longer than its peak is built again
 SAME_RESIDUAL = 1.2  # within this factor, a converged root keeps its estimate
 ROOM, ROOM_PER_ROOT = 14, 4  # vectors of the space
+PARTNER = 0.05  # a root with this share of the targets is in resonance, and is solved for too
 PATIENCE = 8  # iterations without progress
 
 
@@ -64,7 +65,7 @@ class Roots:
 
     @property
     def capacity(self) -> int:
-        return 0 if len(self._noisy) else ROOM + ROOM_PER_ROOT * (int(self._ranks[-1]) + 1)
+        return 0 if len(self._noisy) else ROOM + ROOM_PER_ROOT * (int(self._ranks.max()) + 1)
 
     def residuals(self) -> Iterator[Residual]:
         self._found = found = self.space.ritz()
@@ -114,7 +115,7 @@ class Roots:
 
     def shrink(self) -> None:
         """Keep the roots and their way, all below and a few above them, and the test's direction."""
-        ranks = np.setdiff1d(np.arange(len(self._found.omega))[: self._ranks[-1] + ROOM // 2], self._noisy)
+        ranks = np.setdiff1d(np.arange(len(self._found.omega))[: self._ranks.max() + ROOM // 2], self._noisy)
         directions = [*self._before, self.test.direction if self.test else None] * (not len(self._noisy))
         self.space.collapse([*self._found.weights[ranks], *(x for x in directions if x is not None)])
         self._moving = []
@@ -147,10 +148,14 @@ class Roots:
             shares = (overlaps[0] * overlaps[-1]).sum(1)
             squares = np.einsum("kcv,cvw,kcw->k", found.weights, self.space.metric, found.weights)
             # A p that hardly overlaps its q is very long, and overlaps everything.
-            chosen = np.sort(np.argsort(-shares / squares, kind="stable")[: len(self.targets)])
-            self.followed, self._shares = len(chosen), shares[chosen]
+            order, count = np.argsort(-shares / squares, kind="stable"), len(self.targets)
+            chosen, partners = (
+                np.sort(order[:count]),
+                order[count:][(shares / squares)[order[count:]] > PARTNER],
+            )
             others = abs(np.delete(found.omega, chosen)[:, None] - found.omega[chosen])
-            self.clearance = max(others.min(initial=self.clearance), NEAR)
+            self.followed, chosen = len(chosen), np.concatenate([chosen, partners])
+            self.clearance, self._shares = max(others.min(initial=self.clearance), NEAR), shares[chosen]
         else:
             level = found.omega[self.wanted - 1]
             if self.test:
@@ -211,8 +216,9 @@ class Roots:
         return SAFETY * gain + length**2 * offset * (1 + offset / distance)
 
     def _excess(self, k: int) -> float:
-        """The error over what it may be. A root above the wanted ones need only stay there."""
-        return self._error(k) / max(self._allowed(self.omega[k]), self.omega[k] - self.omega[self.wanted - 1])
+        """The error over what it may be. Any other root need only keep clear of the wanted ones."""
+        apart = abs(self.omega[k] - self.omega[: self.wanted]).min()
+        return self._error(k) / max(self._allowed(self.omega[k]), apart)
 
     def _allowed(self, omega: np.ndarray) -> np.ndarray:
         return SOLVER_SHARE * promised(self.operator.ground.accuracy, omega)
