@@ -1,8 +1,9 @@
 """The way from a guess to tested roots with measured errors."""
 
 import logging
+from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from itertools import chain, islice
+from itertools import islice
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import SOLVER_SHARE, Iterate, promised
 from spamm_tdscf.response.region import Region
 from spamm_tdscf.response.solvers.completeness import NEAR
-from spamm_tdscf.response.solvers.roots import Roots
+from spamm_tdscf.response.solvers.roots import PATIENCE, Roots
 from spamm_tdscf.response.solvers.search import MAX_CYCLE, Method, Search
 from spamm_tdscf.scf.state import GroundState
 
@@ -110,27 +111,25 @@ class Solution:
 
         def read(rung: GroundState) -> Reading:
             operator = Liouvillian(Orbitals(rung, self.orbitals.region, self.orbitals), *self._kind)
-            first = next(search.iterates(search.roots(operator, targets), list(entering)))
+            (last,) = deque(
+                islice(search.iterates(search.roots(operator, targets), list(entering)), PATIENCE), 1
+            )
             self._builds += operator.n_builds
-            return _reading(operator, first.energies, entering)
+            return _reading(operator, last.energies, entering)
 
         while True:
             entering, below = found.vectors(), found.energies
             if not ladder.climb(_reading(self.operator, below, entering), allowed()):
                 break
             self._stand_on(Orbitals(ladder.rung, self.orbitals.region, self.orbitals))
-            roots = search.roots(self.operator, targets)
-            iterates = search.iterates(roots, list(entering))
-            first = next(iterates)
+            found = yield from self._converged(
+                search, search.roots(self.operator, targets), list(entering), False
+            )
             # Roots that have moved so far may have been passed by one that was not followed.
-            moved = abs(first.energies - below) > np.maximum(NEAR / 4, promised(self.ground.accuracy, below))
+            moved = abs(found.energies - below) > np.maximum(NEAR / 4, promised(self.ground.accuracy, below))
             if not targets and (self._lowering is None or moved.any()):
-                del iterates
-                found = yield from self._converged(search, search.roots(self.operator), first.vectors(), True)
-                first = found
-            else:
-                found = yield from self._reported(chain([first], iterates))
-            ladder.measure(_reading(self.operator, first.energies, entering), allowed(), read)
+                found = yield from self._converged(search, search.roots(self.operator), found.vectors(), True)
+            ladder.measure(_reading(self.operator, found.energies, entering), allowed(), read)
         is_kept = ladder.errors <= allowed()
         self.failure = "" if is_kept.all() else ladder.failure()
         return found._replace(errors=found.errors + ladder.errors, converged=found.converged & is_kept)
@@ -138,20 +137,16 @@ class Solution:
     def _converged(
         self, search: Search, roots: Roots, starts: list[Dual], tested: bool
     ) -> Generator[None, None, Iterate]:
+        """Returns the last iterate, whose vectors no longer need the subspace."""
         roots.test = search.test(self.operator) if tested else None
-        found = yield from self._reported(search.iterates(roots, starts))
+        for found in search.iterates(roots, starts):
+            self.roots = found._replace(converged=np.zeros_like(found.converged))
+            yield
         if roots.test:
             self._lowering = roots.lowering if roots.test.is_passed else None
-        return found
-
-    def _reported(self, iterates: Iterator[Iterate]) -> Generator[None, None, Iterate]:
-        """Returns the last, whose vectors no longer need the subspace."""
-        for roots in iterates:
-            self.roots = roots._replace(converged=np.zeros_like(roots.converged))
-            yield
-        vectors = roots.vectors().copy
+        vectors = found.vectors().copy
         self.roots = self.roots._replace(vectors=vectors)
-        return roots._replace(vectors=vectors)
+        return found._replace(vectors=vectors)
 
     @property
     def operator(self) -> Liouvillian:

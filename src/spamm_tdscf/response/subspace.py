@@ -157,8 +157,10 @@ class Subspace:
         turn = np.array([_orthogonalise(s, padded[:, c], KEPT_PART) for c, s in enumerate(self.metric)])
         turn = turn[:, turn.any(axis=(0, 2))]
         turn /= np.maximum(np.linalg.norm(turn, axis=2, keepdims=True), np.finfo(float).tiny)
-        self.vectors = self.packed(_mixed(turn.swapaxes(0, 1), self.vectors, self.tau))
-        self.images = self.packed(_mixed(turn.swapaxes(0, 1), self.images, self.tau))
+        # The small matrices go on counting what is dropped here, so that must be next to nothing.
+        fine = FINE * self.tau
+        self.vectors = [self.pack(x, fine) for x in _mixed(turn.swapaxes(0, 1), self.vectors, fine)]
+        self.images = [self.pack(x, fine) for x in _mixed(turn.swapaxes(0, 1), self.images, fine)]
         self.metric, self.energy = (turn @ m @ turn.swapaxes(1, 2) for m in (self.metric, self.energy))
         if len(turn) == 2:
             self.cross = turn[0] @ self.cross @ turn[1].T
@@ -167,9 +169,10 @@ class Subspace:
         """As the space stores them. From a generator, no more than one is ever held unpacked."""
         return list(map(self.pack, duals))
 
-    def pack(self, dual: Dual | PackedDual) -> PackedDual:
+    def pack(self, dual: Dual | PackedDual, tau: float | None = None) -> PackedDual:
         return tuple(
-            x if isinstance(x, PackedMatrix) else PackedMatrix(x.astype(self.dtype), self.tau) for x in dual
+            x if isinstance(x, PackedMatrix) else PackedMatrix(x.astype(self.dtype), tau or self.tau)
+            for x in dual
         )
 
 
