@@ -22,7 +22,7 @@ RUNG, GRID_RUNG = 10, 2  # between rungs: the ratio of the thresholds, and the l
 # What the rough grid's change leaves, at most. A grid that has had to climb converges more slowly than that,
 # and is taken to leave all of its change.
 GRID_SHARE = 0.5
-GRID_GAIN = 1 / 8  # the least that such a grid leaves of its error, on the next rung
+GRID_ORDER = 4  # its error falls no faster than this power of the level plus one, or the square of its points
 MOST_RUNGS = 3  # above a preset's thresholds; only a root at an instability asks for more
 FINEST_THRESHOLD = 1e-10  # of tau_mtx; below it, rounding errors take over
 
@@ -86,9 +86,8 @@ class Ladder:
         """From the roots of the rung below, as they came out on this one. `read` builds them on any other."""
         change = reading.change_from(self._below)
         if self._moved == GRID:  # its errors scatter, so two levels may agree by chance
-            self._left[GRID] = np.maximum(
-                abs(reading.energies - self._below.energies), GRID_GAIN * self._left[GRID]
-            )
+            least = self._left[GRID] * (1 - GRID_RUNG / (self.rung.accuracy.grid_level + 1)) ** GRID_ORDER
+            self._left[GRID] = np.maximum(abs(reading.energies - self._below.energies), least)
             return
         if self._moved == THRESHOLDS:
             self._left[THRESHOLDS] = left_after(change)
