@@ -33,6 +33,15 @@ class Residue(NamedTuple):
         return f"{self.chain}:{self.label}" if self.chain else self.label
 
 
+class Region(NamedTuple):
+    """How a quantum region was cut out."""
+
+    selection: str
+    added: int  # atoms beyond the selection, by which its edge was moved
+    cuts: list[tuple[str, str]]  # each capped carbon, and the one that its cap replaces
+    charges: np.ndarray  # of the other atoms, as rows of (charge, x, y, z) in angstrom
+
+
 class Geometry(NamedTuple):
     """Atoms as their source gives them. None stands for what the source does not state."""
 
@@ -53,11 +62,20 @@ class Geometry(NamedTuple):
         {}
     )  # where the job asks for point_charges or a solvent
     as_is: bool = False  # the user vouches for an implausible geometry
+    names: Sequence[str] | None = None  # of each atom
+    partial_charges: np.ndarray | None = None
+    sites: np.ndarray | None = None  # the virtual ones, as rows of (place in the file, charge, x, y, z)
+    box: np.ndarray | None = None  # the cell, if it is a simulation's and not a crystal's
+    periodic: bool = False  # the file insists on its cell
+    serials: Sequence[int] | None = None  # the places in the file, if these atoms are only some
+    region: Region | None = None
 
     def atom(self, index: int) -> str:
         """How a message names an atom."""
         line = f", line {self.lines[index]}" if self.lines else ""
-        return f"atom {index + 1} ({self.labels[index][:20]}{line})"
+        return (
+            f"atom {(self.serials[index] if self.serials else index) + 1} ({self.labels[index][:20]}{line})"
+        )
 
     def warn(self, message: str) -> None:
         warn(self.source, message)

@@ -103,7 +103,8 @@ def _lengths(near: _Neighbours) -> str:
 
 
 def _unit(near: _Neighbours, unit_is_given: bool) -> str | None:
-    if not (bonding := ~np.isin(near.numbers, NOBLE_GASES)).any():
+    noble = np.isin(near.numbers, NOBLE_GASES)
+    if not (bonding := ~(noble | noble[near.atoms[:, 0]])).any():
         return None
     if (ratio := np.median(near.shortest[bonding])) < TOO_SHORT:
         cause = "were angstrom values taken for bohr?" if ratio > NANOMETRES else "are they in nanometres?"

@@ -17,7 +17,7 @@ from spamm_tdscf.errors import InputError, InputWarning
 from spamm_tdscf.molecule.environment.needs import needed_surroundings
 from spamm_tdscf.molecule.formats import read_geometry
 from spamm_tdscf.molecule.formats.statements import with_arrays, with_info
-from spamm_tdscf.molecule.geometry import UNITS, Geometry, check_atom_count
+from spamm_tdscf.molecule.geometry import PERIODIC, UNITS, Geometry, check_atom_count
 from spamm_tdscf.molecule.labels import atomic_numbers
 from spamm_tdscf.molecule.mixed_basis import labels_and_sets
 from spamm_tdscf.molecule.plausibility import check_charge, check_geometry
@@ -60,9 +60,11 @@ def build_molecule(
     ecp: str | None = None,
     basis_on: Sequence[str] = (),
 ) -> gto.Mole:
+    if geometry.periodic:
+        raise geometry.error(f'Lattice: {PERIODIC}; to treat the atoms as one molecule, set pbc="F F F"')
     doubtful = charge is None and (geometry.charge is None or geometry.charge_is_inferred)
     unit_is_given = unit is not None
-    charge, unit = _agreed_charge(geometry, charge), _agreed_unit(geometry, unit)
+    charge, unit = _agreed_charge(geometry, charge), agreed_unit(geometry, unit)
     if geometry.multiplicity not in (None, 1):
         raise InputError(
             f"{geometry.source}: open shell: the multiplicity is {geometry.multiplicity}, "
@@ -76,13 +78,23 @@ def build_molecule(
     if doubtful:
         check_charge(geometry, numbers, angstrom)
 
-    roster = Roster(numbers, angstrom, geometry.residues)
+    region = geometry.region
+    roster = Roster(
+        numbers,
+        angstrom,
+        geometry.residues,
+        geometry.names,
+        geometry.serials,
+        len(region.cuts) if region else 0,
+    )
     labels, sets = labels_and_sets(roster, basis, ecp, basis_on)
     mol = gto.Mole(verbose=0, unit=unit, cart=bool(cart), **sets)
     mol.atom = list(zip(labels, geometry.positions.tolist()))
     mol.build(dump_input=False, parse_arg=False, spin=None)  # the spin follows the electrons
     mol.charge, mol.spin = charge or 0, 0
     attach(mol, roster)
+    if region:
+        mol._region = {"selection": region.selection, "added": region.added, "cuts": region.cuts}
     if needed := needed_surroundings(geometry):
         mol._surroundings = needed
     with _naming(geometry.source):
@@ -112,7 +124,7 @@ def _agreed_charge(geometry: Geometry, charge: int | None) -> int | None:
     return int(charge)
 
 
-def _agreed_unit(geometry: Geometry, unit: str | None) -> str:
+def agreed_unit(geometry: Geometry, unit: str | None) -> str:
     if unit is None:
         return geometry.unit or "angstrom"
     if (known := UNITS.get(str(unit).lower())) is None:

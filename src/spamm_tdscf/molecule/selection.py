@@ -1,7 +1,7 @@
 """From selections as a user types them to lists of atoms."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from pyscf import gto
@@ -29,6 +29,7 @@ def select_atoms(mol: gto.Mole, selections: Sequence[str]) -> list[list[int]]:
 
     A selection is terms apart by commas: atoms counted from 1 (`15`, `1-12`), or residues (`TYR29`, `TYR`,
     `:29`, `:29-31`) with a chain before a colon if need be (`A:29`, `A:TYR`, or `A:` for all of it).
+    An atom's name may follow a residue (`CRO66:N2`). Numbers are those of the file, also in a region of it.
     Residues are known where `read_molecule` made `mol` from a file that has them. An element's symbol
     (`Fe`) gives its atoms, unless a residue is so named. A distance in angstrom (`CRO+4`) adds the whole
     residues, or else molecules, that come so near to the terms before it.
@@ -44,6 +45,20 @@ def select_atoms(mol: gto.Mole, selections: Sequence[str]) -> list[list[int]]:
 
 def select(roster: Roster, selection: str) -> list[int]:
     """The atoms of one selection."""
+    atoms: set[int] = set()
+    for core, reach in _parts(roster, selection):
+        atoms.update(core if reach is None else _within(roster, core, reach))
+    return sorted(atoms)
+
+
+def core_and_reach(roster: Roster, selection: str) -> tuple[list[int], float]:
+    """The atoms that a selection names outright, and its longest distance."""
+    cores, reaches = zip(*_parts(roster, selection))
+    return sorted(set().union(*cores)), max(reach or 0.0 for reach in reaches)
+
+
+def _parts(roster: Roster, selection: str) -> Iterator[tuple[list[int], float | None]]:
+    """The atoms of the terms up to each distance, with that distance."""
     if re.search(r"\+\s*\d+,\d+\s*$", selection):
         raise InputError(
             f"the selection {selection!r} may end in a decimal comma; write a distance as in CRO+4.5, and "
@@ -51,16 +66,15 @@ def select(roster: Roster, selection: str) -> list[int]:
         )
     if not (terms := re.sub(r"\s*\+\s+(?=\.?\d)|\s+\+", "+", selection).replace(",", " ").split()):
         raise InputError(f"the selection {selection!r} is empty; {_FORMS}")
-    done: set[int] = set()
-    waiting: set[int] = set()  # since the last distance
+    atoms: set[int] = set()
     for term in terms:
         match = _DISTANCE.fullmatch(term)
         if match and not any(term.upper().endswith(r.label.upper()) for r in _charged(roster)):
-            done.update(_within(roster, sorted(waiting.union(_atoms(roster, match[1]))), float(match[2])))
-            waiting = set()
+            yield sorted(atoms.union(_atoms(roster, match[1]))), float(match[2])
+            atoms = set()
         else:
-            waiting.update(_atoms(roster, term))
-    return sorted(done | waiting)
+            atoms.update(_atoms(roster, term))
+    yield sorted(atoms), None
 
 
 def _charged(roster: Roster) -> set[Residue]:
@@ -71,7 +85,9 @@ def _charged(roster: Roster) -> set[Residue]:
 def _within(roster: Roster, atoms: list[int], reach: float) -> list[int]:
     """Bonds tell apart the residues of one name and number, which large or converted files have."""
     distances = KDTree(roster.angstrom[atoms]).query(roster.angstrom, distance_upper_bound=reach + 1e-9)[0]
-    first, second = bond_graph(roster.numbers, roster.angstrom).nonzero()
+    distances[roster.numbers == 0] = np.inf  # virtual sites
+    bonds = bond_graph(roster.numbers, roster.angstrom) if roster.bonds is None else roster.bonds
+    first, second = bonds.nonzero()
     if roster.residues:
         known: dict[Residue, int] = {}
         residue = np.array([known.setdefault(r, len(known)) for r in roster.residues])
@@ -87,6 +103,10 @@ def _atoms(roster: Roster, term: str) -> Sequence[int]:
         first, last = int(match[1]), int(match[2] or match[1])
         if first > last:
             raise InputError(f"the range {term} runs backwards")
+        if first > 0 and roster.serials is not None:
+            if atoms := [atom for atom, serial in enumerate(roster.serials) if first <= serial + 1 <= last]:
+                return atoms
+            raise InputError(f"the selection {term} holds none of the quantum atoms")
         if first < 1 or last > count:
             raise InputError(f"the selection {term} is out of range: the atoms count from 1 to {count}")
         return range(first - 1, last)
@@ -99,12 +119,26 @@ def _atoms(roster: Roster, term: str) -> Sequence[int]:
         raise InputError(
             f"the selection {term!r} names a residue, but the file has none; give atoms as in 1-12,15"
         )
-    chosen = set(_residues(list(dict.fromkeys(residues)), term))
+    before, _, name = term.rpartition(":")
+    is_chain = any(residue.chain in (before, before.upper()) for residue in set(residues))
+    if name and roster.names and (":" in before or (len(before) > 1 and not is_chain)):
+        return _named(roster.names, _atoms(roster, before), name, term)
+    whole = "the file" if roster.serials is None else "the quantum region"
+    chosen = set(_residues(list(dict.fromkeys(residues)), term, whole))
     atoms = [atom for atom, residue in enumerate(residues) if residue in chosen]
     wanted = term.rpartition(":")[2].upper()
     if wanted and not any(residue.name.upper() == wanted for residue in chosen):
-        _check_numbers_are_unique(roster.angstrom, residues, atoms, term)
+        _check_numbers_are_unique(
+            roster.angstrom, residues, [a for a in atoms if a < count - roster.caps], term
+        )
     return atoms
+
+
+def _named(names: Sequence[str], atoms: Sequence[int], name: str, term: str) -> list[int]:
+    if found := [atom for atom in atoms if names[atom].upper() == name.upper()]:
+        return found
+    known = _listing(list(dict.fromkeys(names[atom] for atom in atoms)))
+    raise InputError(f"no atom matches the selection {term!r}; the residue has {known}")
 
 
 def _check_numbers_are_unique(
@@ -129,7 +163,7 @@ def _check_numbers_are_unique(
                 )
 
 
-def _residues(residues: list[Residue], term: str) -> list[Residue]:
+def _residues(residues: list[Residue], term: str, whole: str) -> list[Residue]:
     chain, _, wanted = term.rpartition(":")
     if chain:
         chains = list(dict.fromkeys(residue.chain for residue in residues if residue.chain))
@@ -162,7 +196,7 @@ def _residues(residues: list[Residue], term: str) -> list[Residue]:
             r for r in residues if r.name and wanted.startswith(r.name.upper())
         ]
         known = _listing([str(residue) for residue in near or residues])
-        raise InputError(f"no residue matches the selection {term!r}; the file has {known}")
+        raise InputError(f"no residue matches the selection {term!r}; {whole} has {known}")
     if len({residue.chain for residue in found}) > 1:
         raise InputError(
             f"the selection {term!r} fits several chains; name one, as in {_listing(list(map(str, found)))}"

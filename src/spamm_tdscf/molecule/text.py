@@ -1,13 +1,16 @@
 """Text files as editors, Windows and spreadsheets save them: the one place that decodes input."""
 
 import gzip
+import io
 import json
 import math
 import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import takewhile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from spamm_tdscf.errors import InputError
 
@@ -125,30 +128,47 @@ def read_beside(line: Line, name: str) -> list[Line]:
 def read_lines(path: Path) -> list[Line]:
     data = _read_bytes(path)
     # UTF-8, -16 or -32. Symbols and numbers are ASCII in every code page, so only titles lose letters.
-    text = data.decode(json.detect_encoding(data), errors="replace")
+    return lines_of(data.decode(json.detect_encoding(data), errors="replace"), str(path))
+
+
+def streamed(path: Path) -> Iterator[str]:
+    """The lines of a file of any size, with their ends."""
+    with _opened(path) as file:
+        text = io.TextIOWrapper(file, json.detect_encoding(file.peek(4)[:4]), errors="replace")
+        yield from iter(lambda: text.readline(MAX_BYTES), "")
+
+
+def lines_of(text: str, source: str) -> list[Line]:
     if not text.isascii() or "\x1a" in text:
         text = text.translate(_TYPOGRAPHY)
     text = text.rstrip("\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" * 4 in text:  # a stray one is padding, but a run stands where data was lost
-        raise InputError(f"{path}: this is a binary or damaged file, not a geometry in text")
+        raise InputError(
+            f"{source}: this is a binary or damaged file, not a geometry in text; a trajectory (.dcd, .xtc, "
+            ".trr, .nc) needs --topology"
+        )
     text = _COLOUR_CODE.sub("", text.replace("\0", " "))
     if text.count("\n") > MAX_LINES:
-        raise InputError(f"{path}: the file has more than the limit of {MAX_LINES:,} lines")
-    source = str(path)
+        raise InputError(f"{source}: the file has more than the limit of {MAX_LINES:,} lines")
     return [Line(source, n, line) for n, line in enumerate(text.split("\n"), start=1)]
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    try:
+        with path.open("rb") as file:
+            yield gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+    except (OSError, EOFError, ValueError, zlib.error) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
 
 
 def _read_bytes(path: Path) -> bytes:
     """Never more than the limit, whether the file is a pipe or unpacks to far more than its size."""
-    try:
-        with path.open("rb") as file:
-            packed = file.peek(2)[:2] == b"\x1f\x8b"
-            data = gzip.GzipFile(fileobj=file).read(MAX_BYTES + 1) if packed else file.read(MAX_BYTES + 1)
-    except (OSError, EOFError, ValueError, zlib.error) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+    with _opened(path) as file:
+        data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
         raise InputError(
             f"{path}: the file is larger than the limit of {MAX_BYTES // 10**6} MB; "
-            "if it is a trajectory, cut out one frame"
+            "if it is a trajectory, use `spamm-tdscf ensemble`, or cut out one frame"
         )
     return data

@@ -1,5 +1,6 @@
 """Point charges, and whether they make sense around a molecule."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,10 +8,17 @@ from pyscf import gto
 from pyscf.data.nist import BOHR
 from scipy.spatial import KDTree
 
-from spamm_tdscf.errors import InputError
+from spamm_tdscf.errors import InputError, InputWarning
+from spamm_tdscf.molecule.roster import roster_of
 
 # In angstrom. The charge next to a link hydrogen may be as close as 0.4.
 INSIDE_ATOM = 0.35
+BOND_LENGTHS = {1: 1.15, 6: 1.6}  # at most, from hydrogen and from carbon
+OTHER_BONDS = 1.4  # a hydrogen bond is longer
+LINK_ATOMS = (
+    "if a bond was cut there, it needs a link atom, and the charge moved away; --quantum does both, from a "
+    "PQR file or a topology"
+)
 BOND_TO_HYDROGEN = (0.93, 1.12)
 BONDED_SHARE = 0.55  # of a force field's atoms, at least, have their nearest neighbour at such a distance
 HYDROGEN_CHARGE = 0.7  # at most, in any force field
@@ -62,10 +70,30 @@ def check_placement(given: PointCharges, mol: gto.Mole, smeared: bool = False) -
     distances, nearest = KDTree(nuclei).query(positions[candidates], distance_upper_bound=INSIDE_ATOM)
     if not smeared and (gap := distances.min(initial=np.inf)) < INSIDE_ATOM:
         charge, atom = candidates[distances.argmin()] + 1, atoms[nearest[distances.argmin()]]
-        nucleus = f"the nucleus of atom {atom + 1} ({mol.elements[atom]})"
+        nucleus = f"the nucleus of atom {roster_of(mol).serial(atom)} ({mol.elements[atom]})"
         raise InputError(
             f"point charge {charge} is on top of {nucleus}, {gap:.2f} angstrom from it; leave the molecule's "
-            "own atoms out of the charges, and check the charges' unit"
+            f"own atoms out of the charges, and check the charges' unit; {LINK_ATOMS}"
+        )
+    if not smeared and "_region" not in vars(mol):  # our own cuts have their link atoms
+        warn_of_bonded(given, mol)
+
+
+def warn_of_bonded(given: PointCharges, mol: gto.Mole) -> None:
+    """A charge as near as a bonded atom pulls the density out of shape."""
+    roster, reach = roster_of(mol), max(BOND_LENGTHS.values())
+    positions, nuclei = given.positions * BOHR, KDTree(roster.angstrom)
+    in_box = ((positions > nuclei.mins - reach) & (positions < nuclei.maxes + reach)).all(1)
+    candidates = np.flatnonzero(in_box & (given.charges != 0))
+    pairs = KDTree(positions[candidates]).sparse_distance_matrix(nuclei, reach, output_type="ndarray")
+    lengths = np.array([BOND_LENGTHS.get(z, OTHER_BONDS) if z else 0 for z in roster.numbers.tolist()])
+    if len(pairs := pairs[pairs["v"] < lengths[pairs["j"]]]):
+        charge, atom, gap = pairs[pairs["v"].argmin()]
+        warnings.warn(
+            f"point charge {candidates[charge] + 1} is {gap:.2f} angstrom from {roster.label(atom)}, within "
+            f"a bond's length; {LINK_ATOMS}",
+            InputWarning,
+            stacklevel=2,
         )
 
 

@@ -46,9 +46,12 @@ _BY_SUFFIX: dict[str, Reader] = {  # for the sake of the message about a damaged
 
 
 def read_geometry(path: Path) -> Geometry:
-    lines = read_lines(path)
+    return geometry_in(read_lines(path))
+
+
+def geometry_in(lines: list[Line]) -> Geometry:
     if not (text := filled(lines)):
-        raise InputError(f"{path}: the file is empty, so there are no atoms")
+        raise InputError(f"{lines[0].source}: the file is empty, so there are no atoms")
     if (reader := recognise(text)) is None:
         raise text[0].error(
             f"no known format starts with {text[0].quoted()}; the readable ones are XYZ, PDB, PQR, PDBQT, "

@@ -35,7 +35,8 @@ def read(lines: list[Line]) -> Geometry:
     if len(body) > count + 3:
         warn_of_frames(head.source, "times")
     cell = np.array(box + [0.0] * 6)[[0, 3, 4, 5, 1, 6, 7, 8, 2]].reshape(3, 3)  # the diagonal comes first
-    return named_geometry(head.source, list(map(_read_atom, body[:count])), _NANOMETRE * cell)
+    geometry = named_geometry(head.source, list(map(_read_atom, body[:count])), _NANOMETRE * cell)
+    return geometry._replace(box=geometry.cell if np.linalg.det(cell) else None)
 
 
 def _read_atom(line: Line) -> Atom:

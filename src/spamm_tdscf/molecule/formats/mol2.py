@@ -22,8 +22,8 @@ def read(lines: list[Line]) -> Geometry:
         if int(match[1]) != len(rows):
             raise line.error(f"{match[1]} atoms are declared, but the section ATOM has {len(rows)}")
     cell = cell_vectors(source, " ".join(line.text for line in crystal).split()[:6])
-    geometry = named_geometry(source, list(map(_read_atom, rows)), cell)
-    geometry = with_partial_charges(geometry, [number("".join(r.text.split()[8:9])) or 0.0 for r in rows])
+    atoms = list(map(_read_atom, rows))
+    geometry = with_partial_charges(named_geometry(source, atoms, cell), [atom.partial for atom in atoms])
     formal = [line.whole(m[1], "the charge") for line, m in matches(r"charge\s+(\S+)", attributes)]
     # Some programs' partial charges add up to zero whatever the formal ones are.
     return geometry._replace(charge=sum(formal)) if formal and not geometry.charge else geometry
@@ -37,7 +37,8 @@ def _read_atom(line: Line) -> Atom:
     residue, place = "".join(fields[7:8]), "".join(filter(is_integer, fields[6:7]))
     if numbered := re.fullmatch(r"(\w{3}|[A-Za-z]+(?=\d\d\d))(-?\d{1,9})", residue, re.ASCII):  # as in TYR29
         residue, place = numbered.groups()
-    return Atom(line.number, fields[1], _element(fields[5], fields[1].upper()), position, residue, place)
+    element, partial = _element(fields[5], fields[1].upper()), number("".join(fields[8:9])) or 0.0
+    return Atom(line.number, fields[1], element, position, residue, place, partial=partial)
 
 
 def _element(kind: str, name: str) -> str:

@@ -13,6 +13,7 @@ from spamm_tdscf.molecule.geometry import Geometry, Residue, check_atom_count, w
 from spamm_tdscf.molecule.text import number
 
 CELL_IGNORED = "the periodic cell is ignored, and the atoms are taken as one finite molecule"
+SITES_LEFT_OUT = "have no nucleus, and are left out"
 VIRTUAL_SITE = re.compile(r"MW\d?|[EL]P\w{0,2}")  # water's extra sites and lone pairs; no element starts so
 
 _CHARGE_ROUNDING = 0.05
@@ -39,6 +40,7 @@ class Atom(NamedTuple):
     chain: str = ""
     charge: int = 0
     conformer: str = ""
+    partial: float = 0.0  # charge
 
 
 def named_geometry(source: str, atoms: list[Atom], cell: np.ndarray | None = None) -> Geometry:
@@ -48,7 +50,8 @@ def named_geometry(source: str, atoms: list[Atom], cell: np.ndarray | None = Non
     kept = [a for a in atoms if not a.conformer or chosen.setdefault(where(a), a.conformer) == a.conformer]
     if len(kept) < len(atoms):
         warn(source, f"{len(atoms) - len(kept)} atoms in alternate locations are left out; the first is kept")
-    virtual = [a.element in ("Du", "Lp") or _SITE.fullmatch(f"{a.residue} {a.name}".upper()) for a in kept]
+    virtual = [a.element in ("Du", "Lp") or is_virtual_site(a.residue, a.name) for a in kept]
+    sites = [(n, atom.partial, *atom.position) for n, atom in enumerate(kept) if virtual[n]]
     warn_of_virtual_sites(source, [atom.name for atom, site in zip(kept, virtual) if site])
     atoms = [atom for atom, site in zip(kept, virtual) if not site]
     check_atom_count(len(atoms), source)
@@ -67,12 +70,19 @@ def named_geometry(source: str, atoms: list[Atom], cell: np.ndarray | None = Non
         residues=residues if any(residue.name for residue in names) else None,
         charge_is_inferred=not all(charges),
         cell=cell,
+        names=[atom.name for atom in atoms],
+        partial_charges=np.array([atom.partial for atom in atoms]) if any(a.partial for a in kept) else None,
+        sites=np.array(sites) if sites else None,
     )
+
+
+def is_virtual_site(residue: str, name: str) -> bool:
+    return bool(_SITE.fullmatch(f"{residue} {name}".upper()))
 
 
 def warn_of_virtual_sites(source: str, names: list[str]) -> None:
     if kinds := ", ".join(sorted({name[:20] for name in names})[:8]):
-        warn(source, f"{len(names)} virtual sites ({kinds}) have no nucleus, and are left out")
+        warn(source, f"{len(names)} virtual sites ({kinds}) {SITES_LEFT_OUT}")
 
 
 def with_partial_charges(geometry: Geometry, partial: list[float]) -> Geometry:

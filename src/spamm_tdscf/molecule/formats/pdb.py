@@ -43,8 +43,13 @@ def read(lines: list[Line]) -> Geometry:
             atoms[index] = atoms[index]._replace(element=next(known, match[2].capitalize()), charge=0)
             partial.append(float(match[1]))
         return with_partial_charges(named_geometry(source, atoms, cell), partial)
-    geometry = named_geometry(source, atoms, cell)
-    if (charges := _partial_charges(atoms, tails)) is None:
+    if (charges := _partial_charges(atoms, tails)) is not None:
+        atoms = [atom._replace(partial=charge) for atom, charge in zip(atoms, charges.tolist())]
+    has_symmetry = any(
+        re.sub(r"^P ?1\b(?! 2)", "", " ".join(m[1].split()[6:]))[:1].isalpha() for _, m in crystal
+    )
+    geometry = named_geometry(source, atoms, cell)._replace(box=None if has_symmetry else cell)
+    if charges is None:
         return geometry
     return with_partial_charges(geometry._replace(charge_is_inferred=False), charges.tolist())
 

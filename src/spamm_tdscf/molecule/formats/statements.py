@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spamm_tdscf.molecule.geometry import PERIODIC, UNITS, Geometry
+from spamm_tdscf.molecule.geometry import UNITS, Geometry
 from spamm_tdscf.molecule.text import number
 
 if TYPE_CHECKING:
@@ -56,7 +56,8 @@ def with_info(geometry: Geometry, info: Mapping) -> Geometry:
 def with_arrays(geometry: Geometry, atoms: "Atoms") -> Geometry:
     """The cell, the magnetic moments, and the atoms' charges if no total is stated."""
     if atoms.pbc.any() and atoms.cell.any():
-        raise geometry.error(f'Lattice: {PERIODIC}; to treat the atoms as one molecule, set pbc="F F F"')
+        is_box = atoms.pbc.all() and atoms.cell.rank == 3
+        geometry = geometry._replace(periodic=True, box=atoms.cell.array if is_box else None)
     if not np.abs(atoms.get_initial_magnetic_moments()).max(initial=0) <= 0.5:
         raise geometry.error("open shell: atoms have magnetic moments, and only closed shells are supported")
     if geometry.charge is None and not abs(total := round(atoms.get_initial_charges().sum(), 2)) <= 0.5:

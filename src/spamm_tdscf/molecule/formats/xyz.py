@@ -4,6 +4,8 @@ import io
 import re
 from itertools import takewhile
 
+import numpy as np
+
 from spamm_tdscf.molecule.formats.named_atoms import VIRTUAL_SITE, warn_of_virtual_sites
 from spamm_tdscf.molecule.formats.statements import with_arrays, with_comment
 from spamm_tdscf.molecule.geometry import (
@@ -37,7 +39,7 @@ def read(lines: list[Line]) -> Geometry:
     """Blank lines are dropped, so an empty comment and a missing one look the same."""
     text = [line for line in lines if line.text.strip(' \t,;"')]
     head, *body = [line for line in text if not line.text.lstrip().startswith("#")] or lines[:1]
-    if _is_state(head, body):
+    if is_state(head, body):
         return _plain(head, body)._replace(charge=int(head.fields()[0]), multiplicity=int(head.fields()[1]))
     if is_atom(head):
         return _plain(head, [head, *body])
@@ -64,7 +66,9 @@ def _plain(head: Line, atoms: list[Line]) -> Geometry:
     warn_of_virtual_sites(head.source, [row[0] for row in rows if VIRTUAL_SITE.fullmatch(row[0])])
     real = [n for n, row in enumerate(rows) if not VIRTUAL_SITE.fullmatch(row[0])]
     tinker = label == 1 and len(rows[0]) > 4
-    return geometry_of(head, [atoms[n] for n in real], [rows[n] for n in real], atom_names=tinker)
+    sites = [(n, 0, *atoms[n].position(r[1:])) for n, r in enumerate(rows) if VIRTUAL_SITE.fullmatch(r[0])]
+    geometry = geometry_of(head, [atoms[n] for n in real], [rows[n] for n in real], atom_names=tinker)
+    return geometry._replace(sites=np.array(sites) if sites else None)
 
 
 def _extended(comment: Line, rows: list[Line]) -> Geometry:
@@ -82,7 +86,7 @@ def _extended(comment: Line, rows: list[Line]) -> Geometry:
     return with_arrays(with_comment(geometry, comment.text), atoms)
 
 
-def _is_state(head: Line, body: list[Line]) -> bool:
+def is_state(head: Line, body: list[Line]) -> bool:
     """A charge and a multiplicity, known by more atoms right below than the first number would count."""
     state = re.fullmatch(r"([+-]?\d{1,9}) [1-9]", " ".join(head.fields()), re.ASCII)
     atoms = takewhile(lambda line: is_atom(line) and not _is_numbered(line.fields()), body[:11])
