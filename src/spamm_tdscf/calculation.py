@@ -21,6 +21,7 @@ class Calculation:
     nstates: int = 1
     triplet: bool = False
     tda: bool = False
+    quantum: str | None = None
     atoms: str | None = None
     frozen_core: bool = False
     accuracy: str | None = None

@@ -100,7 +100,7 @@ def test_every_result_reaches_the_table_the_json_the_files_and_the_plot(command,
         expected = reference.mo_coeff[:, : len(x)] @ np.linalg.svd(x)[0][:, 0]
         assert abs(hole @ reference.get_ovlp() @ expected) == pytest.approx(1, abs=1e-3)
     axes = figures[0].get_axes()
-    assert sum("rotatory" in panel.get_ylabel() for panel in axes) == 1
+    assert sum("dichroism" in panel.get_ylabel() for panel in axes) == 1
     maps = [image.get_array() for panel in axes for image in panel.images]
     assert np.array(maps) == pytest.approx(
         np.array([s["charge_transfer"] for s in result["states"]]), abs=1e-7
@@ -110,7 +110,7 @@ def test_every_result_reaches_the_table_the_json_the_files_and_the_plot(command,
 def test_an_achiral_molecule_shows_no_dichroism(command, figures):
     status, out, _ = command("run", "water.xyz", "--basis", "sto-3g", "--plot", "a.png")
     assert status == 0 and "cgs" not in out
-    assert not any("rotatory" in panel.get_ylabel() for panel in figures[0].get_axes())
+    assert not any("dichroism" in panel.get_ylabel() for panel in figures[0].get_axes())
 
 
 def test_a_region_is_reported_and_a_checkpoint_serves_only_its_own(command, tmp_path, pair):

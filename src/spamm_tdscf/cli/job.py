@@ -12,6 +12,7 @@ from spamm_tdscf.cli.request import CUBE_KINDS, STANDARD_OUTPUT, Request
 from spamm_tdscf.cli.selections import named_fragments, region_atoms
 from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.output import frontier, report
+from spamm_tdscf.output.broadening import Sticks, as_csv
 from spamm_tdscf.output.fragments import Fragment
 from spamm_tdscf.response import TDA, TDDFT, TDHF
 from spamm_tdscf.runtime import ledger, ranks
@@ -39,6 +40,7 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
     with ranks.using(mf._team()):
         checkpoint, title = stages.open_checkpoint(mf, request), report.title(request, mol.elements)
         _log.info("%s, in about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
+        team.on_first(partial(stages.save_region, mf, request))
         with ledger.recording() as record:
             stages.ground_state(mf, checkpoint)
             _response(td, checkpoint)
@@ -61,18 +63,23 @@ def _report(
     """The most valuable first, in case the disk fills."""
     mf, mol = td.mf, td.mf.mol
     document = report.as_json(request, mf, td, states, costs, console.warnings, fragments)
-    console.result(
-        document if request.json == STANDARD_OUTPUT else report.table(request, mf, td, states, fragments)
+    sticks, view = (
+        Sticks.of([([state._asdict() for state in states], td.complete_below)]),
+        stages.view_of(request),
     )
-    if request.json and request.json != STANDARD_OUTPUT:
-        with atomic_file(request.json) as file:
-            file.write(document.encode() + b"\n")
+    texts = {request.json: document, request.csv: as_csv(sticks, view) if request.csv else ""}
+    console.result(texts.pop(STANDARD_OUTPUT, "") or report.table(request, mf, td, states, fragments))
+    for path, text in texts.items():
+        if path:
+            with atomic_file(path) as file:
+                file.write(text.encode() + b"\n")
     if request.plot:
         from spamm_tdscf.output.plot import write_plot
 
         _log.info("drawing %s", request.plot, extra={"phase": "output"})
-        title, names = report.title(request, mol.elements), [fragment.name for fragment in fragments]
-        write_plot(request.plot, mol, title, states, td.populations, names)
+        title = f"{report.title(request, mol.elements)}\n{report.setting(request, mol.natm, mf.environment)}"
+        names = [fragment.name for fragment in fragments]
+        write_plot(request.plot, mol, title, states, td.populations, names, view, td.complete_below)
 
 
 def _excitations(mf: RHF, request: Request) -> TDHF:

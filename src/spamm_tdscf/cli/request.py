@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from spamm_tdscf.runtime.files import check_outputs, is_stream
 
 PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 CUBE_KINDS = ("transition", "hole", "electron")
+AXES = ("ev", "nm")
 STANDARD_OUTPUT = Path("-")
 
 
@@ -20,6 +22,7 @@ class Request(Calculation):
     """One field for each option. None leaves the choice to the file or to the library."""
 
     file: Path
+    topology: Path | None = None
     charge: int | None = None
     unit: str | None = None
     cart: bool = False
@@ -31,6 +34,11 @@ class Request(Calculation):
     checkpoint: Path | None = None
     json: Path | None = None
     plot: Path | None = None
+    csv: Path | None = None
+    width_ev: float | None = None
+    range: str | None = None
+    axis: str | None = None
+    save_region: Path | None = None
     fragments: Sequence[str] = ()
     molden: Path | None = None
     cube: Path | None = None
@@ -44,7 +52,42 @@ class Request(Calculation):
         names = [f"state{state + 1}.molden", *["frontier.molden"] * (not state)]
         return [self.molden / name for name in names] if self.molden else []
 
+    def region_files(self) -> list[Path]:
+        """Of its atoms and of its charges."""
+        return [self.save_region, self.save_region.with_suffix(".pc")] if self.save_region else []
+
+    @property
+    def has_curve(self) -> bool:
+        return bool(self.plot or self.csv)
+
+    def range_ends(self) -> tuple[float, float] | None:
+        """In the unit of the axis, the lower first."""
+        if self.range is None:
+            return None
+        match = re.fullmatch(r"\s*(\d{1,9}\.?\d*)\s*[:-]\s*(\d{1,9}\.?\d*)\s*", self.range, re.ASCII)
+        low, high = sorted(map(float, match.groups())) if match else (0, 0)
+        if not 0 < low < high:
+            raise InputError(
+                f"--range takes two positive numbers, as in 2.5:6 or 200:500, not {self.range!r}"
+            )
+        return low, high
+
+    def _check_view(self) -> None:
+        if self.width_ev is not None and not 1e-4 <= self.width_ev <= 10:
+            raise InputError(f"--width-ev must be from 0.0001 to 10, not {self.width_ev}")
+        if self.width_ev is not None and self.triplet:
+            raise InputError(
+                "--width-ev has no effect on triplets, which do not absorb and are shown as levels"
+            )
+        if (self.range_ends() or self.axis) and not self.has_curve:
+            raise InputError("--range and --axis need --plot or --csv")
+        if self.csv == self.json == STANDARD_OUTPUT:
+            raise InputError("only one of --csv and --json can go to standard output")
+        if self.save_region and self.save_region.suffix.lower() != ".xyz":
+            raise InputError(f"--save-region {self.save_region} must end in .xyz")
+
     def check(self) -> None:
+        self._check_view()
         counts = ("nstates", "max_cycle", "max_scf_cycle")
         for name in (*counts, "tau_mtx", "tau_2e", "max_memory", "cube_spacing"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
@@ -60,12 +103,13 @@ class Request(Calculation):
         self.check_outputs(states=0)
 
     def named_outputs(self) -> dict[str, Path | None]:
-        return {"--checkpoint": self.checkpoint, "--json": self.json, "--plot": self.plot}
+        return {"--checkpoint": self.checkpoint, "--json": self.json, "--plot": self.plot, "--csv": self.csv}
 
     def check_outputs(self, states: int) -> None:
         """With the files of this many states, which are checked once that many are known to exist."""
         named = self.named_outputs()
         outputs = [(option, path) for option, path in named.items() if path and path != STANDARD_OUTPUT]
+        outputs += [("--save-region", path) for path in self.region_files()]
         folders = [("--cube", self.cube, self.cube_files), ("--molden", self.molden, self.molden_files)]
         new: dict[str, tuple[str, Path]] = {}  # the two may share a folder
         for option, folder, files in folders:
@@ -77,6 +121,12 @@ class Request(Calculation):
                 new[os.path.realpath(folder)] = option, folder
         outputs += new.values()
         check_outputs(outputs, self.file)
-        for source in self.point_charges, self.basis, self.ecp, *(x.partition("=")[2] for x in self.basis_on):
+        for source in (
+            self.topology,
+            self.point_charges,
+            self.basis,
+            self.ecp,
+            *(x.partition("=")[2] for x in self.basis_on),
+        ):
             if source and os.path.isfile(source):
                 check_outputs(outputs, Path(source))

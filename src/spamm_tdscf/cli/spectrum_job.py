@@ -54,6 +54,7 @@ def run(
             absorption.title(request, mol.elements),
         )
         _log.info("%s, in at most about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
+        team.on_first(partial(stages.save_region, mf, request))
         with ledger.recording() as record:
             stages.ground_state(mf, checkpoint)
             _respond(response, checkpoint)
@@ -74,7 +75,10 @@ def run(
         from spamm_tdscf.output.plot import write_spectrum_plot
 
         _log.info("drawing %s", request.plot, extra={"phase": "output"})
-        write_spectrum_plot(request.plot, mol, f"{title}, damping {request.damping_ev:g} eV", smooth, peaks)
+        title = (
+            f"{title}, damping {request.damping_ev:g} eV\n{report.setting(request, mol.natm, mf.environment)}"
+        )
+        write_spectrum_plot(request.plot, mol, title, smooth, peaks, request.axis == "nm")
     if not response.converged.all():
         raise ConvergenceError(
             f"the spectrum is not converged {absorption.unconverged(smooth, printed)}; try a larger "

@@ -2,9 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from pathlib import Path
 
-from spamm_tdscf.cli.request import STANDARD_OUTPUT, Request
+from spamm_tdscf.cli.request import Request
 from spamm_tdscf.errors import InputError
 
 POINTS_PER_DAMPING, FEWEST_POINTS, MOST_POINTS = 5, 101, 20_000
@@ -19,7 +18,6 @@ class SpectrumRequest(Request):
     to_ev: float
     damping_ev: float = 0.124  # 1000 / cm
     points: int | None = None
-    csv: Path | None = None
 
     @property
     def smooth_points(self) -> int:
@@ -45,9 +43,6 @@ class SpectrumRequest(Request):
             )
         if self.points is not None and not 2 <= self.points <= MOST_POINTS:
             raise InputError(f"--points must be from 2 to {MOST_POINTS:,}, not {self.points}")
-        if self.csv == self.json == STANDARD_OUTPUT:
-            raise InputError("only one of --csv and --json can go to standard output")
+        if self.axis == "nm" and not self.from_ev:
+            raise InputError("--axis nm needs a --from-ev above 0, where the wavelength is infinite")
         super().check()
-
-    def named_outputs(self) -> dict[str, Path | None]:
-        return super().named_outputs() | {"--csv": self.csv}

@@ -1,5 +1,6 @@
 """What `run` and `spectrum` share: the input, the checkpoint, the ground state and the costs."""
 
+import logging
 import time
 from dataclasses import replace
 from functools import partial
@@ -12,6 +13,7 @@ from spamm_tdscf.cli.inputs import read_inputs
 from spamm_tdscf.cli.request import Request
 from spamm_tdscf.errors import ConvergenceError, InputError
 from spamm_tdscf.output import report
+from spamm_tdscf.output.broadening import View
 from spamm_tdscf.runtime import ledger, memory
 from spamm_tdscf.runtime.ranks import Team
 from spamm_tdscf.runtime.threads import thread_count
@@ -23,8 +25,15 @@ if TYPE_CHECKING:
 
 def ground_method(request: Request, team: Team) -> RHF:
     """Not yet run, so that the response can refuse its options before any long work."""
+    mf = method_for(request, *team.on_first(partial(read_inputs, request)))
+    mf.comm = team
+    for line in report.cut_lines(mf.mol):
+        logging.getLogger("spamm_tdscf").info("%s", line, extra={"phase": "input"})
+    return mf
+
+
+def method_for(request: Request, fields: dict[str, Any], surroundings: dict[str, Any]) -> RHF:
     mol = gto.Mole()
-    fields, surroundings = team.on_first(partial(read_inputs, request))
     vars(mol).update(fields)
     options: dict[str, Any] = {"accuracy": request.thresholds(), **surroundings}
     if request.max_scf_cycle:
@@ -33,8 +42,23 @@ def ground_method(request: Request, team: Team) -> RHF:
     mf = RHF(mol, **options) if plain else RKS(mol, request.xc, omega=request.omega, **options)
     if isinstance(given := mf.accuracy, Accuracy) and (functional := mf._functional()) and functional.meta:
         mf.accuracy = replace(given, grid_level=grid_level_for(given.epsilon, meta_gga=True))
-    mf.comm = team
     return mf
+
+
+def save_region(mf: RHF, request: Request) -> None:
+    """Before the long work, so that it can be looked at meanwhile."""
+    if request.save_region:
+        from spamm_tdscf.output.region_file import write_region
+
+        atoms, charges = request.region_files()
+        write_region(atoms, charges, mf.mol, mf.environment.point_charges)
+
+
+def view_of(request: Request) -> View:
+    ends, in_nm = request.range_ends(), request.axis == "nm"
+    if ends and in_nm:
+        ends = report.EV_TIMES_NM / ends[1], report.EV_TIMES_NM / ends[0]
+    return View(request.width_ev or View().width_ev, ends, in_nm, request.triplet)
 
 
 def check_node(request: Request, estimate: float, on_node: int) -> None:

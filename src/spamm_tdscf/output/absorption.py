@@ -9,6 +9,7 @@ from pyscf import gto
 from pyscf.data.nist import AVOGADRO, BOHR, HARTREE2EV, LIGHT_SPEED
 
 from spamm_tdscf.calculation import Calculation
+from spamm_tdscf.molecule.roster import roster_of
 from spamm_tdscf.output import report
 
 if TYPE_CHECKING:
@@ -127,5 +128,6 @@ def _listed(values: np.ndarray) -> Iterable[float | None]:
 
 
 def _leading_atoms(mol: gto.Mole, shares: np.ndarray) -> str:
+    roster = roster_of(mol)
     leading = np.argsort(-shares.round(4), kind="stable")[:ATOMS_IN_TABLE]
-    return ", ".join(f"{mol.atom_pure_symbol(atom)}{atom + 1} {shares[atom]:.0%}" for atom in leading)
+    return ", ".join(f"{roster.label(atom)} {shares[atom]:.0%}" for atom in leading)

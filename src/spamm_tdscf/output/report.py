@@ -15,6 +15,7 @@ from spamm_tdscf.calculation import Calculation
 from spamm_tdscf.molecule.chirality import is_chiral
 from spamm_tdscf.molecule.formula import formula
 from spamm_tdscf.molecule.mixed_basis import atoms_in_set, ecp_electrons, parts_of
+from spamm_tdscf.molecule.roster import roster_of
 from spamm_tdscf.output import frontier
 from spamm_tdscf.output.fragments import Fragment, transfer_table
 from spamm_tdscf.version import __version__
@@ -28,6 +29,7 @@ FORMAT = 1
 EV_TIMES_NM = 1e9 * nist.PLANCK * nist.LIGHT_SPEED_SI / nist.E_CHARGE
 ROTATORY_CGS = 1e25 * nist.AU2DEBYE * 2 * nist.BOHR_MAGNETON  # 1e-40 esu^2 cm^2 in an atomic unit
 NTO_WEIGHTS, NTO_WEIGHTS_IN_TABLE = 5, 2
+MOST_CUTS_SHOWN = 12
 TIMINGS = ("total", "setup", "scf", "response", "exchange", "coulomb", "algebra")
 
 
@@ -86,8 +88,35 @@ def has_dichroism(mol: gto.Mole, states: list[State]) -> bool:
 
 
 def title(calculation: Calculation, elements: list[str]) -> str:
-    level = "" if calculation.method == "TDHF" else f" {calculation.functional.upper()}{calculation.tuning}"
-    return f"{formula(elements)}: {calculation.method}{level}/{calculation.bases} {calculation.spin}s"
+    return f"{formula(elements)}: {level(calculation)}"
+
+
+def setting(calculation: Calculation, atoms: object, environment: object) -> str:
+    """A second line for a title, with the regions and what surrounds them."""
+    quantum = (
+        f"quantum region {calculation.quantum} ({atoms} atoms)" if calculation.quantum else f"{atoms} atoms"
+    )
+    return f"{quantum} in {environment}" + f"; states on {calculation.atoms}" * bool(calculation.atoms)
+
+
+def cut_lines(mol: gto.Mole) -> list[str]:
+    """What `--quantum` has made of its selection."""
+    if not (region := vars(mol).get("_region")):
+        return []
+    cuts = [f"{host} | {replaced}" for host, replaced in region["cuts"]]
+    grown = f", {region['added']} of them added to reach a C-C single bond" * bool(region["added"])
+    lines = [
+        f"quantum region {region['selection']}: {mol.natm - len(cuts)} atoms{grown}, charge {mol.charge}"
+    ]
+    more = f", and {len(cuts) - MOST_CUTS_SHOWN} more" * (len(cuts) > MOST_CUTS_SHOWN)
+    return lines + [f"cut, and capped with hydrogen: {', '.join(cuts[:MOST_CUTS_SHOWN])}{more}"] * bool(cuts)
+
+
+def level(calculation: Calculation) -> str:
+    functional = (
+        "" if calculation.method == "TDHF" else f" {calculation.functional.upper()}{calculation.tuning}"
+    )
+    return f"{calculation.method}{functional}/{calculation.bases} {calculation.spin}s"
 
 
 def table(
@@ -131,6 +160,7 @@ def heading(mf: "RHF", td: "TDHF | Polarizability") -> list[str]:
     dependent = f" ({mf.n_dependent} nearly dependent combinations left out)" if mf.n_dependent else ""
     return [
         f"{mol.natm} atoms, charge {mol.charge}, {mol.nao} basis functions{dependent}",
+        *cut_lines(mol),
         *([f"in {mf.environment}"] if any(mf.environment) else []),
         f"ground state {mf.e_tot:.6f} hartree",
         frontier.line(mf),
@@ -154,8 +184,9 @@ def as_json(
     warnings: list[str],
     fragments: Sequence[Fragment],
 ) -> str:
+    roster = roster_of(mf.mol)
     results = {
-        "fragments": [{"name": name, "atoms": [atom + 1 for atom in atoms]} for name, atoms in fragments],
+        "fragments": [{"name": name, "atoms": roster.listed(atoms)} for name, atoms in fragments],
         "complete_below": _finite(td.complete_below),
         "states": list(map(_state_as_json, states)),
     }
@@ -171,7 +202,8 @@ def document(
     warnings: list[str],
 ) -> str:
     """A command's own `results`, among the keys that all commands share."""
-    timings = dict.fromkeys(TIMINGS, 0.0) | costs.timings
+    timings, roster = dict.fromkeys(TIMINGS, 0.0) | costs.timings, roster_of(mf.mol)
+    region = vars(mf.mol).get("_region")
     keys = {
         "format": FORMAT,
         "version": __version__,
@@ -182,10 +214,11 @@ def document(
         "charge": mf.mol.charge,
         "basis": calculation.basis,
         "basis_on": [
-            {"basis": parts_of(option)[1], "atoms": [atom + 1 for atom in atoms_in_set(mf.mol, n)]}
+            {"basis": parts_of(option)[1], "atoms": roster.listed(atoms_in_set(mf.mol, n))}
             for n, option in enumerate(calculation.basis_on, start=1)
         ],
         "ecp_electrons": ecp_electrons(mf.mol),
+        "quantum": region and region | {"atoms": roster.listed(range(mf.mol.natm))},
         **mf.environment.record(),
         "xc": calculation.functional,
         "omega": mf.state.exchange.omega or None,
@@ -194,7 +227,7 @@ def document(
         "accuracy": asdict(td.thresholds or mf.state.accuracy),
         "e_tot": mf.e_tot,
         **frontier.as_json(mf),
-        "atoms": None if td.atoms is None else [atom + 1 for atom in td.atoms],
+        "atoms": None if td.atoms is None else roster.listed(td.atoms),
         "frozen_core": td.frozen_core,
         "n_holes": td.n_holes,
         "n_builds": int(td.n_builds),
