@@ -17,7 +17,8 @@ from spamm_tdscf.accuracy import PRESETS
 from spamm_tdscf.calculation import GUESSES, SOLVERS
 from spamm_tdscf.cli import launch
 from spamm_tdscf.cli.console import Console
-from spamm_tdscf.cli.request import Request
+from spamm_tdscf.cli.ensemble_request import EnsembleRequest
+from spamm_tdscf.cli.request import AXES, Request
 from spamm_tdscf.cli.spectrum_request import SpectrumRequest
 from spamm_tdscf.errors import ConvergenceError, InputError, InstabilityError
 from spamm_tdscf.runtime import budget
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 EXIT_STATUS = {InputError: 2, ConvergenceError: 3, InstabilityError: 4}
 JOBS = {"run": (Request, "job"), "spectrum": (SpectrumRequest, "spectrum_job")}  # and the module of each
+JOBS["ensemble"] = EnsembleRequest, "ensemble_job"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -150,7 +152,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="spamm-tdscf", description="Linear-scaling TDHF and TDDFT excitation energies.")
     parser.add_argument("--version", action="version", version=f"spamm-tdscf {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, subject in (("run", "the lowest excitations"), ("spectrum", "the absorption spectrum")):
+    subjects = {"run": "the lowest excitations", "spectrum": "the absorption spectrum"}
+    for name, subject in (subjects | {"ensemble": "the mean spectrum over a trajectory"}).items():
         job = commands.add_parser(
             name,
             help=f"compute {subject} of a molecule",
@@ -160,7 +163,8 @@ def _parser() -> argparse.ArgumentParser:
             argument_default=argparse.SUPPRESS,  # the defaults are those of the request
         )
         job._negative_number_matcher = re.compile(r"-\.?\d")  # or argparse takes -1e-5 for an option
-        _add_job_options(job, states=name == "run")
+        _add_job_options(job, states=name != "spectrum", orbitals=name == "run")
+        _add_view_options(job, name)
     build = commands.add_parser("build", help="write a model molecule as XYZ")
     build.add_argument("family", choices=("ppv", "nanotube", "polyyne"))
     build.add_argument("size", type=float, help="rings, angstrom of the (4,3) tube, or carbons")
@@ -168,7 +172,19 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_job_options(job: argparse.ArgumentParser, states: bool) -> None:
+def _add_view_options(job: argparse.ArgumentParser, command: str) -> None:
+    if command == "ensemble":
+        job.add_argument("--frames", metavar="FIRST:LAST:STEP", help="from 1, as in 1:100:10; default: all")
+    add = job.add_argument_group("curves and region").add_argument
+    if command != "spectrum":
+        add("--csv", type=Path, metavar="PATH", help="the broadened spectrum; with -, in place of the table")
+        add("--width-ev", type=float, metavar="EV", help="of each line at half its height; default: 0.3")
+        add("--range", metavar="LOW:HIGH", help="of the curves, in the unit of the axis")
+    add("--axis", type=str.lower, choices=AXES, help="the plot's main unit; default: ev")
+    add("--save-region", type=Path, metavar="XYZ", help="the quantum atoms, and beside them their charges")
+
+
+def _add_job_options(job: argparse.ArgumentParser, states: bool, orbitals: bool = True) -> None:
     """Those for single `states`, or else those for a spectrum."""
     add = job.add_argument_group("molecule").add_argument
     add("file", type=Path, metavar="FILE", help="XYZ, PDB, mmCIF, SDF, MOL2, GRO, Gaussian, ORCA and others")
@@ -180,6 +196,8 @@ def _add_job_options(job: argparse.ArgumentParser, states: bool) -> None:
     add("--ecp", metavar="NAME", help="effective core potential or its file; default: the basis's own")
 
     add = job.add_argument_group("environment").add_argument
+    add("--quantum", metavar="ATOMS", help="keep these quantum, as in CRO+4, and make the rest point charges")
+    add("--topology", type=Path, metavar="FILE", help="atoms and charges: prmtop, TPR, top, PSF, PQR or MOL2")
     add("--point-charges", type=Path, metavar="FILE", help="rows of q x y z in angstrom, or PQR")
     add("--solvent", metavar="NAME", help="C-PCM: a name, or static and optical eps, as in 78.36,1.78")
 
@@ -222,6 +240,7 @@ def _add_job_options(job: argparse.ArgumentParser, states: bool) -> None:
     if states:
         add("--plot", type=Path, metavar="PATH", help="spectrum, holes and electrons as PNG, PDF or SVG")
         add("--fragments", nargs="+", metavar="ATOMS", help="charge transfer between these, or `molecules`")
+    if states and orbitals:
         add("--molden", type=Path, metavar="FOLDER", help="natural transition orbitals as Molden files")
         add(
             "--cube",
@@ -230,7 +249,7 @@ def _add_job_options(job: argparse.ArgumentParser, states: bool) -> None:
             help="transition, hole and electron densities as cube files",
         )
         add("--cube-spacing", type=float, metavar="BOHR", help=f"default: {Request.cube_spacing}")
-    else:
+    if not states:
         add("--csv", type=Path, metavar="PATH", help="the curves as CSV; with -, in place of the table")
         add("--plot", type=Path, metavar="PATH", help="the curve and its peaks' atoms as PNG, PDF or SVG")
     add("--quiet", action="store_true", help="no progress; warnings and errors still show")

@@ -17,6 +17,7 @@ from spamm_tdscf.matrix import NoGapError, SpammMatrix, extreme_eigenvalues, pro
 from spamm_tdscf.matrix.functions.localise import localised_rows
 from spamm_tdscf.matrix.functions.rounding import nearest_projector
 from spamm_tdscf.matrix.spamm import CULLING
+from spamm_tdscf.molecule.roster import roster_of
 from spamm_tdscf.scf.state import GroundState
 
 TIE = 1e-4  # a weight that symmetry makes one half comes out within this, and is not more than half
@@ -129,7 +130,7 @@ def _warn_of_split(basis: Basis, inside: np.ndarray, orbitals: SpammMatrix, impu
     ends = (
         basis.atom_order[np.bincount(basis.function_atom, shares * s).argmax()] for s in (inside, ~inside)
     )
-    bond = " and ".join(f"{basis.mol.atom_pure_symbol(atom)}{atom + 1}" for atom in ends)
+    bond = " and ".join(roster_of(basis.mol).label(atom) for atom in ends)
     warnings.warn(
         f"the region's edge splits an occupied orbital {1 - lesser:.0%} to {lesser:.0%}, mostly between "
         f"{bond} (counted from 1), so a small change could add or remove that hole. That does little to a "

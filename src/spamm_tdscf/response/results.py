@@ -10,6 +10,7 @@ from pyscf.data.nist import HARTREE2EV
 from scipy import sparse
 
 from spamm_tdscf.errors import InputError
+from spamm_tdscf.molecule.roster import roster_of
 from spamm_tdscf.response.analysis.fragments import fragment_of_atoms
 from spamm_tdscf.response.analysis.natural_orbitals import NaturalOrbitals
 from spamm_tdscf.response.analysis.properties import Properties
@@ -122,9 +123,7 @@ class Results:
     def _leading_atoms(self, shares: np.ndarray) -> str:
         """Counted from 1."""
         atoms = (atom for atom in np.argsort(-shares)[:6].tolist() if shares[atom] > shares.max() / 4)
-        return ", ".join(
-            f"{self.mf.mol.atom_pure_symbol(atom)}{atom + 1} ({shares[atom]:.0%})" for atom in atoms
-        )
+        return ", ".join(f"{roster_of(self.mf.mol).label(atom)} ({shares[atom]:.0%})" for atom in atoms)
 
     def _threads(self) -> AbstractContextManager[None]:
         return using_threads(self.mf.threads if isinstance(self.mf, RHF) else None)
