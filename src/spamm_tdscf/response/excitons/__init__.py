@@ -1,0 +1,1 @@
+"""The exciton Hamiltonian of several sites, from one calculation on the whole system."""

@@ -1,0 +1,155 @@
+"""The projected problem: the space of roots that the sites' states grow into, in a basis of one vector each.
+
+The basis V is the orthonormal one that lies nearest to the sites' own states, and L V = V H defines the
+Hamiltonian. The residual is L V - V H, with no rotation to the roots, so every vector stays around its site.
+"""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from spamm_tdscf.matrix.packed import PackedMatrix
+from spamm_tdscf.matrix.stack import Stack
+from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, peak, times, unpacked
+from spamm_tdscf.response.excitons.local_operator import LocalLiouvillian
+from spamm_tdscf.response.iteration import Correction, Residual, Watch
+from spamm_tdscf.response.model.coulomb_model import SHIFT_MARGIN
+from spamm_tdscf.response.progress import SAFETY, SOLVER_SHARE, promised
+from spamm_tdscf.response.solvers.completeness import NEAR
+from spamm_tdscf.response.solvers.roots import PATIENCE, ROOM
+from spamm_tdscf.response.solvers.stability import check_stability
+from spamm_tdscf.response.subspace import FINE, Ritz, Subspace
+
+log = logging.getLogger("spamm_tdscf")
+
+FAR_SHARE = 0.25  # of the solver's error, for the holes that the images leave out
+ROOM_PER_STATE = 8  # vectors of the space
+
+
+class SiteSpace:
+    """It begins with a fresh build of the `starts`, one for each of the `targets`.
+
+    After each iteration `hamiltonian` is the best so far, and the error of any exciton c is c . `errors` c.
+    """
+
+    def __init__(
+        self, operator: LocalLiouvillian, targets: Sequence[Dual], starts: Sequence[Dual], shift: float
+    ) -> None:
+        self.operator, self.shift = operator, shift
+        self.space = Subspace(operator.channels, operator.tau, operator.dtype)
+        self.capacity, self._targets = ROOM + ROOM_PER_STATE * len(targets), self.space.packed(targets)
+        self.entering = operator.elements(list(operator.projected(map(at_unit_peak, starts))), self.space)
+        self._distant: np.ndarray | None = None  # what the images lack of the couplings
+        self._watch, self._before = Watch(PATIENCE), np.empty(0)
+        self.weights = np.empty(0)
+
+    def residuals(self) -> Iterator[Residual]:
+        self._found = found = self.space.ritz()
+        self._is_stable = check_stability(self.operator, self.space, found)
+        self._before = self.weights
+        self._choose(found)
+        if self._distant is None:
+            lacking = self.entering.total - self.space.energy.mean(0)
+            self._distant, self.lost = (self._over_sites(matrix) for matrix in (lacking, self.entering.lost))
+        self._basis = self._packed(self.space.combinations(self.weights))
+        # Where one site's image leaves another out, a part of the residual lies within the model's space.
+        gradients = self._packed(self._gradients())
+        self._residuals = self._packed(_without(gradients, self._basis, True, self._fine))
+        return map(Residual, map(unpacked, self._residuals), self._projected.diagonal())
+
+    def steps(self, corrections: Iterator[Correction]) -> list[PackedDual]:
+        """A site goes on while its row of the errors, which bounds each exciton's, is too large."""
+        steps = self._packed(step for step, _ in corrections)
+        self._steps = self._packed(_without(steps, self._basis, False, self._fine))
+        gains, squares = (_symmetric(_dots(self._steps, x).mean(0)) for x in (self._residuals, self._steps))
+        self.residual = float(np.sqrt(_dots(self._residuals, self._residuals).mean(0).diagonal().max()))
+        self.hamiltonian = self._projected + self._distant - gains
+        energies = self._projected.diagonal()
+        # As for single roots, a state that the space has not shown may lie as near as NEAR.
+        offsets = np.maximum(energies - self.shift, SHIFT_MARGIN)
+        reach = np.sqrt(offsets * (1 + offsets / NEAR))
+        self.errors = SAFETY * gains + squares * np.outer(reach, reach)
+        allowed = (1 - FAR_SHARE) * SOLVER_SHARE * promised(self.operator.ground.accuracy, energies)
+        excess = abs(self.errors).sum(1) / allowed
+        self.is_settled = bool(self._is_stable and self._found.stiffness > 0 and excess.max() <= 1)
+        log.debug("site energies %s, errors over what is allowed %s", energies, excess)
+        if self._watch.has_stalled(excess):
+            return []
+        # A neighbour's error is as much a part of the row as the site's own.
+        moving = (abs(self.errors) / allowed[:, None])[excess > 1].max(0, initial=0) > 0.25
+        return self.space.packed(self._sized(k) for k in np.flatnonzero(moving | (excess > 1)))
+
+    def shrink(self) -> None:
+        """Keep the basis and its way, and the other roots that lie below its highest or just above."""
+        others = np.setdiff1d(np.arange(len(self._found.omega))[: self._chosen[-1] + ROOM // 2], self._chosen)
+        self.space.collapse([*self.weights, *self._before, *self._found.weights[others]])
+        self.weights = np.empty(0)
+
+    def vectors(self) -> list[Dual]:
+        """With one more step, which needs no build: transition moments err in first order."""
+        if not self.is_settled:
+            return list(map(unpacked, self._basis))
+        steps = self.operator.projected(map(unpacked, self._steps))
+        return [
+            tuple((x + dx).filter(self._fine) for x, dx in zip(unpacked(dual), step))
+            for dual, step in zip(self._basis, steps)
+        ]
+
+    def _choose(self, found: Ritz) -> None:
+        """The roots that overlap the targets most, turned as near to those as can be (Loewdin)."""
+        overlaps = self.space.overlaps(found.weights, self._targets).mean(0)
+        lengths = np.einsum("kcv,cvw,kcw->k", found.weights, self.space.metric, found.weights, optimize=True)
+        # A p that hardly overlaps its q is very long, and overlaps everything.
+        ranked = np.argsort(-np.square(overlaps).sum(1) / lengths, kind="stable")
+        self._chosen = chosen = np.sort(ranked[: len(self._targets)])
+        left, _, right = np.linalg.svd(overlaps[chosen])
+        turn = (left @ right).T
+        self.weights = np.tensordot(turn, found.weights[chosen], 1)
+        self._projected = _symmetric((turn * found.omega[chosen]) @ turn.T)
+        self.overlaps = turn @ overlaps[chosen]  # of the basis with the targets
+        self.outside = np.delete(found.omega, chosen), np.delete(overlaps, chosen, axis=0)  # energies, overlaps
+
+    def _gradients(self) -> Iterator[Dual]:
+        """V H - L V"""
+        space, weights, channels = self.space, self.weights, []
+        for mine, other in enumerate(reversed(range(self.operator.channels))):
+            stack = Stack([*(v[other] for v in space.vectors), *(v[mine] for v in space.images)])
+            factors = np.hstack([self._projected @ weights[:, other], -weights[:, mine]])
+            channels.append(stack.combinations(factors, self._fine))
+        return zip(*channels)
+
+    def _sized(self, state: int) -> Dual:
+        """A step keeps its size relative to its vector, so its thresholds loosen as that converges."""
+        step, size = unpacked(self._steps[state]), peak(unpacked(self._basis[state]))
+        return times(float(np.clip(peak(step) / size, self.operator.smallest_step, 1.0)), at_unit_peak(step))
+
+    def _over_sites(self, matrix: np.ndarray) -> np.ndarray:
+        return np.mean([w @ matrix @ w.T for w in self.weights.swapaxes(0, 1)], axis=0)
+
+    @property
+    def _fine(self) -> float:
+        """The threshold for what is not stored in the space, at the size of the normalised vectors."""
+        return FINE * self.space.tau / np.sqrt(self.entering.pairing.diagonal().max())
+
+    def _packed(self, duals: Iterable[Dual]) -> list[PackedDual]:
+        return [tuple(PackedMatrix(x.astype(self.space.dtype), self._fine) for x in dual) for dual in duals]
+
+
+def _symmetric(matrix: np.ndarray) -> np.ndarray:
+    return (matrix + matrix.T) / 2
+
+
+def _dots(left: Sequence[PackedDual], right: Sequence[PackedDual]) -> np.ndarray:
+    """(channel, left, right)"""
+    parts = slice(len(left)), slice(len(left), None)
+    return np.array([Stack([*xs, *ys]).dots(*parts) for xs, ys in zip(zip(*left), zip(*right))])
+
+
+def _without(duals: list[PackedDual], basis: list[PackedDual], are_forces: bool, tau: float) -> Iterator[Dual]:
+    """Less their parts within the basis. Steps are made of p and measured by q, and forces the other way."""
+    mirrored = [dual[::-1] for dual in basis]
+    made_of, measures = (mirrored, basis) if are_forces else (basis, mirrored)
+    channels = zip(zip(*duals), zip(*made_of), _dots(duals, measures))
+    one = np.eye(len(duals))
+    return zip(*(Stack([*xs, *vs]).combinations(np.hstack([one, -parts]), tau) for xs, vs, parts in channels))

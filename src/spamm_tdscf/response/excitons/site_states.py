@@ -1,0 +1,115 @@
+"""Each site's lowest states with holes on that site alone. They say which roots of the whole are meant.
+
+A site's operator and model are copies of the whole system's with other holes, so whatever does not depend
+on the holes is made only once.
+"""
+
+from copy import copy
+from functools import cache
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from spamm_tdscf.errors import InputError
+from spamm_tdscf.fock.model_fields import ModelFields
+from spamm_tdscf.fock.term import total_response
+from spamm_tdscf.matrix import SpammMatrix, combine, products
+from spamm_tdscf.matrix.functions.gaps import FACTOR_CULL, ROUGH_CULL
+from spamm_tdscf.matrix.sites import column_squares
+from spamm_tdscf.matrix.spamm import CULLING
+from spamm_tdscf.matrix.triples import sandwich
+from spamm_tdscf.response.duals import Dual
+from spamm_tdscf.response.model.band import Band
+from spamm_tdscf.response.model.coulomb_model import Model
+from spamm_tdscf.response.model.noise import Noise
+from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.orbitals import Orbitals
+from spamm_tdscf.response.region import Region, over_orbitals
+from spamm_tdscf.response.solvers.completeness import NEAR
+from spamm_tdscf.response.solvers.search import Method, Search
+
+
+class SiteStates(NamedTuple):
+    energies: np.ndarray
+    vectors: list[Dual]  # over the whole system's holes, with p . q = 1
+    following: float  # an upper bound on the site's next state
+    is_settled: bool  # converged, and tested for missed roots
+
+
+class SiteSolver:
+    """`n_builds` counts those of all its sites."""
+
+    def __init__(self, whole: Liouvillian, model: Model) -> None:
+        ground, z = whole.ground, whole.ground.inverse_root
+        self.whole, self.model, self.n_builds = whole, model, 0
+        self._holes = whole.orbitals.holes.astype(np.float64)
+        self._density = cache(lambda: sandwich(z, ground.density, z, ground.accuracy.tau_2e))
+
+    def orbitals(self, number: int, atoms: tuple[int, ...], wanted: int) -> Orbitals:
+        """Refuses a site that has no hole, or too few states."""
+        site = copy(self.whole.orbitals)
+        vars(site).pop("spectrum", None)
+        try:
+            site.holes = Region(atoms).holes(site.ground, self._holes, site.tau).astype(site.dtype)
+        except InputError as error:
+            raise InputError(f"site {number + 1}: {error}") from None
+        site.columns, site.restricted, site.is_local = site.holes.T, True, True
+        virtual = site.ground.basis.size - site.ground.n_dependent - site.ground.occupied
+        if wanted > (count := site.holes.shape[0] * virtual):
+            raise InputError(f"nstates = {wanted} asks for more states than site {number + 1} has: {count}")
+        return site
+
+    def states(self, site: Orbitals, method: Method) -> SiteStates:
+        turn = products([(1.0, site.holes, self.whole.orbitals.columns)], CULLING * site.tau, site.tau)
+        operator = self._operator(site, turn)
+        search = _SiteSearch(self._model(operator, turn.astype(np.float32)), method)
+        starts = search.starts_and_next()
+        roots = search.roots(operator)
+        roots.test = search.test(operator)
+        *_, found = islice(search.iterates(roots, starts), method.max_cycle)
+        self.n_builds += operator.n_builds
+        return SiteStates(
+            found.energies,
+            self.whole.orbitals.adopted(found.vectors()[: method.wanted], site.holes),
+            float(roots.space.ritz().omega[method.wanted :].min(initial=np.inf)),
+            bool(found.converged.all() and roots.test.is_passed),
+        )
+
+    def _operator(self, site: Orbitals, turn: SpammMatrix) -> Liouvillian:
+        operator, ground, tau = copy(self.whole), site.ground, site.tau
+        operator.orbitals, operator.n_builds = site, 0
+        operator.size = site.holes.shape[0] * (ground.basis.size - ground.occupied)
+        operator.levels = operator.levels._replace(occupied=over_orbitals(operator.levels.occupied, turn, tau))
+        operator._ao_holes = products([(1.0, site.holes, operator.inverse_root)], CULLING * tau, tau)
+        operator._ao_columns = operator._ao_holes.T
+        weights = np.sqrt(column_squares(operator._ao_holes))
+        terms = [term.focused(weights, ground.accuracy) for term in ground.terms]
+        operator._response = total_response(terms, self._density, operator.singlet, ground.accuracy)
+        return operator
+
+    def _model(self, operator: Liouvillian, turn: SpammMatrix) -> Model:
+        model, site = copy(self.model), operator.orbitals
+        model.holes = combine([1.0], [site.holes], ROUGH_CULL, np.float32)
+        model.columns, model.has_region = model.holes.T, True
+        model.size, model.gap = operator.size, site.spectrum.gap
+        model._law = ModelFields(model.basis, model.exchange, model.singlet, column_squares(model.holes) > 0)
+        model.levels = model.levels._replace(occupied=over_orbitals(model.levels.occupied, turn, FACTOR_CULL))
+        model.inverse_gaps = copy(model.inverse_gaps)
+        model.inverse_gaps.terms = [
+            (weight, over_orbitals(holes, turn, ROUGH_CULL), particles)
+            for weight, holes, particles in model.inverse_gaps.terms
+        ]
+        return model
+
+
+class _SiteSearch(Search):
+    def __init__(self, model: Model, method: Method) -> None:
+        self.model, self.method, self.rng = model, method, np.random.default_rng(method.seed)
+        self.noise, self.band = Noise(model, self.rng, method.wanted), Band(model)
+        self.shift, self.clearance = None, NEAR
+
+    def starts_and_next(self) -> list[Dual]:
+        """The model's lowest roots. One more than wanted bounds the state that the Hamiltonian leaves out."""
+        vectors = self._model_roots().vectors[: self.method.wanted + 1]
+        return list(self.model.side_by_side(self.model.as_dual, vectors))

@@ -1,0 +1,211 @@
+"""The way from the sites' own states to a Hamiltonian with measured errors."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+from scipy.linalg import block_diag, eigh
+
+from spamm_tdscf.response.duals import Dual, at_unit_peak
+from spamm_tdscf.response.excitons.local_operator import Elements, LocalLiouvillian
+from spamm_tdscf.response.excitons.site_space import FAR_SHARE, SiteSpace
+from spamm_tdscf.response.excitons.site_states import SiteSolver, SiteStates
+from spamm_tdscf.response.iteration import iterate
+from spamm_tdscf.response.ladder import Ladder, Reading
+from spamm_tdscf.response.model.coulomb_model import Model
+from spamm_tdscf.response.orbitals import Orbitals
+from spamm_tdscf.response.progress import SOLVER_SHARE, promised
+from spamm_tdscf.response.region import Region
+from spamm_tdscf.response.solvers.search import Method, Search
+from spamm_tdscf.scf.state import GroundState
+
+log = logging.getLogger("spamm_tdscf")
+
+COHERENCE = 4  # an exciton loses about this many times what one site does, until that has been measured
+NEXT_MARGIN = 0.015  # hartree; the most by which the first bound on a site's next state lies above it
+
+
+class Solution:
+    """`problem` has the latest Hamiltonian. Only a preset `is_measured`, as for single roots.
+
+    Errors are flat: those of the excitons, and then those of the Hamiltonian's elements.
+    """
+
+    problem: SiteSpace
+    operator: LocalLiouvillian
+
+    def __init__(
+        self,
+        ground: GroundState,
+        sites: Sequence[tuple[int, ...]],
+        region: Region,
+        method: Method,
+        tda: bool,
+        is_measured: bool,
+    ) -> None:
+        self.ground, self.sites, self.region, self.method, self.tda = ground, sites, region, method, tda
+        basis = ground.basis
+        self._in_sites = np.isin(basis.atom_order, np.concatenate(sites))[basis.function_atom]
+        self._ladder = Ladder(ground) if is_measured else None
+        self._builds, self.failure, self.residual = 0, "", np.inf
+        self.states: dict[int, SiteStates] = {}  # by site
+        self.next_states: dict[int, SiteStates] = {}  # with one more, where that may lie among the excitons
+        self.starts: list[Dual] = []
+        self.operator = self._operator_on(Orbitals(self._ladder.rung if self._ladder else ground, region), 0.0)
+
+    @property
+    def n_builds(self) -> int:
+        return self._builds + self.operator.n_builds
+
+    @property
+    def targets(self) -> list[Dual]:
+        return [dual for site in range(len(self.sites)) for dual in self.states[site].vectors]
+
+    def vectors(self) -> list[Dual]:
+        """The basis so far; none before every site has its states."""
+        return self.problem.vectors() if hasattr(self, "problem") else self.starts
+
+    def iterates(self) -> Iterator[str]:
+        """Pauses after each site and each iteration, and says what it has done."""
+        search = Search(self.operator, self.method._replace(wanted=1))
+        yield from self._site_states(search.model)
+        search.lower_shift(None)
+        assert search.shift is not None
+        self._shift, self._precondition = search.shift, search.model.preconditioner(search.shift)
+        lowest = min(states.energies[0] for states in self.states.values())
+        self._far_budget = FAR_SHARE * SOLVER_SHARE * float(promised(self.ground.accuracy, lowest))
+        self.operator.allowance = self._far_budget / COHERENCE
+        self._left = np.zeros(1)
+        yield from self._converged(self.starts or self.targets)
+        self.outside = self.problem.outside  # later spaces hold little more than the basis
+        if self.problem.is_settled or not self._is_cut_short:
+            yield from self._measured(self._ladder) if self._ladder else self._confirmed(self.vectors())
+
+    def errors(self) -> np.ndarray:
+        matrix, vectors = self.problem.errors + self.problem.lost, np.linalg.eigh(self.problem.hamiltonian)[1]
+        own = np.einsum("ak,ab,bk->k", vectors, matrix, vectors, optimize=True)
+        return abs(np.concatenate([own, matrix.ravel()])) + self._left
+
+    def promise(self) -> np.ndarray:
+        hamiltonian = self.problem.hamiltonian
+        sites = promised(self.ground.accuracy, hamiltonian.diagonal())
+        excitons = promised(self.ground.accuracy, np.linalg.eigvalsh(hamiltonian))
+        return np.concatenate([excitons, np.sqrt(np.outer(sites, sites)).ravel()])
+
+    @property
+    def is_settled(self) -> bool:
+        return self.problem.is_settled and all(states.is_settled for states in self.states.values())
+
+    def why_not_converged(self) -> str:
+        if self.failure:
+            return self.failure
+        sites = ", ".join(str(number + 1) for number, own in self.states.items() if not own.is_settled)
+        what = f"the own states of site {sites}, counted from 1," if sites else "the coupled sites"
+        return (
+            f"{what} have not settled. Raise max_cycle if it was reached; else take in the states that are in "
+            "resonance, or try a tighter accuracy"
+        )
+
+    def unmixed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The energies of the sites' own states on the last rung, and the rotation to those from the targets.
+
+        A site's states mix in first order with the error of the rung on which they were found.
+        """
+        count, targets = self.method.wanted, self.targets
+        if count == 1:
+            return np.array([self.states[n].energies for n in range(len(self.sites))]), np.eye(len(targets))
+        blocks = []
+        for first in range(0, len(targets), count):
+            own = map(at_unit_peak, targets[first : first + count])
+            elements = self.operator.elements(list(self.operator.projected(own)))
+            blocks.append(eigh(_orthonormal(elements.total, elements.pairing)))
+        return np.array([energies for energies, _ in blocks]), block_diag(*(turn.T for _, turn in blocks))
+
+    def _site_states(self, model: Model) -> Iterator[str]:
+        solver, wanted, count = SiteSolver(self.operator, model), self.method.wanted, len(self.sites)
+        orbitals = [solver.orbitals(number, atoms, wanted) for number, atoms in enumerate(self.sites)]
+        self.n_holes, before = sum(site.holes.shape[0] for site in orbitals), self._builds
+        for number, site in enumerate(orbitals):
+            if number not in self.states:
+                self.states[number] = solver.states(site, self.method)
+                self._builds = before + solver.n_builds
+                yield f"site {number + 1} of {count}, lowest state {self.states[number].energies[0]:.6f}"
+        highest = max(states.energies[-1] for states in self.states.values())
+        for number, site in enumerate(orbitals):
+            is_near = self.states[number].following < highest + NEXT_MARGIN
+            if is_near and number not in self.next_states:
+                self.next_states[number] = solver.states(site, self.method._replace(wanted=wanted + 1))
+                self._builds = before + solver.n_builds
+                yield f"site {number + 1} of {count}, next state {self.next_states[number].energies[-1]:.6f}"
+
+    def _converged(self, starts: list[Dual]) -> Iterator[str]:
+        vars(self).pop("problem", None)  # its space goes before the next is built
+        self.problem = SiteSpace(self.operator, self.targets, starts, self._shift)
+        self._is_far_enough = self._widen(self.problem.entering)
+        iterations = iterate(self.operator, self._precondition, self.problem, [])
+        for count, _ in enumerate(islice(iterations, self.method.max_cycle), start=1):
+            self.residual, self._is_cut_short = self.problem.residual, count == self.method.max_cycle
+            lowest = np.linalg.eigvalsh(self.problem.hamiltonian)[0]
+            yield f"coupled sites, lowest exciton {lowest:.6f}, residual {self.residual:.1e}"
+
+    def _confirmed(self, starts: list[Dual]) -> Iterator[str]:
+        """From a fresh build, which sheds the steps' noise, and again if the images did not reach far enough."""
+        yield from self._converged(starts)
+        self._entering = self.problem.entering
+        if not self._is_far_enough:
+            yield from self._converged(self.vectors())
+
+    def _measured(self, ladder: Ladder) -> Iterator[str]:
+        """Every rung is read with the same vectors, those of the first."""
+        entering, axes = self.vectors(), np.linalg.eigh(self.problem.hamiltonian)[1]
+
+        def allowed() -> np.ndarray:
+            return np.maximum(self.promise() - self.errors(), (1 - SOLVER_SHARE) * self.promise())
+
+        def read(operator: LocalLiouvillian) -> Reading:
+            elements = operator.elements(list(operator.projected(map(at_unit_peak, entering))))
+            self._widen(elements)
+            return _reading(elements, axes)
+
+        def read_on(rung: GroundState) -> Reading:
+            self._builds += len(entering)
+            return read(self._operator_on(Orbitals(rung, self.region, orbitals), self.operator.allowance))
+
+        reading = read(self.operator)
+        while ladder.climb(reading, allowed()):
+            orbitals = Orbitals(ladder.rung, self.region, self.operator.orbitals)
+            self._builds, allowance = self.n_builds, self.operator.allowance
+            del self.problem, self.operator
+            self.operator = self._operator_on(orbitals, allowance)
+            yield from self._confirmed(entering)
+            reading = _reading(self._entering, axes)
+            ladder.measure(reading, allowed(), read_on)
+        self.failure = "" if (ladder.errors <= allowed()).all() else ladder.failure()
+        self._left = ladder.errors
+
+    def _widen(self, elements: Elements) -> bool:
+        """Make later images reach as far as these should have. True if these did."""
+        lost = abs(_orthonormal(elements.lost, elements.pairing)).sum(1).max()
+        log.debug("the holes left out make %.2f of what is allowed", lost / self._far_budget)
+        self.operator.allowance *= min(0.7 * self._far_budget / (lost or 1e-300), 1.0)
+        return bool(lost <= self._far_budget)
+
+    def _operator_on(self, orbitals: Orbitals, allowance: float) -> LocalLiouvillian:
+        return LocalLiouvillian(orbitals, self.tda, self._in_sites, allowance)
+
+
+def _orthonormal(matrix: np.ndarray, pairing: np.ndarray) -> np.ndarray:
+    """Between the same vectors, normalised and then made orthogonal in Loewdin's way."""
+    scale = pairing.diagonal() ** -0.5
+    sizes, axes = np.linalg.eigh(pairing * np.outer(scale, scale))
+    frame = (axes / np.sqrt(sizes)) @ axes.T * scale
+    return frame @ matrix @ frame.T
+
+
+def _reading(elements: Elements, axes: np.ndarray) -> Reading:
+    total, gaps = (_orthonormal(matrix, elements.pairing) for matrix in (elements.total, elements.gaps))
+    return Reading(
+        np.concatenate([np.linalg.eigvalsh(total), total.ravel()]),
+        np.concatenate([(axes.T @ gaps @ axes).diagonal(), gaps.ravel()]),
+    )
