@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from spamm_tdscf.molecule.environment.files import read_point_charges
     from spamm_tdscf.molecule.reader import read_molecule
     from spamm_tdscf.response import TDA, TDDFT, TDHF
+    from spamm_tdscf.response.excitons.calculation import Excitons
     from spamm_tdscf.response.polarizability import Polarizability
     from spamm_tdscf.scf import RHF, RKS
 
@@ -33,6 +34,7 @@ __all__ = [
     "Accuracy",
     "ConvergenceError",
     "ConvergenceWarning",
+    "Excitons",
     "InputError",
     "InputWarning",
     "InstabilityError",
@@ -48,6 +50,7 @@ __all__ = [
 
 # Imported on first use, so that `--help` is instant and `--threads` acts before NumPy loads.
 _HOMES = {
+    "Excitons": "response.excitons.calculation",
     "JKBuilder": "fock.builder",
     "Polarizability": "response.polarizability",
     "RHF": "scf",
