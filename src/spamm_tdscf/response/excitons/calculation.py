@@ -69,6 +69,8 @@ class Excitons(CheckedAttributes):
     site_centres: np.ndarray
     site_dipoles: np.ndarray
     transition_charges: np.ndarray
+    timings: dict[str, float]
+    atoms = None  # as for `TDHF`: the holes lie everywhere
 
     def __init__(
         self,
@@ -138,7 +140,7 @@ class Excitons(CheckedAttributes):
         self.transition_charges, self.converged = np.empty((0, 0)), np.empty(0, bool)
         self.resonances: list[str] = []
         self.n_builds = self.n_iterations = self.n_holes = 0
-        self.timings: dict[str, float] = {}
+        self.timings = {}
         self.thresholds: Accuracy | None = None  # as they were used
         self._model: Model | None = None
         self._progress: Snapshot = {}
@@ -147,7 +149,11 @@ class Excitons(CheckedAttributes):
     def _options(self) -> tuple[list[tuple[int, ...]], Region, Method]:
         """Checked."""
         cycles = MAX_CYCLE[SOLVER] if self.max_cycle is None else self.max_cycle
-        for name, value, least in ("nstates", self.nstates, 1), ("max_cycle", cycles, 1), ("seed", self.seed, 0):
+        for name, value, least in (
+            ("nstates", self.nstates, 1),
+            ("max_cycle", cycles, 1),
+            ("seed", self.seed, 0),
+        ):
             if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
                 raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
         if not isinstance(self.tda, bool | np.bool_):
@@ -162,9 +168,16 @@ class Excitons(CheckedAttributes):
         method = Method(SOLVER, "model", int(self.nstates), int(cycles), int(self.seed))
         return checked_sites(mol, self.sites), Region.checked(mol, None, self.frozen_core), method
 
-    def _solve(self, ground: GroundState, sites: list[tuple[int, ...]], region: Region, method: Method) -> Model:
+    def _solve(
+        self, ground: GroundState, sites: list[tuple[int, ...]], region: Region, method: Method
+    ) -> Model:
         restart, basis = cast(Any, self.restart), ground.basis
-        words = [ground.outline, str(method.wanted), "TDA" if self.tda else "RPA", f"{ground.accuracy.epsilon:g}"]
+        words = [
+            ground.outline,
+            str(method.wanted),
+            "TDA" if self.tda else "RPA",
+            f"{ground.accuracy.epsilon:g}",
+        ]
         words += [word for part in (region, *map(Region, sites)) for word in part.outline(basis)]
         identity = " ".join(words) + digests_of(basis, ground.grid_level or 0, *basis.atom_order)
         is_same = restart is not None and snapshots.check(restart, identity)
@@ -173,7 +186,10 @@ class Excitons(CheckedAttributes):
         if is_same:
             vars(self).update({name: int(restart[name]) for name in TOTALS})
             if model := snapshots.stored_model(restart):
-                self.thresholds, self.resonances = stored_accuracy(restart), restart["resonances"].splitlines()
+                self.thresholds, self.resonances = (
+                    stored_accuracy(restart),
+                    restart["resonances"].splitlines(),
+                )
                 return model
         is_preset = isinstance(self.accuracy or getattr(self.mf, "accuracy", "normal"), str)
         solution, builds = Solution(ground, sites, region, method, bool(self.tda), is_preset), self.n_builds
@@ -199,7 +215,9 @@ class Excitons(CheckedAttributes):
             return self._heading() | snapshots.pack_progress(solution)
 
         step = Step("response", self.n_iterations, solution.residual, partial(snapshot, solution))
-        log.info("%s", done, extra={"phase": step.phase, "iteration": step.iteration, "residual": step.residual})
+        log.info(
+            "%s", done, extra={"phase": step.phase, "iteration": step.iteration, "residual": step.residual}
+        )
         call_back(self.callback, step)
 
     def _keep(self, model: Model, energies: np.ndarray, coefficients: np.ndarray) -> None:
@@ -212,7 +230,9 @@ class Excitons(CheckedAttributes):
         for message in self.resonances:
             warnings.warn(f"{message} (all counted from 1)", SpectrumWarning, stacklevel=3)
         if self.e[0] < 0:
-            message = f"the lowest exciton is negative ({self.e[0]:.5f} hartree), so the closed-shell reference"
+            message = (
+                f"the lowest exciton is negative ({self.e[0]:.5f} hartree), so the closed-shell reference"
+            )
             warnings.warn(f"{message} is not the ground state", SpectrumWarning, stacklevel=3)
         if not self.converged.all():
             message = f"{np.count_nonzero(~self.converged)} of {len(self.e)} excitons have not converged"

@@ -36,10 +36,20 @@ class Elements(NamedTuple):
     lost: np.ndarray
 
 
+def orthonormal(matrix: np.ndarray, pairing: np.ndarray) -> np.ndarray:
+    """Between the same vectors, normalised and then made orthogonal in Loewdin's way."""
+    scale = pairing.diagonal() ** -0.5
+    sizes, axes = np.linalg.eigh(pairing * np.outer(scale, scale))
+    frame = (axes / np.sqrt(sizes)) @ axes.T * scale
+    return frame @ matrix @ frame.T
+
+
 class LocalLiouvillian(Liouvillian):
     """The holes that an image leaves out would lower its vector's energy by at most `allowance`."""
 
-    def __init__(self, orbitals: Orbitals, tamm_dancoff: bool, in_sites: np.ndarray, allowance: float) -> None:
+    def __init__(
+        self, orbitals: Orbitals, tamm_dancoff: bool, in_sites: np.ndarray, allowance: float
+    ) -> None:
         """`in_sites` is true for the functions of any site."""
         super().__init__(orbitals, True, tamm_dancoff)
         self.allowance, self._step_weight = allowance, 1.0
@@ -47,7 +57,7 @@ class LocalLiouvillian(Liouvillian):
         occupied, columns = orbitals.occupied, orbitals.occupied.T
         noise = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, len(in_sites))) / np.sqrt(PROBES)
         self._probes = [self.inverse_root.apply(z - columns.apply(occupied.apply(z))) for z in noise]
-        self._compliance = 2 / self.ground.spectrum.gap  # of X and Y together, to a force off resonance
+        self.compliance = 2 / self.ground.spectrum.gap  # of X and Y together, to a force off resonance
 
     def images(self, duals: Sequence[Dual | PackedDual]) -> Iterator[Dual]:
         if self.orbitals.is_local:  # a site's own copy, whose terms are focused on it
@@ -74,7 +84,7 @@ class LocalLiouvillian(Liouvillian):
         del densities
         if space is not None:
             space.extend(duals, images)
-        parts = np.add(coupled, gaps), np.array(gaps), pairing, self._compliance * np.inner(lost, lost)
+        parts = np.add(coupled, gaps), np.array(gaps), pairing, self.compliance * np.inner(lost, lost)
         return Elements(*((part + part.T) / 2 for part in parts))
 
     def _gap_elements(self, dual: Dual, others: list[Dual]) -> np.ndarray:
@@ -97,12 +107,15 @@ class LocalLiouvillian(Liouvillian):
         return np.array([self._ao_holes.apply(field.apply(probe)) for probe in self._probes])
 
     def _reached(self, forces: np.ndarray, weight: float) -> np.ndarray:
-        """For a vector with this p . q. Outside the sites, a state that we know nothing of may resonate."""
-        squares = uniform_filter1d(np.square(forces).sum(0), GROUP) / weight
+        """For a vector with this p . q."""
+        return self.strong_holes(uniform_filter1d(np.square(forces).sum(0), GROUP) / weight, self.allowance)
+
+    def strong_holes(self, squares: np.ndarray, allowance: float) -> np.ndarray:
+        """From each hole's squared force. Outside the sites, a state that we know nothing of may resonate."""
         order = np.argsort(squares, kind="stable")
         reached = np.empty(len(order), bool)
-        reached[order] = self._compliance * squares[order].cumsum() > self.allowance
-        return reached | (self._is_medium & (GROUP * squares > NEAR * self.allowance))
+        reached[order] = self.compliance * squares[order].cumsum() > allowance
+        return reached | (self._is_medium & (GROUP * squares > NEAR * allowance))
 
     def _near_image(self, field: SpammMatrix, dual: Dual, reached: np.ndarray) -> Dual:
         """As `Liouvillian._image`, but it never makes a copy of the whole field."""
@@ -113,9 +126,12 @@ class LocalLiouvillian(Liouvillian):
         if len(dual) == 2:
             sides = [halves[0], products([(1.0, field, holes.T)], *limits).T]
             halves = [combine([1.0, sign], sides, limits[1]) for sign in (1.0, -1.0)]
-        terms = ([(1.0, half, self.inverse_root), *self.levels.times_gaps(x)] for half, x in zip(halves, dual))
+        terms = (
+            [(1.0, half, self.inverse_root), *self.levels.times_gaps(x)] for half, x in zip(halves, dual)
+        )
         return tuple(
-            self.orbitals.virtual_part(products(own, cull, AO_SHARE * self.tau), cull, self.tau) for own in terms
+            self.orbitals.virtual_part(products(own, cull, AO_SHARE * self.tau), cull, self.tau)
+            for own in terms
         )
 
 

@@ -23,7 +23,11 @@ def resonances(solution: Solution, vectors: list[Dual]) -> list[str]:
 class _Examiner:
     def __init__(self, solution: Solution, vectors: list[Dual]) -> None:
         self.solution, self.vectors, self.orbitals = solution, vectors, solution.operator.orbitals
-        self.mol, self.wanted, self.rest = solution.ground.basis.mol, solution.method.wanted, len(solution.sites)
+        self.mol, self.wanted, self.rest = (
+            solution.ground.basis.mol,
+            solution.method.wanted,
+            len(solution.sites),
+        )
         self.owners = np.full(self.mol.natm, self.rest)
         for number, atoms in enumerate(solution.sites):
             self.owners[list(atoms)] = number
@@ -106,7 +110,9 @@ class _Examiner:
             return f"site {group + 1}"
         outside = populations * (self.owners == self.rest)
         leading = [atom for atom in np.argsort(-outside)[:4].tolist() if outside[atom] > outside.max() / 4]
-        return "the atoms around " + ", ".join(f"{self.mol.atom_pure_symbol(a)}{a + 1}" for a in sorted(leading))
+        return "the atoms around " + ", ".join(
+            f"{self.mol.atom_pure_symbol(a)}{a + 1}" for a in sorted(leading)
+        )
 
 
 def _listed(names: list[str], count: int) -> str:

@@ -8,7 +8,6 @@ from scipy.linalg import block_diag
 
 from spamm_tdscf.basis.one_electron import overlap
 from spamm_tdscf.matrix import products
-from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.matrix.triples import sandwich
 from spamm_tdscf.response.analysis.properties import Properties
 from spamm_tdscf.response.duals import Dual, merge, mix
@@ -43,7 +42,10 @@ def model_of(solution: Solution, vectors: list[Dual]) -> Model:
     turned = [mix([row[site]] * len(vectors[0]), vectors[site]) for row, site in zip(turn, own)]
     properties, errors = Properties(orbitals, turned, True), solution.errors()
     is_kept = errors <= solution.promise()
-    carriers = [np.mean(properties.exciton(state)[:2], axis=0) for state in range(count)]
+    positions, centres = orbitals.ground.basis.mol.atom_coords(), []
+    for state in range(count):
+        atoms = list(solution.sites[state // wanted])
+        centres.append(np.average(positions[atoms], 0, np.add(*properties.exciton(state)[:2])[atoms]))
     hamiltonian = turn @ problem.hamiltonian @ turn.T
     return Model(
         (hamiltonian + hamiltonian.T) / 2,
@@ -51,7 +53,7 @@ def model_of(solution: Solution, vectors: list[Dual]) -> Model:
         errors[:count],
         is_kept[:count] & is_kept[count:].all() & solution.is_settled,
         np.minimum((turn @ problem.overlaps @ turn.T).diagonal() ** 2, 1.0),
-        np.array(carriers) @ orbitals.ground.basis.mol.atom_coords(),
+        np.array(centres),
         properties.transition_dipoles,
         properties.transition_momenta,
         turn @ charges,
@@ -65,7 +67,7 @@ def transition_charges(orbitals: Orbitals, vectors: Sequence[Dual]) -> np.ndarra
     charges = []
     for dual in vectors:
         v = merge(tuple(map(orbitals.over_functions, dual)))
-        tau = CULLING * ground.accuracy.tau_mtx * v.peak
+        tau = ground.accuracy.tau_mtx * v.peak
         populations = products([(1.0, sandwich(z, v + v.T, z, tau), s)], tau, tau).diagonal() / np.sqrt(2)
         charges.append(np.bincount(basis.atom_order[basis.function_atom], populations, basis.mol.natm))
     return np.array(charges)
@@ -73,7 +75,11 @@ def transition_charges(orbitals: Orbitals, vectors: Sequence[Dual]) -> np.ndarra
 
 def _convention(solution: Solution, vectors: list[Dual], charges: np.ndarray) -> np.ndarray:
     """The rotation of the basis, site by site. A site of the same elements as an earlier one follows that."""
-    orbitals, wanted, (energies, unmixing) = solution.operator.orbitals, solution.method.wanted, solution.unmixed()
+    orbitals, wanted, (energies, unmixing) = (
+        solution.operator.orbitals,
+        solution.method.wanted,
+        solution.unmixed(),
+    )
     elements, blocks = orbitals.ground.basis.mol.elements, []
     first_of_kind: dict[tuple[str, ...], np.ndarray] = {}
     for number, (atoms, levels) in enumerate(zip(solution.sites, energies)):

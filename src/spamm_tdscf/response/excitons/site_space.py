@@ -10,57 +10,89 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from spamm_tdscf.matrix.packed import PackedMatrix
+from spamm_tdscf.matrix.sites import column_squares
 from spamm_tdscf.matrix.stack import Stack
 from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, peak, times, unpacked
-from spamm_tdscf.response.excitons.local_operator import LocalLiouvillian
+from spamm_tdscf.response.excitons.local_operator import LocalLiouvillian, orthonormal
 from spamm_tdscf.response.iteration import Correction, Residual, Watch
 from spamm_tdscf.response.model.coulomb_model import SHIFT_MARGIN
 from spamm_tdscf.response.progress import SAFETY, SOLVER_SHARE, promised
 from spamm_tdscf.response.solvers.completeness import NEAR
-from spamm_tdscf.response.solvers.roots import PATIENCE, ROOM
+from spamm_tdscf.response.solvers.roots import NOISIEST, PATIENCE, ROOM
 from spamm_tdscf.response.solvers.stability import check_stability
-from spamm_tdscf.response.subspace import FINE, Ritz, Subspace
+from spamm_tdscf.response.subspace import FINE, Ritz, Subspace, _orthogonalise
 
 log = logging.getLogger("spamm_tdscf")
 
 FAR_SHARE = 0.25  # of the solver's error, for the holes that the images leave out
+TRIMMED = 1e-3  # of the square of a residual or step: its weakest holes wait for a later iteration
+SMALL_TERM = 0.2  # of a step's length; the projected problem copes with such overlaps
 ROOM_PER_STATE = 8  # vectors of the space
+
+
+class _LocalSpace(Subspace):
+    def independent(self, duals: Sequence[Dual | PackedDual]) -> Iterator[Dual]:
+        """Only nearly orthogonal: Gram and Schmidt's small terms would pass each step on along the sites."""
+        channels, old = [], len(self)
+        for channel, old_metric in enumerate(self.metric if duals else ()):
+            stack = Stack([*(v[channel] for v in self.vectors), *(v[channel] for v in duals)])
+            rows = stack.dots(slice(old, None), slice(None))
+            metric = np.vstack([np.hstack([old_metric, rows[:, :old].T]), rows])
+            weights, lengths = (
+                _orthogonalise(metric, np.eye(len(metric)), self.new_part)[old:],
+                np.sqrt(metric.diagonal()),
+            )
+            weights[abs(weights) * lengths < SMALL_TERM] = 0
+            channels.append(stack.combinations(weights * lengths[old:, None], self.tau))
+        return (dual for dual in zip(*channels) if any(x.n_leaves for x in dual))
 
 
 class SiteSpace:
     """It begins with a fresh build of the `starts`, one for each of the `targets`.
 
     After each iteration `hamiltonian` is the best so far, and the error of any exciton c is c . `errors` c.
+    `outside` has the space's other roots, and their overlaps with the targets. It ends early once it is not
+    clean: when small steps have had to make large changes, and so have brought their noise.
     """
 
     def __init__(
         self, operator: LocalLiouvillian, targets: Sequence[Dual], starts: Sequence[Dual], shift: float
     ) -> None:
-        self.operator, self.shift = operator, shift
-        self.space = Subspace(operator.channels, operator.tau, operator.dtype)
+        self.operator = operator
+        self.space = _LocalSpace(operator.channels, operator.tau, operator.dtype)
         self.capacity, self._targets = ROOM + ROOM_PER_STATE * len(targets), self.space.packed(targets)
         self.entering = operator.elements(list(operator.projected(map(at_unit_peak, starts))), self.space)
-        self._distant: np.ndarray | None = None  # what the images lack of the couplings
+        first = orthonormal(self.entering.total, self.entering.pairing)
+        self.shift = shift - float(first.diagonal().min() - np.linalg.eigvalsh(first)[0])
+        # What the images lack of the couplings. It is known until a collapse mixes the space's vectors.
+        self._lacking: np.ndarray | None = self.entering.total - self.space.energy.mean(0)
+        self.boost = 1.0  # of the steps' sizes
         self._watch, self._before = Watch(PATIENCE), np.empty(0)
-        self.weights = np.empty(0)
+        self.weights, self._trimming = np.empty(0), operator.allowance / 2
 
     def residuals(self) -> Iterator[Residual]:
         self._found = found = self.space.ritz()
         self._is_stable = check_stability(self.operator, self.space, found)
         self._before = self.weights
         self._choose(found)
-        if self._distant is None:
-            lacking = self.entering.total - self.space.energy.mean(0)
-            self._distant, self.lost = (self._over_sites(matrix) for matrix in (lacking, self.entering.lost))
+        if self._lacking is not None:
+            self._distant, self.lost = map(self._over_sites, (self._lacking, self.entering.lost))
         self._basis = self._packed(self.space.combinations(self.weights))
         # Where one site's image leaves another out, a part of the residual lies within the model's space.
         gradients = self._packed(self._gradients())
-        self._residuals = self._packed(_without(gradients, self._basis, True, self._fine))
+        self._residuals, beyond = [], []
+        for residual in _without(gradients, self._basis, True, self._fine):
+            squares = _hole_squares(residual)
+            allowance = max(self._trimming, TRIMMED * self.operator.compliance * squares.sum())
+            near = self.operator.strong_holes(squares, allowance)
+            self._residuals += self._packed([_on_holes(residual, near)])
+            beyond += self._packed([_on_holes(residual, ~near)])
+        self._beyond = self.operator.compliance * _dots(beyond, beyond).mean(0)
         return map(Residual, map(unpacked, self._residuals), self._projected.diagonal())
 
     def steps(self, corrections: Iterator[Correction]) -> list[PackedDual]:
         """A site goes on while its row of the errors, which bounds each exciton's, is too large."""
-        steps = self._packed(step for step, _ in corrections)
+        steps = self._packed(_trimmed(step) for step, _ in corrections)
         self._steps = self._packed(_without(steps, self._basis, False, self._fine))
         gains, squares = (_symmetric(_dots(self._steps, x).mean(0)) for x in (self._residuals, self._steps))
         self.residual = float(np.sqrt(_dots(self._residuals, self._residuals).mean(0).diagonal().max()))
@@ -69,22 +101,35 @@ class SiteSpace:
         # As for single roots, a state that the space has not shown may lie as near as NEAR.
         offsets = np.maximum(energies - self.shift, SHIFT_MARGIN)
         reach = np.sqrt(offsets * (1 + offsets / NEAR))
-        self.errors = SAFETY * gains + squares * np.outer(reach, reach)
+        self.errors = SAFETY * gains + squares * np.outer(reach, reach) + self._beyond
         allowed = (1 - FAR_SHARE) * SOLVER_SHARE * promised(self.operator.ground.accuracy, energies)
         excess = abs(self.errors).sum(1) / allowed
-        self.is_settled = bool(self._is_stable and self._found.stiffness > 0 and excess.max() <= 1)
+        self._peaks = np.array([peak(unpacked(dual)) for dual in self._basis])
+        self.noise = float((np.linalg.norm(self.weights, axis=2).max(1) / self._peaks).max())
+        self.is_clean = self._is_stable and self.noise <= NOISIEST
+        self.is_settled = bool(self.is_clean and self._found.stiffness > 0 and excess.max() <= 1)
         log.debug("site energies %s, errors over what is allowed %s", energies, excess)
-        if self._watch.has_stalled(excess):
+        if (abs(self._beyond).sum(1) > FAR_SHARE * allowed * np.maximum(excess, 1)).any():
+            self._trimming /= 4
+        if not self.is_clean or self._watch.has_stalled(excess):
             return []
         # A neighbour's error is as much a part of the row as the site's own.
         moving = (abs(self.errors) / allowed[:, None])[excess > 1].max(0, initial=0) > 0.25
-        return self.space.packed(self._sized(k) for k in np.flatnonzero(moving | (excess > 1)))
+        return self.space.packed(self._sized(k) for k in np.flatnonzero(moving | (excess > 1)).tolist())
 
     def shrink(self) -> None:
         """Keep the basis and its way, and the other roots that lie below its highest or just above."""
         others = np.setdiff1d(np.arange(len(self._found.omega))[: self._chosen[-1] + ROOM // 2], self._chosen)
         self.space.collapse([*self.weights, *self._before, *self._found.weights[others]])
-        self.weights = np.empty(0)
+        self.weights, self._lacking = np.empty(0), None
+
+    def companions(self) -> list[PackedDual]:
+        """The other roots that lie among the excitons or below. Without them a new space converges slowly."""
+        levels = self._found.omega
+        others = np.setdiff1d(
+            np.flatnonzero(levels < levels[self._chosen[-1]] + SHIFT_MARGIN / 2), self._chosen
+        )
+        return self.space.packed(map(at_unit_peak, self.space.combinations(self._found.weights[others])))
 
     def vectors(self) -> list[Dual]:
         """With one more step, which needs no build: transition moments err in first order."""
@@ -108,7 +153,7 @@ class SiteSpace:
         self.weights = np.tensordot(turn, found.weights[chosen], 1)
         self._projected = _symmetric((turn * found.omega[chosen]) @ turn.T)
         self.overlaps = turn @ overlaps[chosen]  # of the basis with the targets
-        self.outside = np.delete(found.omega, chosen), np.delete(overlaps, chosen, axis=0)  # energies, overlaps
+        self.outside = np.delete(found.omega, chosen), np.delete(overlaps, chosen, axis=0)
 
     def _gradients(self) -> Iterator[Dual]:
         """V H - L V"""
@@ -121,11 +166,12 @@ class SiteSpace:
 
     def _sized(self, state: int) -> Dual:
         """A step keeps its size relative to its vector, so its thresholds loosen as that converges."""
-        step, size = unpacked(self._steps[state]), peak(unpacked(self._basis[state]))
-        return times(float(np.clip(peak(step) / size, self.operator.smallest_step, 1.0)), at_unit_peak(step))
+        step = unpacked(self._steps[state])
+        size = max(peak(step) / self._peaks[state], self.operator.smallest_step)
+        return times(min(self.boost * size, 1.0), at_unit_peak(step))
 
     def _over_sites(self, matrix: np.ndarray) -> np.ndarray:
-        return np.mean([w @ matrix @ w.T for w in self.weights.swapaxes(0, 1)], axis=0)
+        return np.mean([w @ matrix @ w.T for w in self.weights[..., : len(matrix)].swapaxes(0, 1)], axis=0)
 
     @property
     def _fine(self) -> float:
@@ -134,6 +180,20 @@ class SiteSpace:
 
     def _packed(self, duals: Iterable[Dual]) -> list[PackedDual]:
         return [tuple(PackedMatrix(x.astype(self.space.dtype), self._fine) for x in dual) for dual in duals]
+
+
+def _hole_squares(dual: Dual) -> np.ndarray:
+    return np.mean([column_squares(x.T) for x in dual], axis=0)
+
+
+def _trimmed(step: Dual) -> Dual:
+    squares = _hole_squares(step)
+    rising = np.sort(squares)
+    return _on_holes(step, squares >= rising[np.argmax(rising.cumsum() >= TRIMMED * rising.sum())])
+
+
+def _on_holes(dual: Dual, chosen: np.ndarray) -> Dual:
+    return tuple(x.scaled(rows=chosen).filter(float(np.finfo(np.float32).tiny)) for x in dual)
 
 
 def _symmetric(matrix: np.ndarray) -> np.ndarray:
@@ -146,7 +206,9 @@ def _dots(left: Sequence[PackedDual], right: Sequence[PackedDual]) -> np.ndarray
     return np.array([Stack([*xs, *ys]).dots(*parts) for xs, ys in zip(zip(*left), zip(*right))])
 
 
-def _without(duals: list[PackedDual], basis: list[PackedDual], are_forces: bool, tau: float) -> Iterator[Dual]:
+def _without(
+    duals: list[PackedDual], basis: list[PackedDual], are_forces: bool, tau: float
+) -> Iterator[Dual]:
     """Less their parts within the basis. Steps are made of p and measured by q, and forces the other way."""
     mirrored = [dual[::-1] for dual in basis]
     made_of, measures = (mirrored, basis) if are_forces else (basis, mirrored)

@@ -34,6 +34,7 @@ class SiteStates(NamedTuple):
     energies: np.ndarray
     vectors: list[Dual]  # over the whole system's holes, with p . q = 1
     following: float  # an upper bound on the site's next state
+    shift: float  # the preconditioner's, below the lowest root of its model
     is_settled: bool  # converged, and tested for missed roots
 
 
@@ -73,6 +74,7 @@ class SiteSolver:
             found.energies,
             self.whole.orbitals.adopted(found.vectors()[: method.wanted], site.holes),
             float(roots.space.ritz().omega[method.wanted :].min(initial=np.inf)),
+            roots.shift,
             bool(found.converged.all() and roots.test.is_passed),
         )
 
@@ -80,7 +82,9 @@ class SiteSolver:
         operator, ground, tau = copy(self.whole), site.ground, site.tau
         operator.orbitals, operator.n_builds = site, 0
         operator.size = site.holes.shape[0] * (ground.basis.size - ground.occupied)
-        operator.levels = operator.levels._replace(occupied=over_orbitals(operator.levels.occupied, turn, tau))
+        operator.levels = operator.levels._replace(
+            occupied=over_orbitals(operator.levels.occupied, turn, tau)
+        )
         operator._ao_holes = products([(1.0, site.holes, operator.inverse_root)], CULLING * tau, tau)
         operator._ao_columns = operator._ao_holes.T
         weights = np.sqrt(column_squares(operator._ao_holes))

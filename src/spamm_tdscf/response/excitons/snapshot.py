@@ -22,7 +22,9 @@ def check(snapshot: object, identity: str) -> bool:
     if not isinstance(snapshot, dict) or snapshot.get("kind") != KIND:
         raise InputError("restart must be the snapshot() of an exciton calculation")
     if outline(theirs := str(snapshot["identity"])) != outline(identity):
-        raise InputError("the restart data are of another molecule, method, choice of sites or number of states")
+        raise InputError(
+            "the restart data are of another molecule, method, choice of sites or number of states"
+        )
     return is_exact(theirs, identity)
 
 
@@ -32,7 +34,7 @@ def pack_progress(solution: Solution) -> Snapshot:
     for name, by_site in ("site", solution.states), ("next", solution.next_states):
         for number, states in by_site.items():
             if states.is_settled:
-                snapshot[f"{name}_{number}"] = np.append(states.energies, states.following)
+                snapshot[f"{name}_{number}"] = np.append(states.energies, [states.following, states.shift])
                 snapshot |= _packed(f"{name}_{number}_", states.vectors)
     return snapshot | _packed("", solution.vectors())
 
@@ -52,7 +54,8 @@ def restore_progress(solution: Solution, snapshot: dict[str, Any], is_same: bool
     for name, by_site in ("site", solution.states), ("next", solution.next_states):
         for number in range(len(solution.sites) * is_same):
             if (levels := snapshot.get(f"{name}_{number}")) is not None:
-                by_site[number] = SiteStates(levels[:-1], vectors(f"{name}_{number}_"), float(levels[-1]), True)
+                own = vectors(f"{name}_{number}_")
+                by_site[number] = SiteStates(levels[:-2], own, levels[-2], levels[-1], True)
 
 
 def stored_model(snapshot: dict[str, Any]) -> Model | None:

@@ -7,8 +7,8 @@ from itertools import islice
 import numpy as np
 from scipy.linalg import block_diag, eigh
 
-from spamm_tdscf.response.duals import Dual, at_unit_peak
-from spamm_tdscf.response.excitons.local_operator import Elements, LocalLiouvillian
+from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, peak, truncate
+from spamm_tdscf.response.excitons.local_operator import Elements, LocalLiouvillian, orthonormal
 from spamm_tdscf.response.excitons.site_space import FAR_SHARE, SiteSpace
 from spamm_tdscf.response.excitons.site_states import SiteSolver, SiteStates
 from spamm_tdscf.response.iteration import iterate
@@ -23,6 +23,7 @@ from spamm_tdscf.scf.state import GroundState
 log = logging.getLogger("spamm_tdscf")
 
 COHERENCE = 4  # an exciton loses about this many times what one site does, until that has been measured
+MOST_STARTS = 4  # on one rung; by then the steps have their full size
 NEXT_MARGIN = 0.015  # hartree; the most by which the first bound on a site's next state lies above it
 
 
@@ -34,6 +35,7 @@ class Solution:
 
     problem: SiteSpace
     operator: LocalLiouvillian
+    _entering: Elements  # of the first vectors on this rung
 
     def __init__(
         self,
@@ -52,7 +54,11 @@ class Solution:
         self.states: dict[int, SiteStates] = {}  # by site
         self.next_states: dict[int, SiteStates] = {}  # with one more, where that may lie among the excitons
         self.starts: list[Dual] = []
-        self.operator = self._operator_on(Orbitals(self._ladder.rung if self._ladder else ground, region), 0.0)
+        self._companions: list[PackedDual] = []
+        self._boost = 1.0
+        self.operator = self._operator_on(
+            Orbitals(self._ladder.rung if self._ladder else ground, region), 0.0
+        )
 
     @property
     def n_builds(self) -> int:
@@ -70,17 +76,20 @@ class Solution:
         """Pauses after each site and each iteration, and says what it has done."""
         search = Search(self.operator, self.method._replace(wanted=1))
         yield from self._site_states(search.model)
-        search.lower_shift(None)
-        assert search.shift is not None
-        self._shift, self._precondition = search.shift, search.model.preconditioner(search.shift)
+        self._model, self._shift = search.model, min(states.shift for states in self.states.values())
+        if not self._in_sites.all():  # the model may have lower roots there
+            search.lower_shift(self._shift)
+            self._shift = search.shift or self._shift
         lowest = min(states.energies[0] for states in self.states.values())
         self._far_budget = FAR_SHARE * SOLVER_SHARE * float(promised(self.ground.accuracy, lowest))
         self.operator.allowance = self._far_budget / COHERENCE
         self._left = np.zeros(1)
+        self._is_provisional = True  # a fresh build follows anyway
         yield from self._converged(self.starts or self.targets)
+        self._is_provisional = False
         self.outside = self.problem.outside  # later spaces hold little more than the basis
         if self.problem.is_settled or not self._is_cut_short:
-            yield from self._measured(self._ladder) if self._ladder else self._confirmed(self.vectors())
+            yield from self._measured(self._ladder) if self._ladder else self._converged(self.vectors())
 
     def errors(self) -> np.ndarray:
         matrix, vectors = self.problem.errors + self.problem.lost, np.linalg.eigh(self.problem.hamiltonian)[1]
@@ -119,7 +128,7 @@ class Solution:
         for first in range(0, len(targets), count):
             own = map(at_unit_peak, targets[first : first + count])
             elements = self.operator.elements(list(self.operator.projected(own)))
-            blocks.append(eigh(_orthonormal(elements.total, elements.pairing)))
+            blocks.append(eigh(orthonormal(elements.total, elements.pairing)))
         return np.array([energies for energies, _ in blocks]), block_diag(*(turn.T for _, turn in blocks))
 
     def _site_states(self, model: Model) -> Iterator[str]:
@@ -140,25 +149,30 @@ class Solution:
                 yield f"site {number + 1} of {count}, next state {self.next_states[number].energies[-1]:.6f}"
 
     def _converged(self, starts: list[Dual]) -> Iterator[str]:
-        vars(self).pop("problem", None)  # its space goes before the next is built
-        self.problem = SiteSpace(self.operator, self.targets, starts, self._shift)
-        self._is_far_enough = self._widen(self.problem.entering)
-        iterations = iterate(self.operator, self._precondition, self.problem, [])
-        for count, _ in enumerate(islice(iterations, self.method.max_cycle), start=1):
+        """It begins again from fresh builds while the space is noisy, or its images have not reached far."""
+        for count, _ in enumerate(islice(self._iterations(starts), self.method.max_cycle), start=1):
             self.residual, self._is_cut_short = self.problem.residual, count == self.method.max_cycle
             lowest = np.linalg.eigvalsh(self.problem.hamiltonian)[0]
             yield f"coupled sites, lowest exciton {lowest:.6f}, residual {self.residual:.1e}"
+        self._companions = self.problem.companions()
 
-    def _confirmed(self, starts: list[Dual]) -> Iterator[str]:
-        """From a fresh build, which sheds the steps' noise, and again if the images did not reach far enough."""
-        yield from self._converged(starts)
-        self._entering = self.problem.entering
-        if not self._is_far_enough:
-            yield from self._converged(self.vectors())
+    def _iterations(self, starts: list[Dual]) -> Iterator[None]:
+        for attempt in range(MOST_STARTS):
+            vars(self).pop("problem", None)  # its space goes before the next is built
+            self.problem = SiteSpace(self.operator, self.targets, starts, self._shift)
+            self.problem.boost, is_far_enough = self._boost, self._widen(self.problem.entering)
+            self._entering = self._entering if attempt else self.problem.entering
+            precondition = self._model.preconditioner(self.problem.shift)
+            yield from iterate(self.operator, precondition, self.problem, self._companions)
+            if self.problem.is_clean and (is_far_enough or self._is_provisional):
+                return
+            self._boost *= 1 if self.problem.is_clean else 4
+            starts, self._companions = self.problem.vectors(), self.problem.companions()
 
     def _measured(self, ladder: Ladder) -> Iterator[str]:
         """Every rung is read with the same vectors, those of the first."""
-        entering, axes = self.vectors(), np.linalg.eigh(self.problem.hamiltonian)[1]
+        entering = [truncate(dual, self.operator.tau * peak(dual)) for dual in self.vectors()]
+        axes = np.linalg.eigh(self.problem.hamiltonian)[1]
 
         def allowed() -> np.ndarray:
             return np.maximum(self.promise() - self.errors(), (1 - SOLVER_SHARE) * self.promise())
@@ -178,15 +192,15 @@ class Solution:
             self._builds, allowance = self.n_builds, self.operator.allowance
             del self.problem, self.operator
             self.operator = self._operator_on(orbitals, allowance)
-            yield from self._confirmed(entering)
-            reading = _reading(self._entering, axes)
+            yield from self._converged(entering)
+            reading = _reading(self._entering, axes, self.problem.hamiltonian)
             ladder.measure(reading, allowed(), read_on)
         self.failure = "" if (ladder.errors <= allowed()).all() else ladder.failure()
         self._left = ladder.errors
 
     def _widen(self, elements: Elements) -> bool:
         """Make later images reach as far as these should have. True if these did."""
-        lost = abs(_orthonormal(elements.lost, elements.pairing)).sum(1).max()
+        lost = abs(orthonormal(elements.lost, elements.pairing)).sum(1).max()
         log.debug("the holes left out make %.2f of what is allowed", lost / self._far_budget)
         self.operator.allowance *= min(0.7 * self._far_budget / (lost or 1e-300), 1.0)
         return bool(lost <= self._far_budget)
@@ -195,17 +209,10 @@ class Solution:
         return LocalLiouvillian(orbitals, self.tda, self._in_sites, allowance)
 
 
-def _orthonormal(matrix: np.ndarray, pairing: np.ndarray) -> np.ndarray:
-    """Between the same vectors, normalised and then made orthogonal in Loewdin's way."""
-    scale = pairing.diagonal() ** -0.5
-    sizes, axes = np.linalg.eigh(pairing * np.outer(scale, scale))
-    frame = (axes / np.sqrt(sizes)) @ axes.T * scale
-    return frame @ matrix @ frame.T
-
-
-def _reading(elements: Elements, axes: np.ndarray) -> Reading:
-    total, gaps = (_orthonormal(matrix, elements.pairing) for matrix in (elements.total, elements.gaps))
+def _reading(elements: Elements, axes: np.ndarray, solved: np.ndarray | None = None) -> Reading:
+    """Near a resonance the elements follow the vectors in first order, so those count as they are `solved`."""
+    total, gaps = (orthonormal(matrix, elements.pairing) for matrix in (elements.total, elements.gaps))
     return Reading(
-        np.concatenate([np.linalg.eigvalsh(total), total.ravel()]),
+        np.concatenate([np.linalg.eigvalsh(total), (total if solved is None else solved).ravel()]),
         np.concatenate([(axes.T @ gaps @ axes).diagonal(), gaps.ravel()]),
     )
