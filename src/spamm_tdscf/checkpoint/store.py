@@ -24,7 +24,7 @@ from spamm_tdscf.version import __version__
 FORMAT = 3  # covers the snapshots' keys and the order of the basis; a change to either needs a migration
 WORK_PER_WRITE = 15  # the work between two writes lasts at least this many times as long as a write
 VACUUM = Environment()
-PLACES = {"response": "the excited states", "spectrum": "the spectrum"}
+PLACES = {"response": "the excited states", "spectrum": "the spectrum", "excitons": "the excitons"}
 
 
 class Step(Protocol):
@@ -35,7 +35,7 @@ class Checkpoint:
     """The latest state of the ground state and of the response, in one file.
 
     Making one refuses a file that is damaged or belongs to another calculation, and does not touch it.
-    With a `window`, the response is a spectrum. That and the excited states have a place each. Stating the
+    With a `window`, the response goes in its own `place`, beside that of the excited states. Stating the
     functional's `own_omega` is the same as leaving it out. All ranks call every method together, and rank 0
     alone touches the file.
     """
@@ -48,11 +48,12 @@ class Checkpoint:
         environment: Environment = VACUUM,
         *,
         window: str = "",
+        place: str = "spectrum",
         own_omega: float | None = None,
     ) -> None:
         self.path, self._untuned = path, f"(omega={own_omega})"
         self._identity = _identity(mol, calculation) | {"environment": _surroundings(environment)}
-        self._place, self._wish = "spectrum" if window else "response", _wish(calculation, window)
+        self._place, self._wish = place if window else "response", _wish(calculation, window)
         self._stored: dict[str, Any] = {}
         self._ground: Snapshot | None = None  # the finished ground state, which every later write repeats
         self._next_write = 0.0

@@ -70,14 +70,18 @@ def check_node(request: Request, estimate: float, on_node: int) -> None:
         )
 
 
-def open_checkpoint(mf: RHF, request: Request, window: str = "") -> "Checkpoint | None":
+def open_checkpoint(
+    mf: RHF, request: Request, window: str = "", place: str = "spectrum"
+) -> "Checkpoint | None":
     if request.checkpoint is None:
         return None
     from spamm_tdscf.checkpoint.store import Checkpoint
 
     functional = mf._functional()
     own_omega = request.omega if functional and not functional.tuned_omega else None
-    return Checkpoint(request.checkpoint, mf.mol, request, mf.environment, window=window, own_omega=own_omega)
+    return Checkpoint(
+        request.checkpoint, mf.mol, request, mf.environment, window=window, place=place, own_omega=own_omega
+    )
 
 
 def ground_state(mf: RHF, checkpoint: "Checkpoint | None") -> None:

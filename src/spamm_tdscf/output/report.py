@@ -22,6 +22,7 @@ from spamm_tdscf.version import __version__
 
 if TYPE_CHECKING:
     from spamm_tdscf.response import TDHF
+    from spamm_tdscf.response.excitons.calculation import Excitons
     from spamm_tdscf.response.polarizability import Polarizability
     from spamm_tdscf.scf import RHF
 
@@ -155,7 +156,7 @@ def _completeness(td: "TDHF") -> str:
     return f"no other state{whose} lies below {td.complete_below * HARTREE2EV:.4f} eV"
 
 
-def heading(mf: "RHF", td: "TDHF | Polarizability") -> list[str]:
+def heading(mf: "RHF", td: "TDHF | Polarizability | Excitons") -> list[str]:
     mol = mf.mol
     dependent = f" ({mf.n_dependent} nearly dependent combinations left out)" if mf.n_dependent else ""
     return [
@@ -168,7 +169,7 @@ def heading(mf: "RHF", td: "TDHF | Polarizability") -> list[str]:
     ]
 
 
-def _region_lines(td: "TDHF | Polarizability") -> list[str]:
+def _region_lines(td: "TDHF | Polarizability | Excitons") -> list[str]:
     limits = [] if td.atoms is None else [f"on {len(td.atoms)} atoms"]
     limits += ["outside the core"] * td.frozen_core
     count = f"{td.n_holes} of {td.mf.mol.nelectron // 2} occupied orbitals"
@@ -196,7 +197,7 @@ def as_json(
 def document(
     calculation: Calculation,
     mf: "RHF",
-    td: "TDHF | Polarizability",
+    td: "TDHF | Polarizability | Excitons",
     results: dict[str, Any],
     costs: Costs,
     warnings: list[str],
