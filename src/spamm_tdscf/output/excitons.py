@@ -53,9 +53,9 @@ def _site_lines(model: "Excitons", sites: Sequence[Fragment]) -> Iterator[str]:
     for row, label in enumerate(labels(model)):
         energy, dipole = model.hamiltonian[row, row], np.linalg.norm(model.site_dipoles[row])
         yield (
-            f"{label:>7} {energy * HARTREE2EV:9.4f} {energy * HARTREE2WAVENUMBER:9.0f} {dipole * AU2DEBYE:9.2f} "
-            f"{model.site_shares[row]:6.3f} {model.hamiltonian_errors[row, row] * HARTREE2EV:9.0e}  "
-            f"{sites[row // model.nstates].name}"
+            f"{label:>7} {energy * HARTREE2EV:9.4f} {energy * HARTREE2WAVENUMBER:9.0f} "
+            f"{dipole * AU2DEBYE:9.2f} {model.site_shares[row]:6.3f} "
+            f"{model.hamiltonian_errors[row, row] * HARTREE2EV:9.0e}  {sites[row // model.nstates].name}"
         )
 
 
@@ -69,8 +69,9 @@ def _coupling_lines(model: "Excitons") -> Iterator[str]:
             np.linalg.norm(model.site_centres[a] - model.site_centres[b]),
         )
         yield (
-            f"{names[a]:>7} {names[b]:>7} {coupling * HARTREE2EV:z9.5f} {coupling * HARTREE2WAVENUMBER:z9.1f} "
-            f"{distance * BOHR:9.2f} {model.hamiltonian_errors[a, b] * HARTREE2EV:9.0e}"
+            f"{names[a]:>7} {names[b]:>7} {coupling * HARTREE2EV:z9.5f} "
+            f"{coupling * HARTREE2WAVENUMBER:z9.1f} {distance * BOHR:9.2f} "
+            f"{model.hamiltonian_errors[a, b] * HARTREE2EV:9.0e}"
         )
 
 

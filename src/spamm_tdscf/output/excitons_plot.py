@@ -125,7 +125,9 @@ def _draw_couplings(axes: Axes, model: "Excitons", centres: np.ndarray) -> None:
         return
     drawn = np.flatnonzero(abs(couplings) >= WEAKEST_DRAWN * strongest)
     starts, ends, along = centres[first[drawn]], centres[second[drawn]], np.linspace(0, 1, 21)[:, None, None]
-    bulge = 0.5 * along * (1 - along) * (ends - starts)[:, ::-1] * [-1, 1]
+    normals = (ends - starts)[:, ::-1] * [-1, 1]
+    is_outward = (normals * (starts + ends - 2 * centres.mean(0))).sum(1, keepdims=True) > 0
+    bulge = 0.5 * along * (1 - along) * np.where(is_outward, -normals, normals)
     arcs, couplings = (starts + along * (ends - starts) + bulge).swapaxes(0, 1), couplings[drawn]
     colours = [SIGN_COLOURS["positive" if coupling > 0 else "negative"] for coupling in couplings]
     widths = WIDEST_LINE * abs(couplings) / strongest

@@ -1,8 +1,8 @@
 """L for vectors that each lie around one site.
 
 A transition density's field reaches the whole system, and to follow it everywhere for every site would cost
-the square of the size. So an image leaves out the holes on which the field is weak. Products with a few random
-vectors find those, and measure what is lost.
+the square of the size. So an image leaves out the holes on which the field is weak. Products with a few
+random vectors find those, and measure what is lost.
 """
 
 from collections.abc import Iterator, Sequence

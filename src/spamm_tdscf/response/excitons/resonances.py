@@ -48,8 +48,8 @@ class _Examiner:
                 named.add(what)
                 yield (
                     f"exciton {k + 1} at {self.energies[k] * HARTREE2EV:.2f} eV mixes with a state"
-                    f"{self._near(overlaps[k])} that the Hamiltonian leaves out, and only {shares[k]:.0%} of it "
-                    f"is the sites' own states. Most of the rest is {what}. {remedy}"
+                    f"{self._near(overlaps[k])} that the Hamiltonian leaves out, and only "
+                    f"{shares[k]:.0%} of it is the sites' own states. Most of the rest is {what}. {remedy}"
                 )
 
     def _near(self, mixture: np.ndarray) -> str:
@@ -74,7 +74,8 @@ class _Examiner:
         ]:
             yield (
                 f"the excitons reach {self.energies[-1] * HARTREE2EV:.2f} eV, and the Hamiltonian leaves out "
-                f"{_listed(named, len(found))}, so the spectrum is incomplete from there on. {self.more_states}"
+                f"{_listed(named, len(found))}, so the spectrum is incomplete from there on. "
+                + self.more_states
             )
 
     def _transfers(self) -> Iterator[str]:

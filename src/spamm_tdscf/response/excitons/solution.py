@@ -112,8 +112,8 @@ class Solution:
         sites = ", ".join(str(number + 1) for number, own in self.states.items() if not own.is_settled)
         what = f"the own states of site {sites}, counted from 1," if sites else "the coupled sites"
         return (
-            f"{what} have not settled. Raise max_cycle if it was reached; else take in the states that are in "
-            "resonance, or try a tighter accuracy"
+            f"{what} have not settled. Raise max_cycle if it was reached; else take in the states that "
+            "are in resonance, or try a tighter accuracy"
         )
 
     def unmixed(self) -> tuple[np.ndarray, np.ndarray]:
@@ -210,7 +210,7 @@ class Solution:
 
 
 def _reading(elements: Elements, axes: np.ndarray, solved: np.ndarray | None = None) -> Reading:
-    """Near a resonance the elements follow the vectors in first order, so those count as they are `solved`."""
+    """Near a resonance the elements follow the vectors in first order, so they count as `solved`."""
     total, gaps = (orthonormal(matrix, elements.pairing) for matrix in (elements.total, elements.gaps))
     return Reading(
         np.concatenate([np.linalg.eigvalsh(total), (total if solved is None else solved).ravel()]),
