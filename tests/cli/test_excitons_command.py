@@ -19,13 +19,13 @@ from spamm_tdscf.response.excitons.site_states import SiteSolver
 
 EV = 27.211386245988
 ROOT = Path(__file__).resolve().parents[2]
-ATOMS = [(0, 0, 0.45), (0, 0, -0.45), (4.5, 0.2, 0.41), (4.5, -0.2, -0.41), (9, 1.3, 0.33), (9, 0.7, -0.33)]
+ATOMS = [(0, 0, 0.38), (0, 0, -0.38), (4.5, 0.2, 0.32), (4.5, -0.2, -0.32), (9, 1.25, 0.28), (9, 0.75, -0.28)]
 JOB = ("excitons", "row.xyz", "--basis", "3-21g", "--sites")
 
 
 @pytest.fixture(autouse=True)
 def row(command):
-    Path("row.xyz").write_text("6\nas_is=true\n" + "".join(f"H {x} {y} {z}\n" for x, y, z in ATOMS))
+    Path("row.xyz").write_text("6\n\n" + "".join(f"H {x} {y} {z}\n" for x, y, z in ATOMS))
 
 
 def test_the_table_and_the_files_hold_the_dense_hamiltonian(command):

@@ -107,7 +107,10 @@ def test_the_spectra_are_those_of_the_whole_systems_roots():
     np.testing.assert_allclose(model.rotatory_strength(), rotatory, rtol=0.01)
 
 
-@pytest.mark.parametrize(("xc", "tda", "nstates"), [("hf", True, 2), ("camb3lyp", False, 1)])
+@pytest.mark.parametrize(
+    ("xc", "tda", "nstates"),
+    [("hf", True, 2), pytest.param("camb3lyp", False, 1, marks=[pytest.mark.slow, pytest.mark.guard])],
+)
 def test_methods_and_several_states(xc, tda, nstates):
     mol = molecule(
         FORMALDEHYDE, placed(FORMALDEHYDE, (3.9, 0.5, 0.3), (0.7, 0.2, 0)), placed(WATER, (0, 0, 4.2))
@@ -127,7 +130,9 @@ def test_sites_that_are_bonded_into_one_molecule_among_point_charges():
     mol, sites = gto.M(atom=chain, basis="sto-3g", verbose=0), [[0, 1, 2], [9, 10, 11]]
     places, charges = np.array([[-9.0, 2, 1], [3, 7, 2]]), np.array([0.5, -0.4])
     peer = qmmm.mm_charge(scf.RHF(mol), places, charges, unit="bohr").run(conv_tol=1e-12)
-    model = st.Excitons(st.RHF(mol, point_charges=(charges, places)), sites).run()
+    cut = pytest.warns(st.SpectrumWarning, match=r"edge of site \d cuts\. Add its neighbouring atoms")
+    with pytest.warns(st.InputWarning, match="splits an occupied orbital"), cut:
+        model = st.Excitons(st.RHF(mol, point_charges=(charges, places)), sites).run()
     assert_follows(model, dense_excitons.model(peer, sites))
 
 

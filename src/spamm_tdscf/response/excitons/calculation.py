@@ -200,7 +200,7 @@ class Excitons(CheckedAttributes):
             self._report(done, solution)
         vectors = solution.vectors()
         model, self.resonances = model_of(solution, vectors), resonances(solution, vectors)
-        self.n_builds, self.n_holes = builds + solution.n_builds, solution.n_holes
+        self.n_builds, self.n_holes = builds + solution.n_builds, solution.operator.orbitals.holes.shape[0]
         self.thresholds = solution.operator.ground.accuracy
         if not model.converged.all():
             self._failure, self._progress = solution.why_not_converged(), snapshots.pack_progress(solution)

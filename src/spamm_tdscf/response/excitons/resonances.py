@@ -6,7 +6,7 @@ import numpy as np
 from pyscf.data.nist import HARTREE2EV
 
 from spamm_tdscf.response.analysis.properties import Properties
-from spamm_tdscf.response.duals import Dual, mix
+from spamm_tdscf.response.duals import Dual, mix, norm
 from spamm_tdscf.response.excitons.solution import Solution
 from spamm_tdscf.response.solvers.completeness import NEAR
 
@@ -101,10 +101,20 @@ class _Examiner:
         shares, carriers = properties.charge_transfer(0, self.owners), properties.exciton(0)
         hole, electron = map(int, np.unravel_index(shares.argmax(), shares.shape))
         source = self._place(hole, carriers.hole)
+        if hole < self.rest and self._share_on(hole, vector) < 0.5 * shares[hole].sum():
+            return (
+                f"an excitation from orbitals that the edge of {source} cuts",
+                "Add its neighbouring atoms to it",
+            )
         remedy = "Make those atoms a site, or part of one" if hole == self.rest else self.more_states
         if hole != electron:
             return f"a charge transfer from {source} to {self._place(electron, carriers.electron)}", remedy
         return f"an excitation of {source}" if hole == self.rest else f"a further state of {source}", remedy
+
+    def _share_on(self, site: int, vector: Dual) -> float:
+        """Of the site's own holes. A bond at its edge may lie half on its atoms, and be none of those."""
+        parts = (self.solution.site_holes[site] @ self.orbitals.over_functions(x) for x in vector)
+        return (norm(tuple(parts)) / norm(vector)) ** 2
 
     def _place(self, group: int, populations: np.ndarray) -> str:
         if group < self.rest:

@@ -134,7 +134,7 @@ class Solution:
     def _site_states(self, model: Model) -> Iterator[str]:
         solver, wanted, count = SiteSolver(self.operator, model), self.method.wanted, len(self.sites)
         orbitals = [solver.orbitals(number, atoms, wanted) for number, atoms in enumerate(self.sites)]
-        self.n_holes, before = sum(site.holes.shape[0] for site in orbitals), self._builds
+        self.site_holes, before = [site.holes for site in orbitals], self._builds
         for number, site in enumerate(orbitals):
             if number not in self.states:
                 self.states[number] = solver.states(site, self.method)
