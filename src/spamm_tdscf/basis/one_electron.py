@@ -1,5 +1,6 @@
 """Sparse one-electron matrices. Only shell pairs that may contribute more than `cutoff` are visited."""
 
+from collections.abc import Iterator
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -53,16 +54,26 @@ def ecp(basis: Basis, cutoff: float) -> SpammMatrix:
     mol, shape = basis.mol, (basis.size, basis.size)
     if not len(mol._ecpbas):
         return SpammMatrix.zeros(shape)
+    blocks = [(np.empty(0), *np.empty((2, 0), int))]
+    for _, part, functions in ecp_neighbourhoods(basis, cutoff, basis.atom_order[own_atoms(basis)]):
+        block = part.intor("ECPscalar")
+        rows, cols = np.nonzero(abs(block) > cutoff / 100)
+        blocks.append((block[rows, cols], functions[rows], functions[cols]))
+        count("ecp_elements", block.size)
+    values, rows, cols = map(np.concatenate, zip(*blocks))
+    return summed_sparse(sparse.csr_array((values, (rows, cols)), shape=shape))
+
+
+def ecp_neighbourhoods(
+    basis: Basis, cutoff: float, centres: np.ndarray
+) -> Iterator[tuple[int, gto.Mole, np.ndarray]]:
+    """Each ECP among PySCF's atoms `centres`, alone with the shells that reach it; and their functions."""
+    mol = basis.mol
     coordinates, slices, first_function = mol.atom_coords(), mol.aoslice_by_atom(), mol.ao_loc_nr()
-    softest = softest_exponents(mol)
-    atoms, ours, blocks = (
-        KDTree(coordinates),
-        np.argsort(basis.order),
-        [(np.empty(0), *np.empty((2, 0), int))],
-    )
+    softest, atoms, ours = softest_exponents(mol), KDTree(coordinates), np.argsort(basis.order)
     part = mol.copy(deep=False)
     part._env = mol._env.copy()  # PySCF notes the number of shells in it
-    for centre in np.intersect1d(mol._ecpbas[:, gto.ATOM_OF], basis.atom_order[own_atoms(basis)]):
+    for centre in np.intersect1d(mol._ecpbas[:, gto.ATOM_OF], centres):
         part._ecpbas = mol._ecpbas[mol._ecpbas[:, gto.ATOM_OF] == centre]
         terms = part._ecpbas[:, [gto.PTR_EXP, gto.NPRIM_OF]]
         width = 1 / min(mol._env[first : first + number].min() for first, number in terms)
@@ -74,12 +85,7 @@ def ecp(basis: Basis, cutoff: float) -> SpammMatrix:
         if len(shells):
             part._bas = mol._bas[shells]
             functions = ours[np.concatenate([np.arange(*first_function[s : s + 2]) for s in shells])]
-            block = part.intor("ECPscalar")
-            rows, cols = np.nonzero(abs(block) > cutoff / 100)
-            blocks.append((block[rows, cols], functions[rows], functions[cols]))
-            count("ecp_elements", block.size)
-    values, rows, cols = map(np.concatenate, zip(*blocks))
-    return summed_sparse(sparse.csr_array((values, (rows, cols)), shape=shape))
+            yield centre, part, functions
 
 
 def _integrals(basis: Basis, cutoff: float, operator: int) -> list[SpammMatrix]:

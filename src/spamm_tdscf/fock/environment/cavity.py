@@ -19,6 +19,9 @@ class Surface(NamedTuple):
     points: np.ndarray
     widths: np.ndarray  # the inverses of the exponents
     exposure: np.ndarray  # the switching function: 1 in the open, and towards 0 inside another sphere
+    atom: np.ndarray  # PySCF's index of each point's sphere, rising
+    spheres: np.ndarray  # each one's radius, the radius at which its switch starts to rise, and the width
+    overlaps: np.ndarray  # the pairs of spheres that may bury each other's points, both ways round
 
     @property
     def self_repulsion(self) -> np.ndarray:
@@ -37,10 +40,14 @@ def surface_of(mol: gto.Mole, solvent: Solvent, least_exposure: float) -> Surfac
     pairs = neighbours(centres, (1 + inner + width) * radii.max())
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     exposure = np.ones((len(radii), count))
-    switch_off_buried(centres, spheres, directions, np.concatenate([pairs, pairs[:, ::-1]]), exposure)
+    overlaps = np.concatenate([pairs, pairs[:, ::-1]])
+    switch_off_buried(centres, spheres, directions, overlaps, exposure)
     atom, point = np.nonzero(exposure > least_exposure)
     return Surface(
         centres[atom] + radii[atom, None] * directions[point],
         weights[point] * (radii[atom] / XI[count]) ** 2,
         exposure[atom, point],
+        atom,
+        spheres,
+        overlaps,
     )

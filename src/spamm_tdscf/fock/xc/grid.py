@@ -77,13 +77,18 @@ class MolecularGrid:
         neighbours = self.tree.query_ball_point(self.tree.data, NEIGHBOURHOOD, return_length=True)
         return neighbours * [grid.volumes.size for grid in self.atomic]
 
-    def weights(self, atom: int) -> tuple[np.ndarray, int]:
-        """The atom's weights as (box, point), and the number of Becke's steps that they took."""
+    def surroundings(self, atom: int) -> tuple[np.ndarray, Surroundings]:
+        """The atoms that may share in this one's points."""
         grid, centre = self.atomic[atom], self.tree.data[atom]
         near = np.array(self.tree.query_ball_point(centre, 2 * grid.radius + FADE_END, return_sorted=True))
         distances = np.linalg.norm(self.tree.data[near] - centre, axis=1)
         order = np.lexsort((near != atom, distances))
         atoms = Surroundings(self.tree.data[near[order]] - centre, distances[order], self._sizes[near[order]])
+        return near[order], atoms
+
+    def weights(self, atom: int) -> tuple[np.ndarray, int]:
+        """The atom's weights as (box, point), and the number of Becke's steps that they took."""
+        grid, (_, atoms) = self.atomic[atom], self.surroundings(atom)
         shares = np.empty((len(grid.groups), GROUP))
         steps = own_shares(grid.groups, atoms, self._negligible, shares)
         return grid.volumes * shares.reshape(-1, BOX), steps

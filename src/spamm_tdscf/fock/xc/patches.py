@@ -26,6 +26,8 @@ class Patch(NamedTuple):
     window: Window
     size: int  # the number of functions that any of its boxes sees
     strengths: np.ndarray  # of each shell: the largest product of its norm and another's on a box
+    atom: int
+    shell_atoms: np.ndarray
 
     def above(self, cutoff: float) -> "Patch":
         """With only the functions that a pass at this cutoff evaluates."""
@@ -81,7 +83,8 @@ def build_patches(
         first[:] = np.cumsum(sizes) - sizes  # the kernels number the functions within the patch
         strengths = np.zeros(len(used))
         np.maximum.at(strengths, seen, norms[kept] * largest[box[kept]])
-        return Patch(own, boxes, weights[boxes.number], window, int(sizes.sum()), strengths), steps
+        places = atom, shells.atom[near[used]]
+        return Patch(own, boxes, weights[boxes.number], window, int(sizes.sum()), strengths, *places), steps
 
     built = for_each(build, own_atoms)
     patches = [patch for patch, _ in built if patch.size]

@@ -16,7 +16,7 @@ from spamm_tdscf.kernels.integrals.shell_blocks import get_block, put_block
 
 BATCH = 16
 LEAF_SITES = 128  # the most that a leaf of the tree holds
-MAX_ORDER = 2 * MAX_MOMENTUM
+MAX_ORDER = 2 * MAX_MOMENTUM + 1  # a gradient needs one more than a product of two shells has
 DEGREE = np.array(hermites(MAX_ORDER)).sum(1)
 LARGEST_SHELL = (MAX_MOMENTUM + 1) * (MAX_MOMENTUM + 2) // 2
 TO_CHARGE = np.sqrt(np.pi) / 2  # a record's coefficients times sqrt(TO_CHARGE * width) are charges

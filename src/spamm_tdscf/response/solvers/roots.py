@@ -139,6 +139,8 @@ class Roots:
             vectors,
             self.omega[wanted] if followed > wanted else np.inf,
             shares=self._shares[:wanted],
+            shift=self.shift,
+            clearance=self.clearance,
         )
 
     def _choose(self, found: Ritz) -> None:
