@@ -10,6 +10,7 @@ import numpy as np
 from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.basis.pairs import shell_pairs
 from spamm_tdscf.fock.coulomb import Coulomb
+from spamm_tdscf.fock.densities import Densities, Gradient
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.exchange import Exchange
 from spamm_tdscf.fock.term import Change, Kernel, Potential, Setup, Term
@@ -54,14 +55,28 @@ class CoulombExchange(Term):
         finer = min(accuracy.conditioning_slack / self.accuracy.conditioning_slack, 1.0)
         finer *= min(accuracy.polarisation_slack / self.accuracy.polarisation_slack, 1.0)
 
-        def respond(densities: Sequence[SpammMatrix], slack: float) -> list[SpammMatrix]:
+        def respond(
+            densities: Sequence[SpammMatrix], slack: float, symmetric: bool = False
+        ) -> list[SpammMatrix]:
             if not singlet:
                 k = self._exchange(densities, finer * slack * accuracy.tau_2e, False)
                 return [-k.pop(0) for _ in densities]
             looser = min(max(slack, 1), RESPONSE_COULOMB_SLACK)
-            return self._build(densities, finer * slack, False, accuracy, looser)
+            return self._build(densities, finer * slack, symmetric, accuracy, looser)
 
         return respond
+
+    def static_response(self, density: Callable[[], SpammMatrix], accuracy: Accuracy) -> Kernel:
+        return partial(self.response(density, True, accuracy), symmetric=True)  # type: ignore[call-arg]
+
+    def gradient(self, densities: Densities) -> Gradient:
+        from spamm_tdscf.fock.coulomb.gradient import coulomb_gradient, moving_charges
+        from spamm_tdscf.fock.exchange.gradient import exchange_gradient
+
+        coulomb, accuracy = self.coulomb, self.accuracy
+        electrostatic = coulomb_gradient(moving_charges(coulomb, densities, accuracy))
+        exchange = exchange_gradient(coulomb.basis, coulomb._pairs, self._exchange.share, densities, accuracy)
+        return Gradient(electrostatic + exchange)
 
     def focused(self, weights: np.ndarray, accuracy: Accuracy) -> Term:
         """Exchange needs no help: it reaches only as far as the density."""

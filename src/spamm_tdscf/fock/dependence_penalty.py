@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.term import FixedTerm, Setup, Term
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.functions.dependence import Dependence
@@ -23,6 +24,12 @@ class DependencePenalty(FixedTerm):
 
     def integrals(self) -> tuple[SpammMatrix, float]:
         return self.dependence.padding * PENALTY, 0.0
+
+    def check_gradient(self) -> None:
+        raise InputError(
+            f"gradients are not supported in a nearly dependent basis, of which {self.dependence.number} "
+            "combinations are left out; remove its most diffuse functions"
+        )
 
     def identity(self) -> list[np.ndarray]:
         return []

@@ -13,6 +13,8 @@ import numpy as np
 
 from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.basis.shells import Basis
+from spamm_tdscf.errors import InputError
+from spamm_tdscf.fock.densities import Densities, Gradient
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.matrix import SpammMatrix
 
@@ -86,6 +88,25 @@ class Term(ABC):
     def identity(self) -> list[np.ndarray]:
         """The numbers that a restart must share, besides the molecule, its basis and the functional."""
 
+    def gradient(self, densities: Densities) -> Gradient:
+        """Of its energy, with the atoms in our order."""
+        raise NotImplementedError
+
+    def check_gradient(self) -> None:
+        """Refuses, before any work is done, if `gradient` cannot be had."""
+        if type(self).gradient is Term.gradient:
+            raise InputError(f"gradients are not supported with the term {type(self).__name__}")
+
+    def static_response(self, density: Callable[[], SpammMatrix], accuracy: Accuracy) -> Kernel | None:
+        """The linear response of its potential to symmetric, lasting changes of the density."""
+        return self.response(density, True, accuracy)
+
+    def second_response(
+        self, density: SpammMatrix, transition: SpammMatrix, singlet: bool
+    ) -> SpammMatrix | None:
+        """The derivative of v . G[v] by the ground state's density; None if G does not depend on that."""
+        return None
+
     def focused(self, weights: np.ndarray, accuracy: Accuracy) -> "Term":
         """For the response alone, to holes that have these lengths on the functions. Elsewhere it may err."""
         return self
@@ -129,9 +150,17 @@ def exact_exchange_of(terms: Sequence[Term]) -> ExactExchange:
 def total_response(
     terms: Sequence[Term], density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy
 ) -> Kernel:
-    """G, the sum of the terms' responses. Only one term's results are alive beside the sums."""
+    """G, the sum of the terms' responses."""
     once = cache(density)
-    kernels = [kernel for term in terms if (kernel := term.response(once, singlet, accuracy))]
+    return _summed([kernel for term in terms if (kernel := term.response(once, singlet, accuracy))])
+
+
+def total_static_response(terms: Sequence[Term], density: SpammMatrix, accuracy: Accuracy) -> Kernel:
+    return _summed([kernel for term in terms if (kernel := term.static_response(lambda: density, accuracy))])
+
+
+def _summed(kernels: Sequence[Kernel]) -> Kernel:
+    """Only one term's results are alive beside the sums."""
 
     def respond(densities: Sequence[SpammMatrix], slack: float) -> list[SpammMatrix]:
         if not kernels:

@@ -10,7 +10,8 @@ from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.fock.coulomb import Coulomb
 from spamm_tdscf.fock.coulomb.build import MAX_DENSITIES
 from spamm_tdscf.fock.coulomb.outside import OutsideCharges
-from spamm_tdscf.fock.environment.cavity import surface_of
+from spamm_tdscf.fock.densities import Densities, Gradient
+from spamm_tdscf.fock.environment.cavity import Surface, surface_of
 from spamm_tdscf.fock.environment.conductor import PRODUCT_SHARE, Conductor
 from spamm_tdscf.fock.term import Change, Kernel, Potential, Setup, Term
 from spamm_tdscf.matrix import SpammMatrix
@@ -72,7 +73,19 @@ class Continuum(Term):
         self, density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy
     ) -> Kernel | None:
         """A triplet's transition density has no charge."""
-        return partial(self._respond, accuracy=accuracy) if singlet and self._optical else None
+        return partial(self._respond, self._optical, accuracy) if singlet and self._optical else None
+
+    def static_response(self, density: Callable[[], SpammMatrix], accuracy: Accuracy) -> Kernel:
+        return partial(self._respond, self._static, accuracy)
+
+    @ledger.activity("solvent")
+    def gradient(self, densities: Densities) -> Gradient:
+        from spamm_tdscf.fock.coulomb.gradient import moving_charges
+        from spamm_tdscf.fock.environment.continuum_gradient import continuum_gradient
+
+        accuracy, shares = self.setup.accuracy, (self._static, self._optical)
+        moving, tolerance = moving_charges(self._coulomb, densities, accuracy), _tolerance(accuracy, 1.0)
+        return Gradient(continuum_gradient(moving, self._cavity, *self._surface, shares, tolerance))
 
     def identity(self) -> list[np.ndarray]:
         solvent = self._solvent
@@ -80,7 +93,7 @@ class Continuum(Term):
 
     @ledger.activity("solvent")
     def _respond(
-        self, densities: Sequence[SpammMatrix], slack: float, accuracy: Accuracy
+        self, share: float, accuracy: Accuracy, densities: Sequence[SpammMatrix], slack: float
     ) -> list[SpammMatrix]:
         (outside, conductor), tolerance, fields = self._surface, _tolerance(accuracy, slack), []
         for first in range(0, len(densities), MAX_DENSITIES):
@@ -88,13 +101,17 @@ class Continuum(Term):
                 densities[first : first + MAX_DENSITIES], PRODUCT_SHARE * tolerance / 2
             )
             charges, _ = conductor.solve(given, tolerance)
-            fields += outside.matrices(-self._optical * charges, slack * accuracy.tau_coulomb)
+            fields += outside.matrices(-share * charges, slack * accuracy.tau_coulomb)
         return fields
 
     @cached_property
-    def _surface(self) -> tuple[OutsideCharges, Conductor]:
+    def _cavity(self) -> Surface:
         """A point's charge goes with its exposure, so those below the promised error are left out."""
-        surface = surface_of(self.setup.basis.mol, self._solvent, self.setup.accuracy.epsilon)
+        return surface_of(self.setup.basis.mol, self._solvent, self.setup.accuracy.epsilon)
+
+    @cached_property
+    def _surface(self) -> tuple[OutsideCharges, Conductor]:
+        surface = self._cavity
         ledger.count("solvent_points", len(surface.points))
         outside = OutsideCharges(self._coulomb, surface.points, surface.widths, "solvent")
         return outside, Conductor(surface, outside.mutual_potentials)

@@ -5,6 +5,8 @@ import numpy as np
 from spamm_tdscf.fock.coulomb import Coulomb
 from spamm_tdscf.fock.coulomb.build import POINT
 from spamm_tdscf.fock.coulomb.outside import OutsideCharges
+from spamm_tdscf.fock.coulomb.points import Points
+from spamm_tdscf.fock.densities import Densities, Gradient
 from spamm_tdscf.fock.term import FixedTerm, Setup
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.molecule.environment.charges import PointCharges
@@ -25,9 +27,21 @@ class Embedding(FixedTerm):
     @ledger.activity("point_charges")
     def integrals(self) -> tuple[SpammMatrix, float]:
         tau, (charges, positions) = self.setup.accuracy.tau_coulomb, self._given
-        widths = np.full(len(charges), POINT) if self._widths is None else self._widths
-        outside, row = OutsideCharges(self._coulomb, positions, widths, "point_charges"), -charges[None]
+        outside, row = OutsideCharges(self._coulomb, positions, self._blur, "point_charges"), -charges[None]
         return outside.matrices(row, SHARE * tau)[0], float(outside.energies_with_nuclei(row, SHARE * tau)[0])
+
+    @ledger.activity("point_charges")
+    def gradient(self, densities: Densities) -> Gradient:
+        from spamm_tdscf.fock.coulomb.gradient import Probes, moving_charges, outside_gradient
+
+        charges, centres = self._given.charges, self._given.positions - self.setup.basis.origin
+        points, probes = Points(centres, self._blur), Probes(centres, self._blur, charges)
+        moving = moving_charges(self._coulomb, densities, self.setup.accuracy)
+        return Gradient(*outside_gradient(moving, points, probes, -charges[None]))
+
+    @property
+    def _blur(self) -> np.ndarray:
+        return np.full(len(self._given.charges), POINT) if self._widths is None else self._widths
 
     def identity(self) -> list[np.ndarray]:
         numbers = [self._given.charges, self._given.positions - self.setup.basis.origin]

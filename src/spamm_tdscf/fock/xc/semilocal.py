@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spamm_tdscf.accuracy import Accuracy
+from spamm_tdscf.fock.densities import Densities, Gradient
 from spamm_tdscf.fock.term import Change, Kernel, Potential, Setup, Term
 from spamm_tdscf.fock.xc.functional import Functional
 from spamm_tdscf.fock.xc.quadrature import Quadrature, Sample
@@ -66,6 +67,16 @@ class Semilocal(Term):
         f_xc = self._grid(self._full).kernel(density(), singlet)
         looser = min(accuracy.response_slack**2, KERNEL_SLACK) * min(accuracy.xc_slack / self._xc_slack, 1.0)
         return lambda densities, slack: f_xc(densities, looser * slack)
+
+    def second_response(self, density: SpammMatrix, transition: SpammMatrix, singlet: bool) -> SpammMatrix:
+        from spamm_tdscf.fock.xc.gradient import second_response
+
+        return second_response(self._grid(self._full), density, transition, singlet)
+
+    def gradient(self, densities: Densities) -> Gradient:
+        from spamm_tdscf.fock.xc.gradient import quadrature_gradient
+
+        return Gradient(quadrature_gradient(self._grid(self._full), densities))
 
     def identity(self) -> list[np.ndarray]:
         return []

@@ -1,0 +1,1 @@
+"""Derivatives by the positions of the atoms, contracted with densities as they are made."""

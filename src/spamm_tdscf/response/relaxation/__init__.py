@@ -1,0 +1,1 @@
+"""An excited state's relaxed density and gradient."""
