@@ -25,9 +25,11 @@ from spamm_tdscf.response.duals import Dual, excitation_parts
 from spamm_tdscf.response.orbitals import Orbitals, check_count
 from spamm_tdscf.response.progress import Iterate, Record
 from spamm_tdscf.response.region import Region
-from spamm_tdscf.response.results import Result, Results
+from spamm_tdscf.response.relaxation.results import Relaxations, RelaxedResults
+from spamm_tdscf.response.results import Result
 from spamm_tdscf.response.solution import Solution
 from spamm_tdscf.response.solvers.search import MAX_CYCLE, Method
+from spamm_tdscf.response.vectors import Vectors
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.scf import ground_state
 from spamm_tdscf.scf.adopt import team_of
@@ -44,7 +46,7 @@ TRUSTED_SHARE = 0.9  # of the penalty; the rest is room for an anion's HOMO abov
 PYSCF_LOWEST_ROOT = 1e-3  # hartree; the default of its positive_eig_threshold
 
 
-def _carried_to(earlier: Properties | None, tamm_dancoff: bool, orbitals: Orbitals) -> list[Dual]:
+def _carried_to(earlier: Properties | Vectors | None, tamm_dancoff: bool, orbitals: Orbitals) -> list[Dual]:
     """An earlier result's vectors for another calculation, whose atoms may have moved and changed order."""
     if earlier is None:
         return []
@@ -67,7 +69,7 @@ def _check_below_penalty(ground: GroundState, energies: np.ndarray) -> None:
         )
 
 
-class TDHF(Results, CheckedAttributes):
+class TDHF(RelaxedResults, CheckedAttributes):
     """The `nstates` lowest excitation energies, by time-dependent Hartree-Fock (the RPA).
 
     `mf` is our ground state, run first if need be, or a converged PySCF one. States count from 0.
@@ -86,7 +88,7 @@ class TDHF(Results, CheckedAttributes):
         singlet: bool = True,
         accuracy: Accuracy | str | None = None,
         solver: str = "preconditioned",
-        guess: "str | TDHF" = "model",
+        guess: "str | TDHF | Vectors" = "model",
         seed: int = 0,
         max_cycle: int | None = None,
         callback: Callable[[Step], object] | None = None,
@@ -128,7 +130,7 @@ class TDHF(Results, CheckedAttributes):
         self.history: list[Record] = []
         self.timings: dict[str, float] = {}
         self.thresholds: Accuracy | None = None  # as they were used
-        self._result, self._identity = None, ""
+        self._result, self._identity, self._relaxations = None, "", Relaxations()
         self._failure = ""  # why no rung brings the errors within the promise
         self._shift: float | None = None
 
@@ -165,7 +167,9 @@ class TDHF(Results, CheckedAttributes):
         """The options, checked."""
         if not isinstance(self.solver, str) or self.solver not in MAX_CYCLE:
             raise InputError(f"solver must be one of {', '.join(MAX_CYCLE)}, not {self.solver!r}")
-        if not isinstance(self.guess, TDHF) and not (isinstance(self.guess, str) and self.guess in GUESSES):
+        if not isinstance(self.guess, TDHF | Vectors) and not (
+            isinstance(self.guess, str) and self.guess in GUESSES
+        ):
             raise InputError(
                 f"guess must be an earlier result or one of {', '.join(GUESSES)}, not {self.guess!r}"
             )
@@ -206,7 +210,9 @@ class TDHF(Results, CheckedAttributes):
             earlier = partial(snapshots.stored_vectors, restart)
         else:
             carried = guess._finished().properties if isinstance(guess, TDHF) else None
-            earlier = partial(_carried_to, carried, self.tamm_dancoff)
+            earlier = partial(
+                _carried_to, guess if isinstance(guess, Vectors) else carried, self.tamm_dancoff
+            )
         self._forget()
         self._identity, self._shift = identity, restart.get("shift") if is_resumed else None
         if is_resumed and (history := snapshots.stored_history(restart)):

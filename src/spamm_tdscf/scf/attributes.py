@@ -64,7 +64,8 @@ GROUND_STATE_ADVICE = {
     **dict.fromkeys(("get_j", "get_k", "get_jk"), "use JKBuilder(mol).get_jk"),
     **dict.fromkeys(("PCM", "ddCOSMO", "SMD"), "give solvent= for C-PCM"),
     **dict.fromkeys(("density_fit", "newton"), "leave it out, since screening and rotations take its place"),
-    **dict.fromkeys(("Gradients", "nuc_grad_method", "Hessian"), "there are no gradients"),
+    **dict.fromkeys(("Gradients", "nuc_grad_method"), "use gradient(), or Calculator for ASE"),
+    "Hessian": "there are no second derivatives; ASE's Vibrations takes differences of Calculator's forces",
     "stability": "TDHF(mf).run() raises InstabilityError if the state is unstable",
     "dip_moment": "use dipole(), which is in atomic units",
     "cycles": "use n_iterations",
@@ -76,7 +77,7 @@ RESPONSE_ADVICE = {
     "get_nto": "use nto(state), which counts from 0",
     "get_ab": "A and B are never formed; take them from PySCF",
     **dict.fromkeys(("transition_velocity_dipole", "transition_magnetic_dipole"), "use rotatory_strength()"),
-    **dict.fromkeys(("Gradients", "nuc_grad_method"), "there are no gradients"),
+    **dict.fromkeys(("Gradients", "nuc_grad_method"), "use gradient(state), which counts from 0"),
     "conv_tol": "give accuracy=",
 }
 

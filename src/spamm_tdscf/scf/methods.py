@@ -23,6 +23,7 @@ from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.errors import ConvergenceWarning, InputError, InputWarning
 from spamm_tdscf.fock.core import Core
 from spamm_tdscf.fock.coulomb_exchange import CoulombExchange
+from spamm_tdscf.fock.densities import Gradient
 from spamm_tdscf.fock.dependence_penalty import DependencePenalty, dependence_of
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.head_start import head_start
@@ -125,6 +126,7 @@ class RHF(CheckedAttributes):
         self.residuals: list[float] = []
         self.timings: dict[str, float] = {}
         self._result: _Result | None = None
+        self._slopes: Gradient | None = None
         self._rough_density: SpammMatrix | None = None
         self._declare_attributes()
         self._check()
@@ -134,6 +136,8 @@ class RHF(CheckedAttributes):
         self._check()
         self._check_attributes(GROUND_STATE_CHANGES)
         self._result, self.e_tot, self.converged, self.residuals = None, None, False, []
+        self._slopes = None
+        vars(self).pop("_observables", None)  # which would keep the last run's terms alive
         xc, settings = self._label(), self._settings()
         with (
             using_threads(self.threads),
@@ -252,6 +256,27 @@ class RHF(CheckedAttributes):
         self._finished()
         with using_threads(self.threads):
             return self._observables.dipole.copy()
+
+    def gradient(self) -> np.ndarray:
+        """Of the energy, as (atom, 3) in hartree per bohr. Under MPI, all ranks call it together."""
+        return self._gradient().atoms.copy()
+
+    def gradient_on_charges(self) -> np.ndarray:
+        """The same by the positions of the point charges, (charge, 3). They do not act on one another."""
+        return self._gradient().on_charges()
+
+    def _gradient(self) -> Gradient:
+        from spamm_tdscf.scf.gradient import ground_gradient
+
+        state, team = self.state, self._team()
+        if not (self._is_current() and state.fock.team.is_like(team)):
+            raise InputError("the molecule or the settings have changed since the run; call run() again")
+        if not self.converged:
+            raise InputError("the ground state has not converged, so its gradient would be wrong")
+        if self._slopes is None:
+            with using_threads(self.threads), heap.recycling(), ranks.sharing(team):
+                self._slopes = ground_gradient(state)
+        return self._slopes
 
     def make_rdm1(self, *, sparse: bool = False) -> Any:
         """The density of both spins in PySCF's basis: a dense array as there, or else a scipy.sparse one."""
