@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from spamm_tdscf.matrix import SpammMatrix
     from spamm_tdscf.molecule.environment.files import read_point_charges
     from spamm_tdscf.molecule.reader import read_molecule
+    from spamm_tdscf.optimization.calculator import Calculator
     from spamm_tdscf.response import TDA, TDDFT, TDHF
     from spamm_tdscf.response.excitons.calculation import Excitons
     from spamm_tdscf.response.polarizability import Polarizability
@@ -32,6 +33,7 @@ __all__ = [
     "TDDFT",
     "TDHF",
     "Accuracy",
+    "Calculator",
     "ConvergenceError",
     "ConvergenceWarning",
     "Excitons",
@@ -51,6 +53,7 @@ __all__ = [
 # Imported on first use, so that `--help` is instant and `--threads` acts before NumPy loads.
 _HOMES = {
     "Excitons": "response.excitons.calculation",
+    "Calculator": "optimization.calculator",
     "JKBuilder": "fock.builder",
     "Polarizability": "response.polarizability",
     "RHF": "scf",
