@@ -111,9 +111,9 @@ class Solution:
 
         def read(rung: GroundState) -> Reading:
             operator = Liouvillian(Orbitals(rung, self.orbitals.region, self.orbitals), *self._kind)
-            (last,) = deque(
-                islice(search.iterates(search.roots(operator, targets), list(entering)), PATIENCE), 1
-            )
+            roots = search.roots(operator, targets)
+            roots.is_rough = True
+            (last,) = deque(islice(search.iterates(roots, list(entering)), PATIENCE), 1)
             self._builds += operator.n_builds
             return _reading(operator, last.energies, entering)
 
@@ -139,6 +139,7 @@ class Solution:
     ) -> Generator[None, None, Iterate]:
         """Returns the last iterate, whose vectors no longer need the subspace."""
         roots.test = search.test(self.operator) if tested else None
+        roots.is_rough = self.operator.ground.accuracy.tau_mtx > self.ground.accuracy.tau_mtx
         for found in search.iterates(roots, starts):
             self.roots = found._replace(converged=np.zeros_like(found.converged))
             yield

@@ -22,6 +22,7 @@ log = logging.getLogger("spamm_tdscf")
 NOISIEST = 8  # a root whose weights are this much longer than its peak is built again
 SAME_RESIDUAL = 1.2  # within this factor, a converged root keeps its estimate
 ROOM, ROOM_PER_ROOT = 14, 4  # vectors of the space
+LEEWAY = 30  # times its allowed error; the rough rung's noise can feign so much
 PARTNER = 0.05  # a root with this share of the targets is in resonance, and is solved for too
 PATIENCE = 8  # iterations without progress
 
@@ -54,6 +55,9 @@ class Roots:
         self.space = Subspace(operator.channels, operator.tau, operator.dtype)
         self.targets, self.clearance = self.space.packed(targets), clearance
         self.test: Completeness | None = None
+        self.is_rough = False  # then a finer rung will finish what this one's noise stops
+        self._leeways: dict[int, float] = {}
+        self._latest = np.empty(0)
         self.lowering = 0.0  # of the test's level below the last wanted root
         self._watch, self._has_stalled = Watch(PATIENCE), False
         self._estimates: dict[int, Estimate] = {}
@@ -93,6 +97,7 @@ class Roots:
             k, residual = self._examined[n] if n < len(self._examined) else (None, 0.0)
             if k is not None:
                 self._estimates[k] = Estimate(residual, norm(step), abs(gain))
+                self._note_floor(k)
             if k is None or self._excess(k) > 1:
                 size = max(0 if k is None else peak(step) / peaks[k], self.operator.smallest_step)
                 steps[k] = self.space.pack(times(min(self._boost * size, 1.0), at_unit_peak(step)))
@@ -102,6 +107,7 @@ class Roots:
         self._is_clean = self._is_stable and noise.max() <= NOISIEST
         self._noisy = self._ranks[:0]
         self._note_progress()
+        self._latest = np.where(self.excess > 1, self.omega, np.inf)
         log.debug(
             "omega %s, errors over what is allowed %s, noise %s, chance of a miss %s",
             *(self.omega, self.excess, noise, self.test and self.test.chance),
@@ -200,7 +206,7 @@ class Roots:
         """The noisy roots at full size. They leave the space, with all that is as noisy or unstable."""
         found, limit = self._found, NOISIEST / 2
         others = np.linalg.norm(found.weights, axis=2).max(1) / peaks.min() > 4 * NOISIEST
-        others[self._ranks[: self.followed]] = noise > limit
+        others[self._ranks[: self.followed]] = (noise > limit) | (self.excess[: self.followed] > LEEWAY)
         self._noisy = np.flatnonzero(others | (not self._is_stable))
         self._boost *= max(noise.max() / limit, 2)  # or the same noise would build up again
         roots = self.space.combinations(found.weights[np.intersect1d(self._noisy, self._ranks)])
@@ -220,10 +226,17 @@ class Roots:
     def _excess(self, k: int) -> float:
         """The error over what it may be. Any other root need only keep clear of the wanted ones."""
         apart = abs(self.omega[k] - self.omega[: self.wanted]).min()
-        return self._error(k) / max(self._allowed(self.omega[k]), apart)
+        return self._error(k) / max(self._allowed(self.omega[k]) * self._leeways.get(k, 1.0), apart)
 
     def _allowed(self, omega: np.ndarray) -> np.ndarray:
         return SOLVER_SHARE * promised(self.operator.ground.accuracy, omega)
+
+    def _note_floor(self, k: int) -> None:
+        """Steps that no longer lower a root only gather noise, in which spurious roots would appear."""
+        if self.is_rough and k < len(self._latest):
+            allowed = float(self._allowed(self.omega[k]))
+            if self._latest[k] - self.omega[k] < allowed and self._error(k) < LEEWAY * allowed:
+                self._leeways[k] = LEEWAY
 
     def _note_progress(self) -> None:
         omega = self.omega[: self.wanted]
