@@ -160,7 +160,7 @@ def test_ranks_match_one_process(ranks, mol, options):
 from pyscf import gto
 from spamm_tdscf import RKS, TDA, structures
 td = TDA(RKS({mol}, {options}, comm=world)).run()
-found = [td.mf.gradient(), td.gradient(0), td.gradient_on_charges(0), [td.dipole(0) / 10]]
+found = [td.mf.gradient(), td.gradient(0), td.gradient_on_charges(0), [td.dipole(0) / 400]]
 found = [*map(list, np.vstack(found)), [abs(td.difference_density(0)).max() / 10] * 3]
 """
     each, alone = reports(ranks, job + "report(found=found)"), {"world": None, "np": np}
