@@ -105,3 +105,13 @@ def test_the_highest_states_rotatory_strength_is_within_two_percent(name, count)
     expected = -(gradient * angular).sum(1) / exact.e
     found = st.TDHF(st.RHF(mol), count).run().rotatory_strength()
     assert found == pytest.approx(expected, abs=0.02 * abs(expected).max())
+
+
+def test_a_deep_cores_residual_counts():
+    """Chromate's triplet is near an instability. A rough rung leaves a residual in chromium's 1s shell."""
+    noise = np.random.default_rng(0).uniform(-2e-3, 2e-3, (4, 3))
+    atoms = [("Cr", (0, 0, 0)), *(("O", x) for x in 1.65 * TETRAHEDRON + noise)]
+    mol = gto.M(atom=atoms, basis="sto-3g", charge=-2, verbose=0)
+    td = st.TDHF(st.RHF(mol), singlet=False).run()
+    assert td.converged[0] and td.residuals[0] < 0.01
+    assert_covered(td, dense.roots(dense.ground(mol, density=td.mf.make_rdm1()), 1, singlet=False).e)

@@ -50,6 +50,7 @@ def run(
     with ranks.using(mf._team()):
         checkpoint, title = _open_checkpoint(mf, request, sites), results.title(request, mol.elements)
         _log.info("%s, in about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
+        team.on_first(partial(stages.save_region, mf, request))
         with ledger.recording() as record:
             stages.ground_state(mf, checkpoint)
             _solve(model, checkpoint)

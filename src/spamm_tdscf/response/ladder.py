@@ -85,12 +85,13 @@ class Ladder:
     def measure(self, reading: Reading, allowed: np.ndarray, read: Callable[[GroundState], Reading]) -> None:
         """From the roots of the rung below, as they came out on this one. `read` builds them on any other."""
         change = reading.change_from(self._below)
-        if self._moved == GRID:  # its errors scatter, so two levels may agree by chance
-            least = self._left[GRID] * (1 - GRID_RUNG / (self.rung.accuracy.grid_level + 1)) ** GRID_ORDER
-            self._left[GRID] = np.maximum(abs(reading.energies - self._below.energies), least)
-            return
-        if self._moved == THRESHOLDS:
-            self._left[THRESHOLDS] = left_after(change)
+        if self._moved:  # errors scatter, so two rungs may agree by chance
+            before = np.nan_to_num(self._left[self._moved], posinf=0)
+            if self._moved == GRID:
+                gain = (1 - GRID_RUNG / (self.rung.accuracy.grid_level + 1)) ** GRID_ORDER
+                self._left[GRID] = np.maximum(abs(reading.energies - self._below.energies), gain * before)
+            else:
+                self._left[THRESHOLDS] = np.maximum(left_after(change), before / RUNG)
             return
         coarse_share = max(GRID_SHARE, float(left_after(np.ones(()), self._ratio)))
         self._left = {THRESHOLDS: left_after(change, self._ratio), GRID: np.zeros(1)}

@@ -43,6 +43,7 @@ class Model:
             self._occupied, holes = (occupied, occupied.T), orbitals.holes.astype(np.float32)
         self.inverse_gaps = InverseGaps(operator.levels, orbitals.occupied, orbitals.spectrum, holes)
         self.levels, self.gap = operator.levels.rough(), orbitals.spectrum.gap
+        self._width = orbitals.spectrum.highest - orbitals.spectrum.lowest
 
     def __call__(self, x: SpammMatrix, shift: float = 0.0, slack: float = 1.0) -> SpammMatrix:
         """(A - shift) x, not projected on the virtual space: products with vectors in it do not need that."""
@@ -126,7 +127,13 @@ class Model:
         """Its gain is by how much the step would lower omega times p . q."""
         gx, gy = excitation_parts(gradient)
         x = self.inverse_gaps.solve(partial(self, shift=shift, slack=STEP_SLACK), gx)
+        x = self._with_cores(x, gx)
         if len(gradient) == 1:
             return Correction((x,), x.dot(gx))
-        y = self.deexcitation(x, gy)
+        y = self._with_cores(self.deexcitation(x, gy), gy)
         return Correction((x + y, x - y), x.dot(gx) + y.dot(gy))
+
+    def _with_cores(self, step: SpammMatrix, gradient: SpammMatrix) -> SpammMatrix:
+        """Rough thresholds drop a deep core's step, and its error with it. No gap is wider than the spectrum."""
+        drop = ROUGH_CULL * max(step.peak, gradient.peak / self._width)
+        return combine([1.0, 1 / self._width], [step, gradient], drop, np.float32)

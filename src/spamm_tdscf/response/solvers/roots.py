@@ -53,7 +53,8 @@ class Roots:
     ) -> None:
         self.operator, self.wanted, self.shift, self.band = operator, wanted, shift, band
         self.space = Subspace(operator.channels, operator.tau, operator.dtype)
-        self.targets, self.clearance = self.space.packed(targets), clearance
+        self.targets = self.space.packed(targets)
+        self.clearance = clearance if wanted < operator.size else np.inf
         self.test: Completeness | None = None
         self.is_rough = False  # then a finer rung will finish what this one's noise stops
         self._leeways: dict[int, float] = {}
