@@ -134,6 +134,6 @@ class Model:
         return Correction((x + y, x - y), x.dot(gx) + y.dot(gy))
 
     def _with_cores(self, step: SpammMatrix, gradient: SpammMatrix) -> SpammMatrix:
-        """Rough thresholds drop a deep core's step, and its error with it. No gap is wider than the spectrum."""
+        """Rough thresholds drop a deep core's step, and its error too. No gap exceeds the spectrum."""
         drop = ROUGH_CULL * max(step.peak, gradient.peak / self._width)
         return combine([1.0, 1 / self._width], [step, gradient], drop, np.float32)

@@ -58,6 +58,7 @@ class Roots:
         self.test: Completeness | None = None
         self.is_rough = False  # then a finer rung will finish what this one's noise stops
         self._leeways: dict[int, float] = {}
+        self._growths: dict[int, int] = {}
         self._latest = np.empty(0)
         self.lowering = 0.0  # of the test's level below the last wanted root
         self._watch, self._has_stalled = Watch(PATIENCE), False
@@ -97,10 +98,11 @@ class Roots:
         for n, (step, gain) in enumerate(corrections):
             k, residual = self._examined[n] if n < len(self._examined) else (None, 0.0)
             if k is not None:
-                self._estimates[k] = Estimate(residual, norm(step), abs(gain))
-                self._note_floor(k)
+                self._note(k, Estimate(residual, norm(step), abs(gain)))
             if k is None or self._excess(k) > 1:
-                size = max(0 if k is None else peak(step) / peaks[k], self.operator.smallest_step)
+                size = self.operator.smallest_step
+                if k is not None:
+                    size = max(size * self._growths.get(k, 1), peak(step) / peaks[k])
                 steps[k] = self.space.pack(times(min(self._boost * size, 1.0), at_unit_peak(step)))
         self.excess = np.array([self._excess(k) for k in range(len(self.omega))])
         self._contenders = int(np.flatnonzero(self.excess > 1).max(initial=0)) + 1
@@ -134,7 +136,7 @@ class Roots:
         errors = np.array([self._error(k) for k in range(wanted)])
         settled &= self._is_clean and found.stiffness > 0
         vectors: Callable[[], list[Dual]] = partial(_vectors, self.space, self.weights[:followed])
-        if settled.all() and not (self.test and not self.test.is_passed):
+        if settled.all() and not (self.is_rough or (self.test and not self.test.is_passed)):
             energies, stepped = self._stepped(vectors(), precondition)
             errors -= np.minimum(self.omega[:wanted] - energies, errors / 2)
             vectors = stepped.copy
@@ -232,12 +234,16 @@ class Roots:
     def _allowed(self, omega: np.ndarray) -> np.ndarray:
         return SOLVER_SHARE * promised(self.operator.ground.accuracy, omega)
 
-    def _note_floor(self, k: int) -> None:
-        """Steps that no longer lower a root only gather noise, in which spurious roots would appear."""
-        if self.is_rough and k < len(self._latest):
-            allowed = float(self._allowed(self.omega[k]))
-            if self._latest[k] - self.omega[k] < allowed and self._error(k) < LEEWAY * allowed:
-                self._leeways[k] = LEEWAY
+    def _note(self, k: int, estimate: Estimate) -> None:
+        """Small steps that hardly help gather noise, and spurious roots. So they grow, or else they end."""
+        before, self._estimates[k] = self._estimates.get(k), estimate
+        allowed = float(self._allowed(self.omega[k]))
+        if not (before and k < len(self._latest) and self._error(k) < LEEWAY * allowed):
+            return
+        if self.is_rough and self._latest[k] - self.omega[k] < allowed:
+            self._leeways[k] = LEEWAY
+        elif not self.is_rough and self._latest[k] < np.inf and estimate.length > before.length / 2:
+            self._growths[k] = 4 * self._growths.get(k, 1)
 
     def _note_progress(self) -> None:
         omega = self.omega[: self.wanted]
