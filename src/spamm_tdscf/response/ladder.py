@@ -1,7 +1,7 @@
 """Each root's measured error.
 
-The roots converge on a rough rung of thresholds and grid, and are built once more on the next finer one,
-ground state included. The change is the rough rung's error, and says what is left on the fine one.
+The roots are found on a rough rung of thresholds and grid, and converged on the next finer one, ground state
+included. The same vectors are read on both. The change is the rough rung's error, and says what is left.
 """
 
 import logging
@@ -63,9 +63,14 @@ class Ladder:
     def errors(self) -> np.ndarray:
         return self._left[THRESHOLDS] + self._left[GRID]
 
-    def climb(self, reading: Reading, allowed: np.ndarray) -> bool:
-        """From the roots on this rung. False if their errors are `allowed`, or cannot be lowered enough."""
-        self._below, self._allowed = reading, allowed
+    def climb(self, reading: Reading | None, allowed: np.ndarray) -> bool:
+        """False if the errors are `allowed`, or cannot be lowered enough.
+
+        Without a `reading` of the roots on this rung, `read_below` must take one afterwards.
+        """
+        self._allowed, self._rung_below = allowed, None if reading else self.rung
+        if reading:
+            self._below = reading
         if self.rung.accuracy is self._rough:
             self.rung = self.ground
             return True
@@ -82,9 +87,14 @@ class Ladder:
                 return True
             self._exhausted.add(self._moved)
 
+    def read_below(self, read: Callable[[GroundState], Reading]) -> Reading:
+        assert self._rung_below
+        self._below = read(self._rung_below)
+        return self._below
+
     def measure(self, reading: Reading, allowed: np.ndarray, read: Callable[[GroundState], Reading]) -> None:
         """From the roots of the rung below, as they came out on this one. `read` builds them on any other."""
-        change = reading.change_from(self._below)
+        change, self._rung_below = reading.change_from(self._below), None
         if self._moved:  # errors scatter, so two rungs may agree by chance
             before = np.nan_to_num(self._left[self._moved], posinf=0)
             if self._moved == GRID:

@@ -1,21 +1,21 @@
 """The way from a guess to tested roots with measured errors."""
 
 import logging
-from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from itertools import islice
 
 import numpy as np
 
-from spamm_tdscf.response.duals import Dual
-from spamm_tdscf.response.ladder import Ladder, Reading
+from spamm_tdscf.response.duals import Dual, at_unit_peak
+from spamm_tdscf.response.ladder import RUNG, Ladder, Reading
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import SOLVER_SHARE, Iterate, promised
 from spamm_tdscf.response.region import Region
 from spamm_tdscf.response.solvers.completeness import NEAR
-from spamm_tdscf.response.solvers.roots import PATIENCE, Roots
+from spamm_tdscf.response.solvers.roots import Roots
 from spamm_tdscf.response.solvers.search import MAX_CYCLE, Method, Search
+from spamm_tdscf.response.subspace import Subspace
 from spamm_tdscf.scf.state import GroundState
 
 log = logging.getLogger("spamm_tdscf")
@@ -81,11 +81,14 @@ class Solution:
         is_aimed = self.method.is_the_papers and self.method.guess == "polarization"  # at a bright state
         targets = list(starts) if is_aimed else []
         found = yield from self._converged(search, search.roots(self.operator, targets), starts, not is_aimed)
+        if self._lowering is None and not is_aimed and self.orbitals.ground is not self.ground:
+            self._stand_on(Orbitals(self.ground, self.region, self.orbitals))  # the rough test has stalled
+            found = yield from self._converged(search, search.roots(self.operator), found.vectors(), True)
         if is_local := self.orbitals.is_local:
             restricted, holes = found.vectors(), self.orbitals.holes
             del search, found
             search = Search(
-                self._stand_on(Orbitals(self.orbitals.ground, self.region.freed, self.orbitals)), self.method
+                self._stand_on(Orbitals(self.ground, self.region.freed, self.orbitals)), self.method
             )
             search.lower_shift(self.shift)
             targets = self.orbitals.adopted(restricted, holes)
@@ -110,26 +113,27 @@ class Solution:
             return np.maximum(promise - found.errors, (1 - SOLVER_SHARE) * promise)
 
         def read(rung: GroundState) -> Reading:
+            """The finest vectors on a rougher rung, so that they have not adapted to its noise."""
             operator = Liouvillian(Orbitals(rung, self.orbitals.region, self.orbitals), *self._kind)
-            roots = search.roots(operator, targets)
-            roots.is_rough = True
-            (last,) = deque(islice(search.iterates(roots, list(entering)), PATIENCE), 1)
+            space = Subspace(operator.channels, operator.tau, operator.dtype)
+            vectors = space.packed(operator.projected(map(at_unit_peak, found.vectors())))
+            space.extend(vectors, operator.images(vectors))
             self._builds += operator.n_builds
-            return _reading(operator, last.energies, entering)
+            return _reading(operator, space.ritz().omega[: self.method.wanted], found.vectors())
 
-        while True:
-            entering, below = found.vectors(), found.energies
-            if not ladder.climb(_reading(self.operator, below, entering), allowed()):
-                break
-            self._stand_on(Orbitals(ladder.rung, self.orbitals.region, self.orbitals))
-            found = yield from self._converged(
-                search, search.roots(self.operator, targets), list(entering), False
-            )
+        while ladder.climb(None, allowed()):
+            if self.orbitals.ground is not ladder.rung:
+                self._stand_on(Orbitals(ladder.rung, self.orbitals.region, self.orbitals))
+                found = yield from self._converged(
+                    search, search.roots(self.operator, targets), found.vectors(), False
+                )
             # Roots that have moved so far may have been passed by one that was not followed.
-            moved = abs(found.energies - below) > np.maximum(NEAR / 4, promised(self.ground.accuracy, below))
+            change = abs(found.energies - ladder.read_below(read).energies)
+            moved = change > np.maximum(NEAR / 4, promised(self.ground.accuracy, found.energies))
             if not targets and (self._lowering is None or moved.any()):
                 found = yield from self._converged(search, search.roots(self.operator), found.vectors(), True)
-            ladder.measure(_reading(self.operator, found.energies, entering), allowed(), read)
+                ladder.read_below(read)
+            ladder.measure(_reading(self.operator, found.energies, found.vectors()), allowed(), read)
         is_kept = ladder.errors <= allowed()
         self.failure = "" if is_kept.all() else ladder.failure()
         return found._replace(errors=found.errors + ladder.errors, converged=found.converged & is_kept)
@@ -139,7 +143,8 @@ class Solution:
     ) -> Generator[None, None, Iterate]:
         """Returns the last iterate, whose vectors no longer need the subspace."""
         roots.test = search.test(self.operator) if tested else None
-        roots.is_rough = self.operator.ground.accuracy.tau_mtx > self.ground.accuracy.tau_mtx
+        if self.operator.ground.accuracy.tau_mtx > self.ground.accuracy.tau_mtx:
+            roots.is_rough, roots.leeway = True, RUNG
         for found in search.iterates(roots, starts):
             self.roots = found._replace(converged=np.zeros_like(found.converged))
             yield

@@ -24,7 +24,6 @@ SAME_RESIDUAL = 1.2  # within this factor, a converged root keeps its estimate
 ROOM, ROOM_PER_ROOT = 14, 4  # vectors of the space
 LEEWAY = 30  # times its allowed error; the rough rung's noise can feign so much
 PARTNER = 0.05  # a root with this share of the targets is in resonance, and is solved for too
-PATIENCE = 8  # iterations without progress
 
 
 class Estimate(NamedTuple):
@@ -57,11 +56,12 @@ class Roots:
         self.clearance = clearance if wanted < operator.size else np.inf
         self.test: Completeness | None = None
         self.is_rough = False  # then a finer rung will finish what this one's noise stops
+        self.leeway = 1.0  # times the allowed error, for roots that are only a start
         self._leeways: dict[int, float] = {}
         self._growths: dict[int, int] = {}
         self._latest = np.empty(0)
         self.lowering = 0.0  # of the test's level below the last wanted root
-        self._watch, self._has_stalled = Watch(PATIENCE), False
+        self._watch, self._has_stalled = Watch(), False
         self._estimates: dict[int, Estimate] = {}
         self._contenders: int | None = None  # so many roots might still be among the wanted; at first all
         self._earlier: list[PackedDual] = []  # the roots as they were when the test began
@@ -218,7 +218,7 @@ class Roots:
     def _error(self, k: int) -> float:
         """A neighbour at a distance d adds r^2 / d, of which the preconditioner sees r^2 / (d + offset)."""
         _, length, gain = self._estimates[k]
-        if k >= self.followed:
+        if k >= self.followed or self.leeway > 1:
             return SAFETY * gain
         offset = max(self.omega[k] - self.shift, self.omega[k] - self.omega[0] + SHIFT_MARGIN)
         distance = self.clearance + (
@@ -229,7 +229,7 @@ class Roots:
     def _excess(self, k: int) -> float:
         """The error over what it may be. Any other root need only keep clear of the wanted ones."""
         apart = abs(self.omega[k] - self.omega[: self.wanted]).min()
-        return self._error(k) / max(self._allowed(self.omega[k]) * self._leeways.get(k, 1.0), apart)
+        return self._error(k) / max(self._allowed(self.omega[k]) * self._leeways.get(k, self.leeway), apart)
 
     def _allowed(self, omega: np.ndarray) -> np.ndarray:
         return SOLVER_SHARE * promised(self.operator.ground.accuracy, omega)
