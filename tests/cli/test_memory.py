@@ -57,7 +57,7 @@ def traced_peak(mol, **environment):
 @pytest.mark.parametrize("has_charges", [True, False])
 def test_the_estimate_counts_the_environment(has_charges):
     """Against the arrays that a run allocates; the estimate also allows for the gaps that they leave."""
-    mol = gto.M(atom=[("He", (4 * k, 0, 0)) for k in range(30)], basis="6-31g", verbose=0)
+    mol = st.structures.ppv(2, "sto-3g")
     rng = np.random.default_rng(0)
     charges = (rng.normal(size=10**5) / 100, rng.uniform(50, 500, (10**5, 3))) if has_charges else None
     given = {"point_charges": charges, "solvent": None if has_charges else "water"}

@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from spamm_tdscf.cli.forecast import Forecast
+
 
 class Console(logging.Handler):
     """Shows the library's log as progress. On a terminal, each iteration overwrites the one before."""
@@ -18,6 +20,7 @@ class Console(logging.Handler):
         self.warnings: list[str] = []
         self.lost_output: OSError | None = None  # kept, so that the files still get written
         self._start = time.perf_counter()
+        self._forecast = Forecast()
         self._terminal = sys.stderr.isatty()
         self._open_phase: str | None = None  # whose line the cursor is still on
 
@@ -62,6 +65,8 @@ class Console(logging.Handler):
             return
         minutes, seconds = divmod(round(time.perf_counter() - self._start, 1), 60)
         text = f"[{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:04.1f}] {record.getMessage()}"
+        if hasattr(record, "distance"):
+            text += self._forecast.time_left(record.__dict__["phase"], record.distance, record.created)
         if not (self._terminal and hasattr(record, "iteration")):
             self._line(text)
             return

@@ -39,7 +39,7 @@ LANE_BYTES = 4 * 64
 PACKED = 0.4  # of an amplitude's bytes, in the subspace
 STEP_COPIES = 0.5  # of each followed root's step, which waits packed
 FURTHER_STARTS = 3  # beyond the wanted roots
-LEAN_SHARE = 0.7  # of the matrices' bytes: these numbers err upwards, but a refusal must not
+LEAN_SHARE = 0.5  # of the matrices' bytes: for a protein they err 1.75 times upwards, and a refusal must not
 
 # How far matrices reach.
 BOHR_PER_DECADE = (7.0, 19.0)  # how fast a density decays without and with conjugation

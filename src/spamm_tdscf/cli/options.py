@@ -1,6 +1,6 @@
 """The commands that calculate, and the options of each."""
 
-from argparse import ArgumentParser
+from argparse import Action, ArgumentParser
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from spamm_tdscf.cli.excitons_request import ExcitonsRequest
 from spamm_tdscf.cli.request import AXES, Request
 from spamm_tdscf.cli.spectrum_request import SpectrumRequest
 
-Add = Callable[..., object]
+Add = Callable[..., Action]
 
 
 class Job(NamedTuple):

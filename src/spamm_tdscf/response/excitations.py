@@ -258,7 +258,12 @@ class TDHF(RelaxedResults, CheckedAttributes):
         log.info(
             "response iteration %d, lowest root %.6f, residual %.1e, %d builds",
             *(step.iteration, roots.energies[0], step.residual, self.n_builds),
-            extra={"phase": step.phase, "iteration": step.iteration, "residual": step.residual},
+            extra={
+                "phase": step.phase,
+                "iteration": step.iteration,
+                "residual": step.residual,
+                "distance": roots.distance,
+            },
         )
         call_back(self.callback, step)
 

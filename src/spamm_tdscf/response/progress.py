@@ -28,6 +28,9 @@ class Iterate(NamedTuple):
     following: float = np.inf  # an upper bound on the next root
     complete_below: float = -np.inf  # the test has found no further root up to here
     shares: np.ndarray | None = None  # how much of each root is the region's state
+    distance: float = (
+        0.0  # from the end: the logarithm of the errors, or the test's chance, over their bounds
+    )
     shift: float | None = None  # the preconditioner's
     clearance: float = 0.0  # from the last root to the next, as far as the solver saw
 

@@ -115,8 +115,8 @@ class Solution:
         def read(rung: GroundState) -> Reading:
             """The finest vectors on a rougher rung, so that they have not adapted to its noise."""
             operator = Liouvillian(Orbitals(rung, self.orbitals.region, self.orbitals), *self._kind)
-            space = Subspace(operator.channels, operator.tau, operator.dtype)
-            vectors = space.packed(operator.projected(map(at_unit_peak, found.vectors())))
+            space = Subspace(operator.channels, self.operator.tau, operator.dtype)
+            vectors = space.packed(map(at_unit_peak, found.vectors()))
             space.extend(vectors, operator.images(vectors))
             self._builds += operator.n_builds
             return _reading(operator, space.ritz().omega[: self.method.wanted], found.vectors())

@@ -1,6 +1,7 @@
 """Restricted Hartree-Fock and Kohn-Sham ground states."""
 
 import logging
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -468,6 +469,7 @@ class RHF(CheckedAttributes):
     def _report(self, hamiltonian: Hamiltonian, now: Progress) -> None:
         self.residuals.append(now.residual)
         extra = {"phase": "scf", "iteration": now.iteration, "residual": now.residual}
+        extra["distance"] = math.log(max(now.residual / hamiltonian.accuracy.scf_tolerance, 1))
         log.info("SCF cycle %d, residual %.1e", now.iteration, now.residual, extra=extra)
         snapshot = partial(snapshots.pack, hamiltonian, self._label(), now, self._rough_density)
         call_back(self.callback, Step("scf", now.iteration, now.residual, snapshot))

@@ -1,12 +1,16 @@
 """S^-1/2 by scaled Newton-Schulz iteration."""
 
+import logging
 import math
+from itertools import count
 from typing import NamedTuple
 
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.matrix.functions.spectrum import extreme_eigenvalues, inner, probe, spectral_bounds
 from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix, combine, products
 from spamm_tdscf.runtime import ledger
+
+log = logging.getLogger("spamm_tdscf")
 
 DEPENDENT = 1e-8  # Z magnifies the rounding of two-electron integrals by this eigenvalue to the power -2
 STRONGEST_SCALING = 2.7  # at 3 the top of the spectrum would fold onto zero
@@ -62,12 +66,15 @@ def _newton_schulz(
     one, low = SpammMatrix.identity(overlap.shape[0]), lowest / highest
     spread = math.sqrt(low)  # an error that couples a weak mode to a strong one grows by 1 / spread
     x, z = combine([1 / highest], [overlap], tau * low * CULLING), one / math.sqrt(highest)
-    spare = SPARE_STEPS
+    spare, steps = SPARE_STEPS, count(1)
     while spare:
+        step = next(steps)
+        extra = {"phase": "overlap", "iteration": step, "distance": _steps_left(low)}
+        log.info("orthogonalising the basis, step %d", step, extra=extra)
         error = (x - one).norm()
         if not error < 2 * math.sqrt(overlap.shape[0]):
             break
-        scale = min(3 / (1 + math.sqrt(low) + low), STRONGEST_SCALING) if error > NEAR_ONE else 1.0
+        scale = _scaling(low) if error > NEAR_ONE else 1.0
         t = combine([1.5 * scale**0.5, -0.5 * scale**1.5], [one, x])
         drop = tau * math.sqrt(low) * CULLING
         z = products([(1.0, t, z)], drop * CULLING, drop, symmetric=True)
@@ -75,13 +82,26 @@ def _newton_schulz(
             del x, t
             return z.filter(tau), True
         spare -= low > 1 - NEAR_ONE and error > NEAR_ONE
-        low = min(y * (3 - y) ** 2 / 4 for y in (scale * low, scale))
+        low = _raised(low, scale)
         drop = tau * min(low, COUPLED_SHARE * spread, CULLING)
         square = products([(1.0, t, t)], drop * CULLING, drop, symmetric=True)
         del t  # these matrices are finer, and so larger, than any others of a run
         x = products([(1.0, x, square)], drop * CULLING, drop, symmetric=True)
         del square
     return z, False
+
+
+def _scaling(low: float) -> float:
+    return min(3 / (1 + math.sqrt(low) + low), STRONGEST_SCALING)
+
+
+def _raised(low: float, scale: float) -> float:
+    return min(y * (3 - y) ** 2 / 4 for y in (scale * low, scale))
+
+
+def _steps_left(low: float) -> int:
+    """With two unscaled ones at the end."""
+    return 2 if low > 1 - NEAR_ONE else 1 + _steps_left(_raised(low, _scaling(low)))
 
 
 def _weakest(overlap: SpammMatrix, root: SpammMatrix) -> float:

@@ -22,6 +22,7 @@ log = logging.getLogger("spamm_tdscf")
 NOISIEST = 8  # a root whose weights are this much longer than its peak is built again
 SAME_RESIDUAL = 1.2  # within this factor, a converged root keeps its estimate
 ROOM, ROOM_PER_ROOT = 14, 4  # vectors of the space
+PATIENCE = 8  # iterations without progress, on a rough rung
 LEEWAY = 30  # times its allowed error; the rough rung's noise can feign so much
 PARTNER = 0.05  # a root with this share of the targets is in resonance, and is solved for too
 
@@ -148,6 +149,9 @@ class Roots:
             vectors,
             self.omega[wanted] if followed > wanted else np.inf,
             shares=self._shares[:wanted],
+            distance=float(
+                np.log(max(*self.excess, self.test.chance / self.test.risk if self.test else 1, 1))
+            ),
             shift=self.shift,
             clearance=self.clearance,
         )
@@ -246,6 +250,8 @@ class Roots:
             self._growths[k] = 4 * self._growths.get(k, 1)
 
     def _note_progress(self) -> None:
+        if self.is_rough:
+            self._watch.patience = PATIENCE
         omega = self.omega[: self.wanted]
         if (self._lowest - omega > self._allowed(omega)).any():
             self._lowest = np.minimum(self._lowest, omega)

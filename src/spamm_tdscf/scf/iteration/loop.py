@@ -36,6 +36,7 @@ def _loosest(hamiltonian: Hamiltonian) -> float:
 
 
 def first_guess(hamiltonian: Hamiltonian) -> Progress:
+    log.info("making the first density from those of the atoms", extra={"phase": "setup"})
     slack = _loosest(hamiltonian)
     fock, tau = hamiltonian.guess(atomic_densities(hamiltonian.basis), slack), hamiltonian.tau * slack
     fock = fock.astype(precision(*spectral_bounds(fock), tau))
