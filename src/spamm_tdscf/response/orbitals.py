@@ -14,6 +14,7 @@ from spamm_tdscf.matrix.functions.localise import localised_rows, orthonormalise
 from spamm_tdscf.matrix.functions.spectrum import highest_eigenvectors
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.response.duals import Dual
+from spamm_tdscf.response.progress import promised
 from spamm_tdscf.response.region import EVERYWHERE, Region, over_orbitals
 from spamm_tdscf.scf.state import GroundState
 
@@ -22,6 +23,7 @@ log = logging.getLogger("spamm_tdscf")
 SINGLE_PRECISION = 2e-9  # float32 serves above this tau_mtx times the overlap's smallest eigenvalue
 WELL_BEHAVED = 1e-2  # an overlap's eigenvalue above this no longer helps float32
 FIXED_SHARE = 1 / 3  # of tau_mtx, for the operator's fixed factors: omega is not stationary in them
+VALENCE_ENERGY = 0.2  # hartree; at the default accuracy an edge is then good to half a meV
 LEVEL_TOLERANCE = 1e-3  # hartree, for the highest level of a region
 
 
@@ -40,7 +42,8 @@ class Orbitals:
     """`holes` is C, with a row for each orbital over the Loewdin functions, and `columns` is its transpose.
 
     The amplitude x = C v holds all of a matrix v in the block P x Q, and v = C^T x. With a `region`, C spans
-    only a part of the occupied space, and Q still excludes all of that, whose rows are `occupied`.
+    only a part of the occupied space, and Q still excludes all of that, whose rows are `occupied`. The
+    roots of a region that `lacks_surroundings` are only starts for those of the freed one.
     """
 
     occupied: SpammMatrix
@@ -53,21 +56,32 @@ class Orbitals:
     ) -> None:
         """If they are `like` those of nearly the same state, amplitudes carry over as they are."""
         tau = ground.accuracy.tau_mtx
-        single = tau * min(ground.smallest_overlap, WELL_BEHAVED) > SINGLE_PRECISION
+        single = tau * min(ground.smallest_overlap, WELL_BEHAVED) > SINGLE_PRECISION and not region.edge
         self.ground, self.tau, self.dtype = ground, FIXED_SHARE * tau, np.float32 if single else np.float64
         if like is None:
             occupied = localised_rows(ground.density, ground.occupied, self.tau)
         else:
             occupied = self._projected(like.occupied, ground.density)
         holes = region.holes(ground, occupied, self.tau)
-        if like and like.restricted and like.region == region:
+        if like and like.restricted and like.region == region and not region.edge:
             holes = self._projected(like.holes, holes.T, holes)
-        self.region, self.restricted = region, holes.shape[0] < ground.occupied
-        self.is_local = self.restricted and bool(region.atoms)
+        self.region, self.restricted = region, holes.shape[0] < ground.occupied or bool(region.edge)
+        self.is_local = self.restricted and bool(region.atoms or region.edge)
+        self.lacks_surroundings = self.restricted and region != region.freed
         self.occupied = occupied.astype(self.dtype)
         self._occupied_columns = self.occupied.T
         self.holes = holes.astype(self.dtype) if self.restricted else self.occupied
         self.columns = self.holes.T if self.restricted else self._occupied_columns
+
+    @cached_property
+    def depth(self) -> float:
+        """How far an edge's holes lie below the HOMO. Less that, its roots are like valence states."""
+        return self.ground.spectrum.homo - self.spectrum.homo if self.region.edge else 0.0
+
+    def promised(self, omega: np.ndarray) -> np.ndarray:
+        """The error that each root may have, in hartree. An edge's is that of a valence state."""
+        scale = np.minimum(omega, VALENCE_ENERGY) if self.region.edge else omega
+        return promised(self.ground.accuracy, scale)
 
     @cached_property
     def spectrum(self) -> Spectrum:

@@ -1,4 +1,4 @@
-"""Where the holes may lie: on some atoms, outside the core, or both."""
+"""Where the holes may lie: on some atoms, and outside the core or in one element's 1s orbitals."""
 
 import hashlib
 import math
@@ -18,6 +18,7 @@ from spamm_tdscf.matrix.functions.localise import localised_rows
 from spamm_tdscf.matrix.functions.rounding import nearest_projector
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.molecule.roster import roster_of
+from spamm_tdscf.response.edge import absorbers, checked_element, core_holes
 from spamm_tdscf.scf.state import GroundState
 
 TIE = 1e-4  # a weight that symmetry makes one half comes out within this, and is not more than half
@@ -26,31 +27,37 @@ FINER = 0.01  # of tau, for matrices over the orbitals: a small gap in their spe
 
 
 class Region(NamedTuple):
-    """`atoms` are PySCF's indices, rising; None is all of them."""
+    """`atoms` are PySCF's indices, rising; None is all of them. An `edge` is an element's symbol."""
 
     atoms: tuple[int, ...] | None = None
     frozen_core: bool = False
+    edge: str | None = None
 
     @classmethod
-    def checked(cls, mol: gto.Mole, atoms: object, frozen_core: object) -> "Region":
+    def checked(cls, mol: gto.Mole, atoms: object, frozen_core: object, edge: object = None) -> "Region":
         if not isinstance(frozen_core, bool | np.bool_):
             raise InputError(f"frozen_core must be True or False, not {frozen_core!r}")
-        return cls(None if atoms is None else atom_indices(mol, atoms, "atoms"), bool(frozen_core))
+        indices = None if atoms is None else atom_indices(mol, atoms, "atoms")
+        if edge is not None and frozen_core:
+            raise InputError("an X-ray edge has its holes in the core, so that cannot be frozen")
+        return cls(indices, bool(frozen_core), None if edge is None else checked_element(mol, edge, indices))
 
     @property
     def freed(self) -> "Region":
-        """With the holes of the surroundings, through which those respond."""
-        return self._replace(atoms=None)
+        """With the holes of the surroundings, through which those respond. An edge keeps its own."""
+        return self if self.edge else self._replace(atoms=None)
 
     def outline(self, basis: Basis) -> list[str]:
         """The words that it adds to a restart's identity. Like that, they ignore the order of the atoms."""
-        words = ["frozen-core"] * self.frozen_core
+        words = ["frozen-core"] * self.frozen_core + [f"edge:{self.edge}"] * bool(self.edge)
         if self.atoms is not None:
             words.append("atoms:" + hashlib.sha256(self._inside(basis).tobytes()).hexdigest()[:32])
         return words
 
     def holes(self, ground: GroundState, occupied: SpammMatrix, tau: float) -> SpammMatrix:
         """Localised, orthonormal rows that span the holes' space, from those of all `occupied` orbitals."""
+        if self.edge:
+            return core_holes(ground, absorbers(ground.basis.mol, self.edge, self.atoms), occupied, tau)
         holes = _valence(ground, occupied, tau) if self.frozen_core else occupied
         if self.atoms is not None:
             holes = _mostly_on(ground.basis, self._inside(ground.basis), holes, tau)

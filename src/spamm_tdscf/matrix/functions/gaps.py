@@ -58,19 +58,34 @@ class Levels(NamedTuple):
     def rough(self) -> "Levels":
         return Levels(*(combine([1.0], [part], FACTOR_CULL, np.float32) for part in self))
 
+    def raised(self, depth: float) -> "Levels":
+        """With the holes so much nearer to mu."""
+        if not depth:
+            return self
+        one = SpammMatrix.identity(self.occupied.shape[0], self.occupied.dtype)
+        return self._replace(occupied=self.occupied - depth * one)
+
     def times_gaps(self, x: SpammMatrix) -> list[tuple[float, SpammMatrix, SpammMatrix]]:
         """The terms of (e_a - e_i) x, for `products`."""
         return [(1.0, self.occupied, x), (1.0, x, self.functions)]
 
 
 class InverseGaps:
-    """1 / (e_a - e_i) as a sum of weight * exp(-t |e_i - mu|) * exp(-t |e_a - mu|), in float32."""
+    """1 / (e_a - e_i) as a sum of weight * exp(-t |e_i - mu|) * exp(-t |e_a - mu|), in float32.
+
+    Core `holes` are raised by their `depth`: beside that, the differences between the gaps would be lost.
+    """
 
     @ledger.activity("algebra")
     def __init__(
-        self, levels: Levels, orbitals: SpammMatrix, spectrum: Spectrum, holes: SpammMatrix | None = None
+        self,
+        levels: Levels,
+        orbitals: SpammMatrix,
+        spectrum: Spectrum,
+        holes: SpammMatrix | None = None,
+        depth: float = 0.0,
     ) -> None:
-        times, span = [LONGEST_TIME / spectrum.gap], spectrum.highest - spectrum.lowest
+        times, span = [LONGEST_TIME / (spectrum.gap - depth)], spectrum.highest - spectrum.lowest
         self._span = span
         while times[0] > SHORTEST_TIME / span:
             times.insert(0, times[0] / TIME_RATIO)
@@ -89,9 +104,11 @@ class InverseGaps:
             half = products([(1.0, orbitals, single)], cull, cull)
             inside = products([(1.0, columns, half)], cull, cull, symmetric=True)
             particles = combine([1.0, -1.0], [single, inside], ROUGH_CULL)
-            if holes is not None:
-                half = products([(1.0, holes, single)], cull, cull)
-            rows = products([(1.0, half, hole_columns)], cull, ROUGH_CULL, symmetric=True)
+            if depth:
+                rows = exponential(levels.raised(depth).occupied * -time, cull).astype(np.float32)
+            else:
+                half = half if holes is None else products([(1.0, holes, single)], cull, cull)
+                rows = products([(1.0, half, hole_columns)], cull, ROUGH_CULL, symmetric=True)
             self.terms.append((time * math.log(TIME_RATIO), rows, particles))
 
     def __call__(self, x: SpammMatrix, slack: float) -> SpammMatrix:
