@@ -18,12 +18,20 @@ COULOMB_REACH = 30.0  # bohr; a change of the density is neutral over shorter di
 
 
 class ModelFields:
-    """Charges, and the potentials that count, lie on the `needed` functions."""
+    """Charges, and the potentials that count, lie on the `needed` functions.
+
+    A hole in a `core` is a point at the nucleus, which attracts all shapes alike, so none is lifted.
+    """
 
     def __init__(
-        self, basis: Basis, share: ExactExchange, singlet: bool = True, needed: np.ndarray | None = None
+        self,
+        basis: Basis,
+        share: ExactExchange,
+        singlet: bool = True,
+        needed: np.ndarray | None = None,
+        core: bool = False,
     ) -> None:
-        self.sites = function_sites(basis, HARDNESS_SCALE[singlet], LIFT[singlet])
+        self.sites = function_sites(basis, HARDNESS_SCALE[singlet], 0.0 if core else LIFT[singlet])
         blur = np.pi / (4 * share.omega**2) if share.long_range else 0.0  # gives erf(omega r) / r at r = 0
         self._exchange_law, self._singlet, self._needed = (
             (-share.full, -share.long_range, blur),

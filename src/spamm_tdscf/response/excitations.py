@@ -75,7 +75,7 @@ class TDHF(RelaxedResults, CheckedAttributes):
     `mf` is our ground state, run first if need be, or a converged PySCF one. States count from 0.
     `callback(step)` is called after each iteration. Setting `restart` to a `snapshot()` resumes from it.
     With `atoms`, the roots are those that grow out of the lowest states whose holes lie on them. With
-    `frozen_core`, holes lie only outside the core.
+    `frozen_core`, holes lie only outside the core. With an `edge`, they lie in that element's 1s orbitals.
     """
 
     tamm_dancoff: ClassVar[bool] = False
@@ -95,10 +95,12 @@ class TDHF(RelaxedResults, CheckedAttributes):
         *,
         atoms: Collection[int] | None = None,
         frozen_core: bool = False,
+        edge: str | None = None,
     ) -> None:
         self.mf, self.nstates, self.singlet, self.accuracy = mf, nstates, singlet, accuracy
         self.solver, self.guess, self.seed, self.max_cycle = solver, guess, seed, max_cycle
         self.callback, self.atoms, self.frozen_core = callback, atoms, frozen_core
+        self.edge = edge
         self.restart: Snapshot | None = None
         self._after_guess: Callable[[Step], object] | None = None  # for checkpoints; it is no iteration
         self._forget()
@@ -148,7 +150,7 @@ class TDHF(RelaxedResults, CheckedAttributes):
             ground = ground_state(self.mf, self.accuracy)
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
                 orbitals, roots = self._solve(ground, method, region)
-            _check_below_penalty(ground, roots.energies)
+            _check_below_penalty(ground, roots.energies - orbitals.depth)
             self._result = Result(roots, Properties(orbitals, roots.vectors()[: method.wanted], self.singlet))
             if team.scripted:
                 self._result.properties.precompute()
@@ -156,7 +158,7 @@ class TDHF(RelaxedResults, CheckedAttributes):
             self.e, self.residuals, self.errors, self.converged = roots[:4]
             self.shares = np.ones(len(self.e)) if roots.shares is None else roots.shares
             self.complete_below, self.timings = roots.complete_below, dict(record.seconds)
-            self._warn(roots, ground.accuracy)
+            self._warn(roots, orbitals)
         return self.e
 
     def snapshot(self) -> Snapshot:
@@ -194,7 +196,7 @@ class TDHF(RelaxedResults, CheckedAttributes):
         return Method(self.solver, guess, int(self.nstates), int(max_cycle), int(self.seed))
 
     def _region(self) -> Region:
-        return Region.checked(self.mf.mol, self.atoms, self.frozen_core)
+        return Region.checked(self.mf.mol, self.atoms, self.frozen_core, self.edge)
 
     def _identity_on(self, ground: GroundState, region: Region) -> str:
         kind = ("singlet" if self.singlet else "triplet", "TDA" if self.tamm_dancoff else "RPA", self.solver)
@@ -267,7 +269,7 @@ class TDHF(RelaxedResults, CheckedAttributes):
         )
         call_back(self.callback, step)
 
-    def _warn(self, roots: Iterate, accuracy: Accuracy) -> None:
+    def _warn(self, roots: Iterate, orbitals: Orbitals) -> None:
         def warn(message: str, category: type[Warning]) -> None:
             warnings.warn(message, category, stacklevel=4)
 
@@ -295,7 +297,7 @@ class TDHF(RelaxedResults, CheckedAttributes):
                 "closed-shell reference, which is therefore not the ground state",
                 SpectrumWarning,
             )
-        if roots.following - self.e[-1] < max(DEGENERATE, accuracy.epsilon * abs(self.e[-1])):
+        if roots.following - self.e[-1] < max(DEGENERATE, orbitals.promised(self.e)[-1]):
             warn(
                 f"nstates = {len(self.e)} cuts a degenerate set: the next root, at {roots.following:.6f} "
                 "hartree, is a partner of the last. Ask for more states to have them all",

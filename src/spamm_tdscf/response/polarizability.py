@@ -70,6 +70,7 @@ class Polarizability(CheckedAttributes):
         accuracy: Accuracy | str | None = None,
         atoms: Collection[int] | None = None,
         frozen_core: bool = False,
+        edge: str | None = None,
         n_peaks: int = 0,
         max_cycle: int = MAX_CYCLE,
         max_vectors: int = MOST_VECTORS,
@@ -77,6 +78,7 @@ class Polarizability(CheckedAttributes):
     ) -> None:
         self.mf, self.frequencies, self.damping, self.accuracy = mf, frequencies, damping, accuracy
         self.atoms, self.frozen_core, self.n_peaks = atoms, frozen_core, n_peaks
+        self.edge = edge
         self.max_cycle, self.max_vectors, self.callback = max_cycle, max_vectors, callback
         self.restart: Snapshot | None = None
         self._forget()
@@ -101,12 +103,15 @@ class Polarizability(CheckedAttributes):
             limits = self.n_peaks, self.max_cycle, self.max_vectors
             team.require_same("the options", (curve.z.tolist(), region, self.accuracy, limits))
             ground = ground_state(self.mf, self.accuracy)
-            if dependence_of(ground.terms) and abs(asked).max() > (limit := TRUSTED_SHARE * PENALTY):
-                raise InputError(f"in a nearly dependent basis, frequencies must lie below {limit:g} hartree")
             axes, epsilon = principal_axes(ground.basis.coordinates), ground.accuracy.epsilon
             tolerance = Tolerance(math.sqrt(epsilon), STATIC_ERROR * epsilon)
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
                 orbitals = Orbitals(ground, region)
+                limit = TRUSTED_SHARE * PENALTY + orbitals.depth
+                if dependence_of(ground.terms) and abs(asked).max() > limit:
+                    raise InputError(
+                        f"in a nearly dependent basis, frequencies must lie below {limit:g} hartree"
+                    )
                 self._solve(orbitals, axes, curve, tolerance)
         self.timings, self.thresholds = dict(record.seconds), ground.accuracy
         self.n_holes = orbitals.holes.shape[0]
@@ -146,7 +151,8 @@ class Polarizability(CheckedAttributes):
                 f"that needs {len(watched):,} separate frequencies, and the limit is {MOST_WATCHED:,}; "
                 "take a larger damping or a narrower window"
             )
-        return asked, Curve(watched + 1j * self.damping, 3), Region.checked(mol, self.atoms, self.frozen_core)
+        region = Region.checked(mol, self.atoms, self.frozen_core, self.edge)
+        return asked, Curve(watched + 1j * self.damping, 3), region
 
     def _solve(self, own: Orbitals, axes: np.ndarray, curve: Curve, tolerance: Tolerance) -> None:
         identity = self._identity(own, curve)
@@ -156,15 +162,16 @@ class Polarizability(CheckedAttributes):
             if "vectors" not in stored:
                 self._snapshot = published_copy(self._packed(identity, curve))
                 return
-        orbitals = Orbitals(own.ground, own.region.freed, own) if own.is_local else own
+        orbitals = Orbitals(own.ground, own.region.freed, own) if own.lacks_surroundings else own
         operator = Liouvillian(orbitals, singlet=True, tamm_dancoff=False)
         operator.n_builds, model = self.n_builds, Model(operator)
         noise = Noise(model, np.random.default_rng(0), 1)
         level = float(stored["level"] if stored else ModelRoots(model, noise, 1).levels[0])
         shift, fields = level - SHIFT_MARGIN, dipole_amplitudes(orbitals, axes)
-        if not stored:  # the fields alone would miss an instability of any symmetry but their own
+        # The fields alone would miss an instability of any symmetry but their own. Core holes have none.
+        if not (stored or own.region.edge):
             require_stability(operator, noise, model.preconditioner(shift))
-        if own.is_local:
+        if own.lacks_surroundings:
             fields = local_fields(operator, model, own.holes, fields, tolerance)
         solver = DampedResponse(operator, model, fields, curve, tolerance, shift, int(self.max_vectors))
         solver.before_closing = partial(record_excitons, solver, count=self.n_peaks)

@@ -10,7 +10,7 @@ from spamm_tdscf.response.duals import Dual, at_unit_peak
 from spamm_tdscf.response.ladder import RUNG, Ladder, Reading
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
-from spamm_tdscf.response.progress import SOLVER_SHARE, Iterate, promised
+from spamm_tdscf.response.progress import SOLVER_SHARE, Iterate
 from spamm_tdscf.response.region import Region
 from spamm_tdscf.response.solvers.completeness import NEAR
 from spamm_tdscf.response.solvers.roots import Roots
@@ -84,7 +84,7 @@ class Solution:
         if self._lowering is None and not is_aimed and self.orbitals.ground is not self.ground:
             self._stand_on(Orbitals(self.ground, self.region, self.orbitals))  # the rough test has stalled
             found = yield from self._converged(search, search.roots(self.operator), found.vectors(), True)
-        if is_local := self.orbitals.is_local:
+        if is_local := self.orbitals.lacks_surroundings:
             restricted, holes = found.vectors(), self.orbitals.holes
             del search, found
             search = Search(
@@ -109,13 +109,13 @@ class Solution:
         self, ladder: Ladder, search: Search, targets: list[Dual], found: Iterate
     ) -> Generator[None, None, Iterate]:
         def allowed() -> np.ndarray:
-            promise = promised(self.ground.accuracy, found.energies)
+            promise = self.orbitals.promised(found.energies)
             return np.maximum(promise - found.errors, (1 - SOLVER_SHARE) * promise)
 
         def read(rung: GroundState) -> Reading:
             """The finest vectors on a rougher rung, so that they have not adapted to its noise."""
             operator = Liouvillian(Orbitals(rung, self.orbitals.region, self.orbitals), *self._kind)
-            space = Subspace(operator.channels, self.operator.tau, operator.dtype)
+            space = Subspace(operator.channels, self.operator.stored_tau, operator.dtype)
             vectors = space.packed(map(at_unit_peak, found.vectors()))
             space.extend(vectors, operator.images(vectors))
             self._builds += operator.n_builds
@@ -129,7 +129,7 @@ class Solution:
                 )
             # Roots that have moved so far may have been passed by one that was not followed.
             change = abs(found.energies - ladder.read_below(read).energies)
-            moved = change > np.maximum(NEAR / 4, promised(self.ground.accuracy, found.energies))
+            moved = change > np.maximum(NEAR / 4, self.orbitals.promised(found.energies))
             if not targets and (self._lowering is None or moved.any()):
                 found = yield from self._converged(search, search.roots(self.operator), found.vectors(), True)
                 ladder.read_below(read)

@@ -35,13 +35,18 @@ class Model:
         self.channels, self.exchange = operator.channels, share
         orbitals = operator.orbitals
         self.holes = combine([1.0], [orbitals.holes], ROUGH_CULL, np.float32)
-        self._law = ModelFields(ground.basis, share, self.singlet, column_squares(self.holes) > 0)
+        self._law = ModelFields(
+            ground.basis, share, self.singlet, column_squares(self.holes) > 0, bool(orbitals.depth)
+        )
         self.columns, self.has_region = self.holes.T, orbitals.is_local
         self._occupied, holes = (self.holes, self.columns), None
         if orbitals.restricted:
             occupied = combine([1.0], [orbitals.occupied], ROUGH_CULL, np.float32)
             self._occupied, holes = (occupied, occupied.T), orbitals.holes.astype(np.float32)
-        self.inverse_gaps = InverseGaps(operator.levels, orbitals.occupied, orbitals.spectrum, holes)
+        self.depth = orbitals.depth  # of an edge; `divide_by_gaps` leaves it out of the gaps
+        self.inverse_gaps = InverseGaps(
+            operator.levels, orbitals.occupied, orbitals.spectrum, holes, self.depth
+        )
         self.levels, self.gap = operator.levels.rough(), orbitals.spectrum.gap
         self._width = orbitals.spectrum.highest - orbitals.spectrum.lowest
 
@@ -61,7 +66,10 @@ class Model:
         """The Y that goes with an X: (A + omega)^-1 (gradient - B x), with the orbital gaps for A + omega."""
         cull = ROUGH_CULL * x.peak
         force = products([(-1.0, self.holes, g.T) for g in self._fields(x.astype(np.float32), cull)], cull)
-        return self.divide_by_gaps(force if gradient is None else force + gradient)
+        force = force if gradient is None else force + gradient
+        if self.depth:  # A + omega is then nearly a number
+            return self.project(force / (force.peak or 1.0)) * (force.peak / (2 * self.gap))
+        return self.divide_by_gaps(force)
 
     def as_dual(self, x: SpammMatrix) -> Dual:
         if self.channels == 1:

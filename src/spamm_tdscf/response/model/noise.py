@@ -74,7 +74,8 @@ class Noise:
         return math.sqrt(self._widest_gap(level) * square)
 
     def _widest_gap(self, level: float) -> float:
-        return max(level + BINDING * (1 + 3 * self.model.exchange.largest) / 4, self.model.gap)
+        model = self.model
+        return max(level + BINDING * (1 + 3 * model.exchange.largest) / 4, model.gap) - model.depth
 
     def _smoothed(self, x: SpammMatrix, smoothing: int) -> SpammMatrix:
         x = x.scaled(cols=self._near) if smoothing and self._near is not None else x

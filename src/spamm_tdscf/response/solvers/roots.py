@@ -12,7 +12,7 @@ from spamm_tdscf.response.iteration import Correction, Preconditioner, Residual,
 from spamm_tdscf.response.model.band import Band
 from spamm_tdscf.response.model.coulomb_model import SHIFT_MARGIN
 from spamm_tdscf.response.operator import Liouvillian
-from spamm_tdscf.response.progress import SAFETY, SOLVER_SHARE, Iterate, promised
+from spamm_tdscf.response.progress import SAFETY, SOLVER_SHARE, Iterate
 from spamm_tdscf.response.solvers.completeness import NEAR, Completeness, foreseen_lifts
 from spamm_tdscf.response.solvers.stability import check_stability
 from spamm_tdscf.response.subspace import Ritz, Subspace
@@ -52,7 +52,7 @@ class Roots:
         clearance: float = NEAR,
     ) -> None:
         self.operator, self.wanted, self.shift, self.band = operator, wanted, shift, band
-        self.space = Subspace(operator.channels, operator.tau, operator.dtype)
+        self.space = Subspace(operator.channels, operator.stored_tau, operator.dtype)
         self.targets = self.space.packed(targets)
         self.clearance = clearance if wanted < operator.size else np.inf
         self.test: Completeness | None = None
@@ -236,7 +236,7 @@ class Roots:
         return self._error(k) / max(self._allowed(self.omega[k]) * self._leeways.get(k, self.leeway), apart)
 
     def _allowed(self, omega: np.ndarray) -> np.ndarray:
-        return SOLVER_SHARE * promised(self.operator.ground.accuracy, omega)
+        return SOLVER_SHARE * self.operator.orbitals.promised(omega)
 
     def _note(self, k: int, estimate: Estimate) -> None:
         """Small steps that hardly help gather noise, and spurious roots. So they grow, or else they end."""

@@ -59,7 +59,7 @@ class DampedResponse:
     ) -> None:
         self.operator, self.model, self.shift, self.curve = operator, model, shift, curve
         self.tolerance, self.capacity = tolerance, capacity
-        self.space = FieldSpace(fields, operator.tau)
+        self.space = FieldSpace(fields, operator.stored_tau)
         self.width = len(curve.z)  # how many of the lowest unsettled frequencies get steps
         self.before_closing: Callable[[np.ndarray], None] = lambda points: None
         self._weights = np.zeros((len(curve.z), len(fields), 2, 0), complex)
