@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from spamm_tdscf.response import TDA, TDDFT, TDHF
     from spamm_tdscf.response.excitons.calculation import Excitons
     from spamm_tdscf.response.polarizability import Polarizability
+    from spamm_tdscf.response.spin_orbit import spin_orbit
     from spamm_tdscf.scf import RHF, RKS
 
 __all__ = [
@@ -47,6 +48,7 @@ __all__ = [
     "__version__",
     "read_molecule",
     "read_point_charges",
+    "spin_orbit",
     "structures",
 ]
 
@@ -64,6 +66,7 @@ _HOMES = {
     "TDHF": "response",
     "read_molecule": "molecule.reader",
     "read_point_charges": "molecule.environment.files",
+    "spin_orbit": "response.spin_orbit",
 }
 
 if not TYPE_CHECKING:  # a visible __getattr__ would make type checkers accept any misspelt name

@@ -38,12 +38,12 @@ def atomic_densities(basis: Basis) -> SpammMatrix:
     for atom, (first, last, _, _) in enumerate(mol.aoslice_by_atom()):
         key = charges[atom], mol._bas[first:last, gto.ANG_OF :].tobytes()
         if key not in known:
-            known[key] = sparse.coo_array(_atomic_density(mol, atom, slice(first, last)))
+            known[key] = sparse.coo_array(atomic_density(mol, atom, slice(first, last)))
         blocks.append(known[key])
     return basis.from_pyscf(sparse.block_diag(blocks))
 
 
-def _atomic_density(mol: gto.Mole, atom: int, shells: slice) -> np.ndarray:
+def atomic_density(mol: gto.Mole, atom: int, shells: slice) -> np.ndarray:
     alone = mol.copy(deep=False)
     alone._bas, alone._env = mol._bas[shells], mol._env.copy()  # PySCF notes the number of shells in it
     potentials = mol._ecpbas.reshape(-1, gto.BAS_SLOTS)  # an empty table loses its shape when it is stored
