@@ -107,7 +107,7 @@ def _pyscf_only(key: str, elements: Collection[str]) -> BasisSet | None:
         shells = {
             e: x for e, x in shells.items() if same_functions(current.shells.get(e, []), older.get(e, []))
         }
-    has_ecp = pyscf_library.ecps(key, ("Au", "Ag", "Cu", "I", "Cl", "U"))
+    has_ecp = pyscf_library.ecps(key, ("Au", "Ag", "Cu", "I", "Cl", "U", "Pb", "Lu", "Og"))
     return BasisSet(
         shells, pyscf_library.ecps(key, elements), f"{key} {file}" + " scalar_ecp" * bool(has_ecp)
     )
