@@ -24,6 +24,7 @@ class Calculation:
     quantum: str | None = None
     atoms: str | None = None
     frozen_core: bool = False
+    edge: str | None = None
     accuracy: str | None = None
     tau_mtx: float | None = None
     tau_2e: float | None = None
@@ -40,6 +41,10 @@ class Calculation:
     @property
     def functional(self) -> str:
         return self.xc.strip().lower()
+
+    @property
+    def edge_name(self) -> str:
+        return "" if self.edge is None else f"{self.edge.strip().capitalize()} K edge"
 
     @property
     def tuning(self) -> str:

@@ -209,6 +209,7 @@ def _surroundings(environment: Environment) -> str:
 def _wish(asked: Calculation, window: str) -> str:
     """What the response depends on, besides the ground state."""
     region = (f", atoms {asked.atoms}" if asked.atoms else "") + ", frozen core" * asked.frozen_core
+    region += f", {asked.edge_name}" * bool(asked.edge)
     subject = window or (
         f"{asked.nstates} {asked.method} {asked.spin}s, solver {asked.solver}, "
         f"guess {asked.guess}, seed {asked.seed}"

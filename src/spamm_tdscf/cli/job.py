@@ -85,6 +85,7 @@ def _report(
 def _excitations(mf: RHF, request: Request) -> TDHF:
     options: dict[str, Any] = {"solver": request.solver, "guess": request.guess, "seed": request.seed}
     options |= {"atoms": region_atoms(mf.mol, request.atoms), "frozen_core": request.frozen_core}
+    options["edge"] = request.edge
     if request.max_cycle:
         options["max_cycle"] = request.max_cycle
     method = {"TDA": TDA, "TDDFT": TDDFT, "TDHF": TDHF}[request.method]

@@ -82,6 +82,7 @@ def _states(job: ArgumentParser) -> Add:
 
 def _holes(add: Add) -> None:
     add("--atoms", metavar="ATOMS", help="the states of these atoms, such as 1-12,15 or TYR29")
+    add("--edge", metavar="ELEMENT", help="X-ray absorption, with holes in this element's 1s orbitals")
 
 
 def _common(job: ArgumentParser, errors: str = "1e-3, 1e-4 (default) or 1e-6") -> Add:

@@ -43,6 +43,7 @@ def run(
         request.damping_ev / HARTREE2EV,
         atoms=region_atoms(mol, request.atoms),
         frozen_core=request.frozen_core,
+        edge=request.edge,
         n_peaks=PEAKS,
         max_cycle=request.max_cycle or MAX_CYCLE,
     )

@@ -16,7 +16,7 @@ from spamm_tdscf.molecule.chirality import is_chiral
 from spamm_tdscf.molecule.formula import formula
 from spamm_tdscf.molecule.mixed_basis import atoms_in_set, ecp_electrons, parts_of
 from spamm_tdscf.molecule.roster import roster_of
-from spamm_tdscf.output import frontier
+from spamm_tdscf.output import edge, frontier
 from spamm_tdscf.output.fragments import Fragment, transfer_table
 from spamm_tdscf.version import __version__
 
@@ -49,6 +49,7 @@ class State(NamedTuple):
     nto_weights: list[float]
     charge_transfer: np.ndarray | None = None
     share: float = 1.0
+    absorbers: edge.Absorbers | None = None
 
 
 class Costs(NamedTuple):
@@ -78,6 +79,7 @@ def states_of(td: "TDHF", fragments: Sequence[Fragment] = ()) -> list[State]:
             td.nto(n, NTO_WEIGHTS).weights.tolist(),
             td.charge_transfer(n, [fragment.atoms for fragment in fragments]) if fragments else None,
             float(td.shares[n]),
+            absorbers=edge.absorbers_of(td, n),
         )
         for n, energy in enumerate(td.e)
     ]
@@ -89,7 +91,7 @@ def has_dichroism(mol: gto.Mole, states: list[State]) -> bool:
 
 
 def title(calculation: Calculation, elements: list[str]) -> str:
-    return f"{formula(elements)}: {level(calculation)}"
+    return f"{formula(elements)}{f', {calculation.edge_name}' * bool(calculation.edge)}: {level(calculation)}"
 
 
 def setting(calculation: Calculation, atoms: object, environment: object) -> str:
@@ -123,7 +125,7 @@ def level(calculation: Calculation) -> str:
 def table(
     calculation: Calculation, mf: "RHF", td: "TDHF", states: list[State], fragments: Sequence[Fragment]
 ) -> str:
-    mol, chiral, has_region = mf.mol, has_dichroism(mf.mol, states), td.atoms is not None
+    mol, chiral, has_region = mf.mol, has_dichroism(mf.mol, states), td.atoms is not None and not td.edge
     rotatory = f" {'R/1e-40 cgs':>12}" if chiral else ""
     lines = [
         title(calculation, mol.elements),
@@ -135,24 +137,28 @@ def table(
     ]
     for n, state in enumerate(states, start=1):
         wavelength = "-" if state.wavelength_nm is None else f"{state.wavelength_nm:.1f}"
-        flag = "" if state.converged else f"  NOT CONVERGED, residual {state.residual:.1e}"
         rotatory = f" {state.rotatory_strength * ROTATORY_CGS:12.2f}" if chiral else ""
         share = f" {state.share:6.3f}" if has_region else ""
         weights = " ".join(f"{weight:.3f}" for weight in state.nto_weights[:NTO_WEIGHTS_IN_TABLE])
         lines.append(
             f"{n:5d} {state.energy:11.6f} {state.energy_ev:9.4f} {wavelength:>8} "
             f"{state.oscillator_strength:9.4f} {state.exciton_size * BOHR:14.2f}{rotatory}{share} "
-            f"{state.error_estimate * HARTREE2EV:9.0e}  {weights}{flag}"
+            f"{state.error_estimate * HARTREE2EV:9.0e}  {weights}{remarks(state)}"
         )
     if shares := [state.charge_transfer for state in states if state.charge_transfer is not None]:
         lines += ["", *transfer_table(fragments, shares)]
     return "\n".join(lines)
 
 
+def remarks(state: State) -> str:
+    flag = "" if state.converged else f"  NOT CONVERGED, residual {state.residual:.1e}"
+    return flag if state.absorbers is None else f"  from {edge.named(state.absorbers)}{flag}"
+
+
 def _completeness(td: "TDHF") -> str:
     if math.isinf(td.complete_below):
         return "a lower state may have been missed"
-    whose = "" if td.atoms is None else " of the region"
+    whose = " of the edge" if td.edge else "" if td.atoms is None else " of the region"
     return f"no other state{whose} lies below {td.complete_below * HARTREE2EV:.4f} eV"
 
 
@@ -171,7 +177,7 @@ def heading(mf: "RHF", td: "TDHF | Polarizability | Excitons") -> list[str]:
 
 def _region_lines(td: "TDHF | Polarizability | Excitons") -> list[str]:
     limits = [] if td.atoms is None else [f"on {len(td.atoms)} atoms"]
-    limits += ["outside the core"] * td.frozen_core
+    limits += ["outside the core"] * td.frozen_core + ["in 1s orbitals"] * bool(getattr(td, "edge", None))
     count = f"{td.n_holes} of {td.mf.mol.nelectron // 2} occupied orbitals"
     return [f"holes {', '.join(limits)}: {count}"] if limits else []
 
@@ -230,6 +236,7 @@ def document(
         **frontier.as_json(mf),
         "atoms": None if td.atoms is None else roster.listed(td.atoms),
         "frozen_core": td.frozen_core,
+        "edge": calculation.edge and calculation.edge.strip().capitalize(),
         "n_holes": td.n_holes,
         "n_builds": int(td.n_builds),
         "n_iterations": int(td.n_iterations),
@@ -242,6 +249,8 @@ def document(
 
 def _state_as_json(state: State) -> dict[str, Any]:
     values = {key: _finite(value) for key, value in state._asdict().items()}
+    if state.absorbers is None:
+        del values["absorbers"]
     if (shares := values.pop("charge_transfer")) is not None:
         values["charge_transfer"] = shares.round(8).tolist()
     return values
