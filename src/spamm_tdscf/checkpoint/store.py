@@ -25,6 +25,7 @@ FORMAT = 3  # covers the snapshots' keys and the order of the basis; a change to
 WORK_PER_WRITE = 15  # the work between two writes lasts at least this many times as long as a write
 VACUUM = Environment()
 PLACES = {"response": "the excited states", "spectrum": "the spectrum", "excitons": "the excitons"}
+PLACES["triplets"] = "the triplets"  # beside the singlets that they couple to
 
 
 class Step(Protocol):
@@ -89,6 +90,10 @@ class Checkpoint:
         self._say(f"resuming {PLACES[self._place]}")
         return self._read(self._place)
 
+    def turn_to(self, place: str, calculation: Calculation) -> None:
+        """To another set of states on the same ground state. Those stored so far stay."""
+        self._place, self._wish = place, _wish(calculation, "")
+
     def after_scf_step(self, step: Step) -> None:
         for place in (place for place in PLACES if self._stored.get(place)):
             self._say(f"the ground state is refined, which outdates {PLACES[place]} in the file")
@@ -140,6 +145,7 @@ class Checkpoint:
                         tuple(kept),
                     ),
                 )
+            self._stored |= progress
         except InputError as error:  # a full disk must not cost hours of work
             message = f"{error}; the checkpoint keeps its last good state, and the run goes on"
             warnings.warn(message, InputWarning, stacklevel=2)

@@ -22,6 +22,8 @@ from spamm_tdscf.scf import RHF
 
 if TYPE_CHECKING:
     from spamm_tdscf.checkpoint.store import Checkpoint
+    from spamm_tdscf.cli.triplets import Triplets
+    from spamm_tdscf.output.spin_orbit import Crossings
 
 _log = logging.getLogger("spamm_tdscf")
 
@@ -33,7 +35,7 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
     """
     mf = stages.ground_method(request, team)
     mol, td = mf.mol, _excitations(mf, request)
-    fragments = named_fragments(mol, request.fragments)
+    fragments, triplets = named_fragments(mol, request.fragments), _triplets(td, request)
     estimate = check_fit(mf, request, team.size)
     stages.check_node(request, estimate, on_node)
     team.on_first(partial(request.check_outputs, request.nstates))
@@ -43,13 +45,26 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
         team.on_first(partial(stages.save_region, mf, request))
         with ledger.recording() as record:
             stages.ground_state(mf, checkpoint)
+            if triplets:
+                triplets.solve(_response, checkpoint)
             _response(td, checkpoint)
             states = report.states_of(td, fragments)
+            crossings = triplets.crossings(states, fragments) if triplets else None
         costs = stages.costs(record, started, estimate, team)
         if not team.rank:
-            _report(request, console, td, states, costs, fragments)
+            _report(request, console, td, states, costs, fragments, crossings)
         _write_orbitals_and_densities(request, td, team)
     _require_convergence(request, states, td._failure)
+    if triplets and crossings:
+        _require_convergence(request, crossings.triplets, triplets.td._failure, "triplet")
+
+
+def _triplets(singlets: TDHF, request: Request) -> "Triplets | None":
+    if not request.spin_orbit:
+        return None
+    from spamm_tdscf.cli.triplets import Triplets
+
+    return Triplets(singlets, request)
 
 
 def _report(
@@ -59,16 +74,19 @@ def _report(
     states: list[report.State],
     costs: report.Costs,
     fragments: list[Fragment],
+    crossings: "Crossings | None" = None,
 ) -> None:
     """The most valuable first, in case the disk fills."""
     mf, mol = td.mf, td.mf.mol
-    document = report.as_json(request, mf, td, states, costs, console.warnings, fragments)
+    more = crossings.as_json() if crossings else None
+    document = report.as_json(request, mf, td, states, costs, console.warnings, fragments, more)
     sticks, view = (
         Sticks.of([([state._asdict() for state in states], td.complete_below)]),
         stages.view_of(request),
     )
     texts = {request.json: document, request.csv: as_csv(sticks, view) if request.csv else ""}
-    console.result(texts.pop(STANDARD_OUTPUT, "") or report.table(request, mf, td, states, fragments))
+    below = crossings.table(fragments, td.atoms is not None and not td.edge) if crossings else ""
+    console.result(texts.pop(STANDARD_OUTPUT, "") or report.table(request, mf, td, states, fragments) + below)
     for path, text in texts.items():
         if path:
             with atomic_file(path) as file:
@@ -79,7 +97,9 @@ def _report(
         _log.info("drawing %s", request.plot, extra={"phase": "output"})
         title = f"{report.title(request, mol.elements)}\n{report.setting(request, mol.natm, mf.environment)}"
         names = [fragment.name for fragment in fragments]
-        write_plot(request.plot, mol, title, states, td.populations, names, view, td.complete_below)
+        write_plot(
+            request.plot, mol, title, states, td.populations, names, view, td.complete_below, crossings
+        )
 
 
 def _excitations(mf: RHF, request: Request) -> TDHF:
@@ -124,8 +144,10 @@ def _write_orbitals_and_densities(request: Request, td: TDHF, team: Team) -> Non
             write_cubes(mol, grid, dict(zip(request.cube_files(state), densities)))
 
 
-def _require_convergence(request: Request, states: list[report.State], cause: str) -> None:
-    failed = [f"state {n} (residual {s.residual:.1e})" for n, s in enumerate(states, 1) if not s.converged]
+def _require_convergence(
+    request: Request, states: list[report.State], cause: str, kind: str = "state"
+) -> None:
+    failed = [f"{kind} {n} (residual {s.residual:.1e})" for n, s in enumerate(states, 1) if not s.converged]
     if not failed:
         return
     if cause:

@@ -24,6 +24,7 @@ class Job(NamedTuple):
 
 def _run(job: ArgumentParser) -> None:
     add = _states(job)
+    add("--spin-orbit", action="store_true", help="the triplets too, and their couplings to the singlets")
     add("--molden", type=Path, metavar="FOLDER", help="natural transition orbitals as Molden files")
     add("--cube", type=Path, metavar="FOLDER", help="transition, hole and electron densities as cube files")
     add("--cube-spacing", type=float, metavar="BOHR", help=f"default: {Request.cube_spacing}")

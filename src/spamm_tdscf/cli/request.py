@@ -43,6 +43,7 @@ class Request(Calculation):
     molden: Path | None = None
     cube: Path | None = None
     cube_spacing: float = 0.3
+    spin_orbit: bool = False
 
     def cube_files(self, state: int) -> list[Path]:
         """In the order of CUBE_KINDS. `state` counts from 0, and the names from 1 like the table."""
@@ -92,6 +93,8 @@ class Request(Calculation):
         for name in (*counts, "tau_mtx", "tau_2e", "max_memory", "cube_spacing"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise InputError(f"--{name.replace('_', '-')} must be a positive number, not {value}")
+        if self.spin_orbit and self.triplet:
+            raise InputError("--spin-orbit gives both singlets and triplets, so leave out --triplet")
         if self.seed < 0:
             raise InputError(f"--seed must not be negative, and is {self.seed}")
         if not 0.01 <= self.cube_spacing <= 5:

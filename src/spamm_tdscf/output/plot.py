@@ -20,6 +20,8 @@ from spamm_tdscf.output.absorption import Band, Curves
 from spamm_tdscf.output.broadening import Sticks, View, broadened
 from spamm_tdscf.output.curves import draw_damped, draw_states
 from spamm_tdscf.output.report import State, has_dichroism
+from spamm_tdscf.output.spin_orbit import Crossings
+from spamm_tdscf.output.spin_orbit_plot import HEIGHT, draw_crossings
 from spamm_tdscf.runtime.files import atomic_file
 
 Populations = Callable[[int], tuple[np.ndarray, np.ndarray]]
@@ -42,14 +44,19 @@ def write_plot(
     fragments: Sequence[str] = (),
     view: View = DEFAULT_VIEW,
     complete_below: float = math.inf,
+    crossings: Crossings | None = None,
 ) -> None:
     shown, (positions, slender, height) = _shown(states), _view(mol)
     chiral = has_dichroism(mol, states)
     heights = [5.8 if chiral else 4.0] + [max(height, 3.4) if fragments else height] * len(shown)
+    heights = [HEIGHT] * bool(crossings) + heights
     figure = Figure(figsize=(12 if fragments else 9, sum(heights)), dpi=150, layout="constrained")
     cells = figure.add_gridspec(len(heights), 1, height_ratios=heights)
-    top, *rows = (figure.add_subfigure(cells[n]) for n in range(1 + len(shown)))
+    top, *rows = (figure.add_subfigure(cells[n]) for n in range(len(heights)))
     _entitle(top, title, figure)
+    if crossings:
+        draw_crossings(top, crossings)
+        top = rows.pop(0)
     draw_states(top, Sticks.of([([state._asdict() for state in states], complete_below)]), view, chiral)
     for row, index in zip(rows, shown):
         state = states[index]

@@ -190,14 +190,15 @@ def as_json(
     costs: Costs,
     warnings: list[str],
     fragments: Sequence[Fragment],
+    more: dict[str, Any] | None = None,
 ) -> str:
     roster = roster_of(mf.mol)
     results = {
         "fragments": [{"name": name, "atoms": roster.listed(atoms)} for name, atoms in fragments],
         "complete_below": _finite(td.complete_below),
-        "states": list(map(_state_as_json, states)),
+        "states": list(map(state_as_json, states)),
     }
-    return document(calculation, mf, td, results, costs, warnings)
+    return document(calculation, mf, td, results | (more or {}), costs, warnings)
 
 
 def document(
@@ -247,7 +248,7 @@ def document(
     return json.dumps(keys, indent=1)
 
 
-def _state_as_json(state: State) -> dict[str, Any]:
+def state_as_json(state: State) -> dict[str, Any]:
     values = {key: _finite(value) for key, value in state._asdict().items()}
     if state.absorbers is None:
         del values["absorbers"]
