@@ -143,5 +143,7 @@ class Model:
 
     def _with_cores(self, step: SpammMatrix, gradient: SpammMatrix) -> SpammMatrix:
         """Rough thresholds drop a deep core's step, and its error too. No gap exceeds the spectrum."""
+        if self.depth:  # all holes of an edge are equally deep, so none is dropped
+            return step
         drop = ROUGH_CULL * max(step.peak, gradient.peak / self._width)
         return combine([1.0, 1 / self._width], [step, gradient], drop, np.float32)
