@@ -2,10 +2,10 @@
 
 import numpy as np
 from pyscf import gto
-from tests import dense, spin_orbitals
 
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.response.analysis.spin_orbit_operator import operator
+from tests import dense, spin_orbitals
 
 CM = 219474.63
 MOLECULES = {

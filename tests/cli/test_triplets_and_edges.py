@@ -31,14 +31,14 @@ def test_both_spins_and_their_couplings_are_reported_and_resumed(command):
     assert result["singlet_triplet_gap"] == pytest.approx(singlets.e[0] - triplets.e[0], abs=5e-5)
     h = spin_orbitals.mean_field(mol, reference.make_rdm1())
     full = spin_orbitals.couplings(reference, h, singlets, triplets)
-    assert result["spin_orbit"] == pytest.approx(full, rel=0.15, abs=5e-6)
-    assert result["spin_orbit_cm"] == pytest.approx(219474.63 * np.array(result["spin_orbit"]))
+    assert np.array(result["spin_orbit"]) == pytest.approx(full, rel=0.15, abs=5e-6)
+    assert np.array(result["spin_orbit_cm"]) == pytest.approx(219474.63 * np.array(result["spin_orbit"]))
     assert re.search(r"S0 +{:.2f} +{:.2f}\n".format(*result["spin_orbit_cm"][0]), out)
     assert "spin-orbit couplings" in Path("a.svg").read_text()
 
     status, _, err = command(*COUPLED, "--json", "b.json", "--checkpoint", "a.h5")
     assert status == 0 and "iteration" not in err and "cycle" not in err
-    assert read("b.json")["spin_orbit_cm"] == pytest.approx(np.array(result["spin_orbit_cm"]), abs=0.01)
+    np.testing.assert_allclose(read("b.json")["spin_orbit_cm"], result["spin_orbit_cm"], atol=0.01)
 
 
 def test_unconverged_triplets_fail_the_run(command):
