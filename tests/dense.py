@@ -25,7 +25,9 @@ def ground(mol, xc="hf", grid_level=3, density=None):
             mf.grids.atom_grid, mf.grids.prune = grid_level, None
         else:
             mf.grids.level = grid_level
-    assert mf.run(density, conv_tol=1e-12, conv_tol_grad=1e-8, max_cycle=200).converged
+    if not mf.run(density, conv_tol=1e-12, conv_tol_grad=1e-8, max_cycle=200).converged:
+        mf = mf.newton().run(density, conv_tol_grad=1e-7).undo_soscf()
+    assert mf.converged
     return mf
 
 

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from spamm_tdscf.response.duals import Dual, at_unit_peak
+from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak
 from spamm_tdscf.response.ladder import RUNG, Ladder, Reading
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
@@ -38,6 +38,7 @@ class Solution:
         self.shift: float | None = None  # the preconditioner's, which a resumed run need not find again
         self.n_holes, self.failure = 0, ""
         self._operator: Liouvillian | None = None
+        self._neighbours: list[PackedDual] = []
         self._builds = 0
         self._lowering: float | None = None  # of the level at which the test was passed
 
@@ -145,11 +146,14 @@ class Solution:
         roots.test = search.test(self.operator) if tested else None
         if self.operator.ground.accuracy.tau_mtx > self.ground.accuracy.tau_mtx:
             roots.is_rough, roots.leeway = True, RUNG
+        roots.neighbours, self._neighbours = [] if roots.targets else self._neighbours, []
         for found in search.iterates(roots, starts):
             self.roots = found._replace(converged=np.zeros_like(found.converged))
             yield
         if roots.test:
             self._lowering = roots.lowering if roots.test.is_passed else None
+        if self.is_measured and not roots.targets:
+            self._neighbours = roots.next_roots()
         vectors = found.vectors().copy
         self.roots = self.roots._replace(vectors=vectors)
         return found._replace(vectors=vectors)

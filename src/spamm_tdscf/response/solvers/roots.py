@@ -56,6 +56,7 @@ class Roots:
         self.targets = self.space.packed(targets)
         self.clearance = clearance if wanted < operator.size else np.inf
         self.test: Completeness | None = None
+        self.neighbours: list[PackedDual] = []  # from another rung; they join in once a step is needed
         self.is_rough = False  # then a finer rung will finish what this one's noise stops
         self.leeway = 1.0  # times the allowed error, for roots that are only a start
         self._leeways: dict[int, float] = {}
@@ -121,7 +122,16 @@ class Roots:
         elif not self._is_clean:
             return self._rebuilt(noise, peaks)
         self._before, self._moving = self._moving, [self.weights[k] for k in steps if k is not None]
+        if steps and self.neighbours:
+            joining, self.neighbours = self.neighbours, []
+            return [*joining, *steps.values()]
         return [*self._envelopes(), *steps.values()]
+
+    def next_roots(self) -> list[PackedDual]:
+        """Just above the followed ones. Out of small steps they would grow slowly, and come out noisy."""
+        omega, weights = (part[self.followed : self.followed + ROOM // 4] for part in self._found[:2])
+        near = self.space.combinations(weights[omega < self.omega[self.wanted - 1] + SHIFT_MARGIN / 2])
+        return self.space.packed(times(1 / NOISIEST, at_unit_peak(dual)) for dual in near)
 
     def shrink(self) -> None:
         """Keep the roots and their way, all below and a few above them, and the test's direction."""
