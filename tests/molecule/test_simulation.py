@@ -198,6 +198,18 @@ def test_a_trajectory_that_is_cut_short_says_so(suffix):
                 snapshot(read(), trajectory.topology, "FOR", None, None)
 
 
+def test_a_frame_that_crashes_the_library_is_the_only_one_lost():
+    sim.write_trajectory(path := Path("a.xtc"), [sim.solution(seed) for seed in range(3)])
+    data = bytearray(path.read_bytes())
+    second = data.index(data[:8], 1)
+    data[second + 60 : second + 88] = bytes(28)  # the integers' ranges, by which it divides
+    path.write_bytes(data)
+    first, second, third = Trajectory(path, Path("box.psf")).frames([1, 2, 3], None)
+    with pytest.raises(st.InputError, match=r"frame 2 of a\.xtc is damaged"):
+        second()
+    assert first().positions.shape == third().positions.shape == (82, 3)
+
+
 def test_a_topology_that_does_not_match():
     sim.write_trajectory("a.dcd", [sim.solution(0)])
     sim.write_trajectory("a.xyz", [sim.solution(0)])

@@ -93,10 +93,11 @@ def _name_axes(top: Axes, bottom: Axes, low: float, high: float, in_nm: bool) ->
     """The other unit goes above, at round values that lie about evenly."""
     ends = np.sort(_along(np.array([low, high]), in_nm))
     bottom.set(xlim=ends, xlabel=AXIS_NAMES[in_nm])
-    wanted = _reciprocal(np.linspace(ends[0], ends[1], 9)[1:-1])
-    steps = 10 ** np.floor(np.log10(abs(np.gradient(wanted))))
-    steps *= np.where(abs(np.gradient(wanted)) >= 5 * steps, 5, 1)
-    ticks = np.unique(np.round(wanted / steps) * steps)
+    wanted = _reciprocal(np.linspace(ends[0], ends[1], 15)[1:-1:2])
+    gaps = abs(np.gradient(wanted))[:, None]
+    steps = 10 ** np.floor(np.log10(gaps)) * [1, 2, 5]
+    steps = np.where(steps <= 1.001 * gaps, steps, 0).max(1)
+    ticks = np.unique((np.round(wanted / steps) * steps).round(9))
     other = top.secondary_xaxis("top")
     other.set_xticks(_reciprocal(ticks), [f"{tick:g}" for tick in ticks])
     other.set_xlabel(AXIS_NAMES[not in_nm])

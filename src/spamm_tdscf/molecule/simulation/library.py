@@ -15,6 +15,7 @@ from spamm_tdscf.molecule.formats.named_atoms import is_virtual_site
 from spamm_tdscf.molecule.geometry import Geometry, Residue
 from spamm_tdscf.molecule.labels import SYMBOLS, atomic_number
 from spamm_tdscf.molecule.simulation.system import System, graph
+from spamm_tdscf.molecule.simulation.xdr import XdrFile
 
 TOPOLOGIES = {".prmtop": "TOP", ".parm7": "TOP", ".top": "ITP", ".itp": "ITP", ".tpr": "TPR", ".psf": "PSF"}
 TRAJECTORIES = {
@@ -115,50 +116,50 @@ def _covalent(pairs: np.ndarray, numbers: np.ndarray, residue: np.ndarray) -> np
     return np.vstack([pairs, np.column_stack([places, heavy])[loose & (numbers[heavy] > 1)]])
 
 
+class _OtherFile:
+    """As an `XdrFile`, for the formats that are not compressed."""
+
+    def __init__(self, library: Any, path: Path, kind: str | None, n_atoms: int) -> None:
+        class Reader(library.coordinates.core.get_reader_for(str(path), format=kind)):  # type: ignore[misc]
+            def close(self) -> None:
+                with suppress(AttributeError):  # if it never opened
+                    super().close()
+
+        self._reader = Reader(str(path), **({"n_atoms": n_atoms} if kind in ("TRJ", "RESTRT") else {}))
+        self.has_rest = False
+        if kind == "DCD":  # the library passes over half a frame without a word
+            file, size = self._reader._file, path.stat().st_size
+            self.has_rest = bool((size - file._header_size - file._firstframesize) % file._framesize)
+
+    def __len__(self) -> int:
+        return len(self._reader)
+
+    def __getitem__(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        step = self._reader[index]
+        box = np.zeros((3, 3)) if step.dimensions is None else step.triclinic_dimensions
+        return np.array(step.positions, float), np.array(box, float)
+
+
 class BinaryFrames:
-    """Positions without atoms, which a topology must name."""
+    """Positions without atoms, which a topology must name. A rest after the whole frames counts as one."""
 
     def __init__(self, path: Path, n_atoms: int) -> None:
         self.path, kind = path, format_of(path, TRAJECTORIES)
         with _reading(path, f"the trajectory {path}") as library:
-            reader = library.coordinates.core.get_reader_for(str(path), format=kind)
-
-            class Reader(reader):  # type: ignore[misc, valid-type]
-                def _load_offsets(self) -> None:
-                    """Or else it leaves an index and a lock beside the user's file."""
-                    self._read_offsets(store=False)
-
-                def close(self) -> None:
-                    with suppress(AttributeError):  # if it never opened
-                        super().close()
-
-            self._reader = Reader(str(path), **({"n_atoms": n_atoms} if kind in ("TRJ", "RESTRT") else {}))
-            self._whole = len(self._reader)
-            self._is_cut_short = _ends_within_frame(self._reader, kind, path.stat().st_size)
+            self._file = (
+                XdrFile(path, kind) if kind in ("XTC", "TRR") else _OtherFile(library, path, kind, n_atoms)
+            )
+            self._whole = len(self._file)
 
     def __len__(self) -> int:
-        return self._whole + self._is_cut_short
+        return self._whole + self._file.has_rest
 
     def read(self, index: int, source: str) -> Geometry:
         if index >= self._whole:
-            raise InputError(f"{source} is cut short: the file ends within it")
+            raise InputError(f"{source} is cut short or damaged, and nothing beyond it can be read")
         with _reading(self.path, source):
-            step = self._reader[index]
-            positions, box = np.array(step.positions, float), step.triclinic_dimensions
-        if not (abs(positions) < 1e6).all() or not (box is None or np.isfinite(box).all()):
+            positions, box = self._file[index]
+        if not (abs(np.vstack([positions, box])) < 1e6).all():
             raise InputError(f"{source} is damaged: some of its numbers are absurdly large, or none at all")
-        box = np.array(box, float) if box is not None and abs(np.linalg.det(box)) > 1.5 else None
-        return Geometry(source, [], positions, unit="angstrom", box=box)
-
-
-def _ends_within_frame(reader: Any, kind: str | None, size: int) -> bool:
-    """The library passes over such an end without a word."""
-    if kind == "DCD":
-        return bool(
-            (size - reader._file._header_size - reader._file._firstframesize) % reader._file._framesize
-        )
-    if kind in ("XTC", "TRR"):
-        with suppress(OSError):  # then the last frame is counted, and says so itself
-            reader[-1]
-            return bool(reader._xdr._bytes_tell() < size)
-    return False
+        has_box = abs(np.linalg.det(box)) > 1.5  # a cube of 1 angstrom stands for none
+        return Geometry(source, [], positions, unit="angstrom", box=box if has_box else None)
