@@ -10,6 +10,7 @@ from pyscf.data.nist import AU2DEBYE, BOHR, HARTREE2EV, HARTREE2WAVENUMBER
 
 from spamm_tdscf.calculation import Calculation
 from spamm_tdscf.molecule.chirality import is_chiral
+from spamm_tdscf.molecule.roster import roster_of
 from spamm_tdscf.output import report
 from spamm_tdscf.output.fragments import Fragment
 
@@ -114,7 +115,7 @@ def _states(model: "Excitons") -> list[dict[str, Any]]:
 def as_json(model: "Excitons", sites: Sequence[Fragment]) -> dict[str, Any]:
     """In atomic units, with sites, their states and atoms counted from 1."""
     return {
-        "sites": [{"name": name, "atoms": [atom + 1 for atom in atoms]} for name, atoms in sites],
+        "sites": [{"name": name, "atoms": roster_of(model.mf.mol).listed(atoms)} for name, atoms in sites],
         "hamiltonian": model.hamiltonian.tolist(),
         "hamiltonian_errors": model.hamiltonian_errors.tolist(),
         "site_states": [
