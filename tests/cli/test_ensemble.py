@@ -2,6 +2,8 @@
 
 import csv
 import json
+import re
+import shlex
 import weakref
 from pathlib import Path
 
@@ -213,3 +215,24 @@ def test_triplets_get_levels_and_long_fragments_whole_labels(command, figures):
     assert [segment[0, 1] for segment in levels.collections[0].get_segments()] == pytest.approx(energies)
     labels = next(axes for axes in others if axes.images).get_yticklabels()
     assert tuple(label.get_text().replace("\n", "") for label in labels) == names
+
+
+@pytest.mark.slow
+@pytest.mark.guard
+def test_the_manuals_commands(command):
+    """On our own small simulations, in the place of the published ones and of PDB2PQR's output."""
+    sim.write_trajectory("bithio.xtc", [sim.solution(seed) for seed in range(2)])
+    sim.peptide("protein.pqr", "GWG")
+    ours = {"bithio.tpr": "box.psf", "RES": "FOR", "A:TRP42": "TRP2:CG"}
+    script = "".join(
+        re.findall(r"^```bash\n(.*?)^```", (ROOT / "docs/simulation.md").read_text(), re.M | re.S)
+    )
+    for line in re.sub("|".join(ours), lambda name: ours[name[0]], script).replace("\\\n", "").splitlines():
+        program, *arguments = shlex.split(line)
+        if program == "spamm-tdscf":
+            status, table, error = command(*arguments)
+            assert status == 0, error
+    assert "cut, and capped with hydrogen: TRP2:CG | TRP2:CB" in table
+    assert all(
+        Path(name).is_file() for name in ("mean.png", "mean.csv", "trp.png", "region.xyz", "region.pc")
+    )

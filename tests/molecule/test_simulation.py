@@ -116,6 +116,19 @@ def test_mol2_has_charges_and_xyz_has_none():
         embedded("a.xyz", "1-4")
 
 
+def test_a_dianion_whose_partial_charges_add_up_to_nothing_is_noticed():
+    rows = sim.peptide("a.pqr", "DD", charged=True)
+    atoms = [
+        f"{r[1]} {r[2]} {' '.join(r[5:8])} {r[2][0]}.3 {r[4]} {r[3]} {float(r[8]) + 2 / len(rows)}"
+        for r in rows
+    ]
+    Path("a.mol2").write_text(
+        "\n".join(["@<TRIPOS>MOLECULE", "a", f"{len(rows)} 0", "@<TRIPOS>ATOM", *atoms])
+    )
+    with pytest.raises(st.InputError, match="suggest -2"):
+        embedded("a.mol2", "ASP")
+
+
 def test_a_charge_at_a_bonds_length_asks_for_a_link_atom():
     mol = st.structures.polyyne(2, basis="sto-3g")
     carbon = mol.atom_coords()[mol.elements.index("C")]

@@ -9,7 +9,7 @@ from spamm_tdscf.molecule.labels import SYMBOLS
 from spamm_tdscf.molecule.selection import core_and_reach, select
 from spamm_tdscf.molecule.simulation.cut import check_edge, cut_out, embedding
 from spamm_tdscf.molecule.simulation.periodic import gathered, made_whole
-from spamm_tdscf.molecule.simulation.system import System, named_as_in, places_in, system_of
+from spamm_tdscf.molecule.simulation.system import System, named_as_in, places_in, system_of, with_sites
 
 ELEMENT_LETTERS = "HCNOS"  # a label that is just one of these leaves no doubt
 
@@ -61,7 +61,7 @@ def snapshot(
     if not quantum and charge is None and not frame.charge_is_inferred:
         charge = frame.charge
     charge, charges = embedding(system, cut, angstrom, charge)
-    geometry = geometry._replace(charge=charge, charge_is_inferred=False, charge_doubt=None)
+    geometry = geometry._replace(charge=charge, charge_is_inferred=system.needs_check, charge_doubt=None)
     if not quantum:
         return geometry
     bonds = list(zip(roster.labels(cut.hosts), roster.labels(cut.replaced)))
@@ -75,9 +75,10 @@ def _matched(frame: Geometry, topology: System, count: int) -> System:
             f"the topology {topology.source} does not match {frame.source}: it has "
             f"{len(topology.numbers):,} atoms, and the frame {count:,}"
         )
-    symbols = (SYMBOLS[z] for z in topology.numbers if z)
+    places = np.flatnonzero(with_sites(frame, np.ones(len(frame.positions)), 0))
+    symbols = [SYMBOLS[z] if z else "" for z in topology.numbers[places].tolist()]
     for atom, (label, symbol) in enumerate(zip(frame.labels, symbols)):
-        if len(label) == 1 and label in ELEMENT_LETTERS and label != symbol[0]:
+        if len(label) == 1 and label in ELEMENT_LETTERS and symbol[:1] not in (label, ""):
             raise InputError(
                 f"the topology {topology.source} does not match {frame.source}: {frame.atom(atom)} is "
                 f"{symbol} there; the atoms must be in the same order"

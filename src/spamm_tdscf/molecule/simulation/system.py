@@ -25,6 +25,7 @@ class System(NamedTuple):
     residues: Sequence[Residue] | None
     charges: np.ndarray | None
     bonds: sparse.csr_array
+    needs_check: bool = False  # of the charge; some programs' partial charges ignore the formal ones
 
     def roster(self, angstrom: np.ndarray) -> Roster:
         return Roster(self.numbers, angstrom, self.residues, self.names, bonds=self.bonds)
@@ -97,6 +98,5 @@ def system_of(geometry: Geometry) -> System:
     if charges is not None and geometry.sites is not None:
         charges = with_sites(geometry, charges, geometry.sites[:, 1])
     bonds = graph(pairs, len(is_atom))
-    return named_as_in(
-        geometry, System(geometry.source, with_sites(geometry, numbers, 0), None, None, charges, bonds)
-    )
+    system = System(geometry.source, with_sites(geometry, numbers, 0), None, None, charges, bonds)
+    return named_as_in(geometry, system._replace(needs_check=geometry.charge_is_inferred))
