@@ -1,10 +1,11 @@
 """Checks of `--quantum` on published simulations, whose files are given by their paths.
 
-    python -m benchmarks.simulation frames bithio.xtc bithio.tpr 1 7
+    python -m benchmarks.simulation frames bithio.xtc bithio.tpr 4 3 9
     python -m benchmarks.simulation series pyp.pqr CRO69 CRO69+2.5 CRO69+4
 
-`frames` compares a dye in water with PySCF, on cuts that use none of our code. VeloxChem's tests/data/ has
-bithiophene's. `series` gives a chromophore's lowest root in growing regions, and then in the whole molecule.
+`frames` compares a dye and the water within so many angstrom with PySCF, on cuts of these frames that use
+none of our code. VeloxChem's tests/data/ has bithiophene's. `series` gives a chromophore's lowest roots in
+growing regions, and then in the whole molecule.
 """
 
 import json
@@ -14,7 +15,6 @@ import sys
 import numpy as np
 
 METHOD = "--basis", "sto-3g", "--tda", "--quiet", "--json", "-"
-REACH = 4.0  # angstrom
 
 
 def ours(*arguments):
@@ -22,12 +22,12 @@ def ours(*arguments):
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
-def frames(trajectory, topology, *numbers):
+def frames(trajectory, topology, reach, *numbers):
     import MDAnalysis
     from MDAnalysis import transformations
     from pyscf import gto, qmmm
 
-    options = "--topology", topology, "--quantum", f":1+{REACH}", "--frames", ",".join(numbers)
+    options = "--topology", topology, "--quantum", f":1+{reach}", "--frames", ",".join(numbers)
     universe = MDAnalysis.Universe(topology, trajectory)
     dye = universe.residues[0].atoms
     universe.trajectory.add_transformations(
@@ -37,7 +37,7 @@ def frames(trajectory, topology, *numbers):
     )
     for frame in ours("ensemble", trajectory, *options)["frames"]:
         universe.trajectory[frame["frame"] - 1]
-        region = dye | universe.select_atoms(f"byres around {REACH} group dye", dye=dye)
+        region = dye | universe.select_atoms(f"byres around {reach} group dye", dye=dye)
         rest = universe.atoms - region
         atoms = [(atom.name[0], atom.position.astype(float)) for atom in region]
         mf = gto.M(atom=atoms, basis="sto-3g", verbose=0).RHF()
