@@ -31,6 +31,7 @@ def molecules(monkeypatch):
     return import_module("benchmarks.molecules")
 
 
+@pytest.mark.slow
 def test_quick_forms_store_draw_and_redraw(tmp_path):
     real = [contents(ROOT / folder) for folder in ("benchmarks/results", "docs/figures")]
     tables = python("benchmarks", "all", "--quick", "--folder", tmp_path)

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak
+from spamm_tdscf.response.duals import Dual, at_unit_peak
 from spamm_tdscf.response.ladder import RUNG, Ladder, Reading
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
@@ -38,7 +38,7 @@ class Solution:
         self.shift: float | None = None  # the preconditioner's, which a resumed run need not find again
         self.n_holes, self.failure = 0, ""
         self._operator: Liouvillian | None = None
-        self._neighbours: list[PackedDual] = []
+        self._neighbours: list[Dual] = []
         self._builds = 0
         self._lowering: float | None = None  # of the level at which the test was passed
 

@@ -7,7 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, norm, overlap, peak, times, unpacked
+from spamm_tdscf.response.duals import (
+    Dual,
+    PackedDual,
+    at_unit_peak,
+    norm,
+    overlap,
+    peak,
+    times,
+    truncate,
+    unpacked,
+)
 from spamm_tdscf.response.iteration import Correction, Preconditioner, Residual, Watch
 from spamm_tdscf.response.model.band import Band
 from spamm_tdscf.response.model.coulomb_model import SHIFT_MARGIN
@@ -56,7 +66,7 @@ class Roots:
         self.targets = self.space.packed(targets)
         self.clearance = clearance if wanted < operator.size else np.inf
         self.test: Completeness | None = None
-        self.neighbours: list[PackedDual] = []  # from another rung; they join in once a step is needed
+        self.neighbours: list[Dual] = []  # from another rung; they join in once a step is needed
         self.is_rough = False  # then a finer rung will finish what this one's noise stops
         self.leeway = 1.0  # times the allowed error, for roots that are only a start
         self._leeways: dict[int, float] = {}
@@ -123,15 +133,15 @@ class Roots:
             return self._rebuilt(noise, peaks)
         self._before, self._moving = self._moving, [self.weights[k] for k in steps if k is not None]
         if steps and self.neighbours:
-            joining, self.neighbours = self.neighbours, []
+            joining, self.neighbours = self.space.packed(self.neighbours), []
             return [*joining, *steps.values()]
         return [*self._envelopes(), *steps.values()]
 
-    def next_roots(self) -> list[PackedDual]:
+    def next_roots(self) -> list[Dual]:
         """Just above the followed ones. Out of small steps they would grow slowly, and come out noisy."""
         omega, weights = (part[self.followed : self.followed + ROOM // 4] for part in self._found[:2])
         near = self.space.combinations(weights[omega < self.omega[self.wanted - 1] + SHIFT_MARGIN / 2])
-        return self.space.packed(times(1 / NOISIEST, at_unit_peak(dual)) for dual in near)
+        return [truncate(times(1 / NOISIEST, at_unit_peak(dual)), self.space.tau) for dual in near]
 
     def shrink(self) -> None:
         """Keep the roots and their way, all below and a few above them, and the test's direction."""
