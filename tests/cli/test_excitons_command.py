@@ -74,7 +74,7 @@ def test_a_checkpoint_keeps_the_finished_sites_and_the_states_of_run(command, mo
     assert command(*JOB, "molecules", *saved)[0] == 130
     for _ in range(2):
         status, out, err = command(*JOB, "molecules", *saved)
-        assert status == 0 and "resuming the excitons" in err and "site 1 of 3, lowest" not in err
+        assert status == 0 and "resuming the excitons" in err and "site 1 of 3, state 1" not in err
         np.testing.assert_allclose(json.loads(out)["hamiltonian"], whole["hamiltonian"], atol=1e-5)
     assert "coupled sites" not in err
     assert "replacing the excitons" in command(*JOB, "1-2", "3-4", *saved)[2]

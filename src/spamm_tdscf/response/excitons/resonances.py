@@ -61,10 +61,9 @@ class _Examiner:
         return f" near {levels[taken.argmax()] * HARTREE2EV:.1f} eV"
 
     def _left_out(self) -> Iterator[str]:
-        """The surroundings lower a site's next state by about as much as those that are in."""
-        dressed, found = self.solution.problem.hamiltonian.diagonal().reshape(-1, self.wanted), []
+        found = []
         for number, states in self.solution.next_states.items():
-            level = states.energies[-1] - max((states.energies[:-1] - dressed[number]).max(), 0)
+            level = self.solution.next_level(number, states.energies[-1])
             if level < self.energies[-1] + NEAR:
                 found.append((level, number, states.vectors[-1]))
         found.sort(key=lambda entry: entry[:2])

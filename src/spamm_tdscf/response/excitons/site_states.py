@@ -4,6 +4,7 @@ A site's operator and model are copies of the whole system's with other holes, s
 on the holes is made only once.
 """
 
+from collections import deque
 from copy import copy
 from functools import cache
 from itertools import islice
@@ -39,11 +40,9 @@ class SiteStates(NamedTuple):
 
 
 class SiteSolver:
-    """`n_builds` counts those of all its sites."""
-
     def __init__(self, whole: Liouvillian, model: Model) -> None:
         ground, z = whole.ground, whole.ground.inverse_root
-        self.whole, self.model, self.n_builds = whole, model, 0
+        self.whole, self.model = whole, model
         self._holes = whole.orbitals.holes.astype(np.float64)
         self._density = cache(lambda: sandwich(z, ground.density, z, ground.accuracy.tau_2e))
 
@@ -61,22 +60,23 @@ class SiteSolver:
             raise InputError(f"nstates = {wanted} asks for more states than site {number + 1} has: {count}")
         return site
 
-    def states(self, site: Orbitals, method: Method) -> SiteStates:
+    def states(self, site: Orbitals, method: Method) -> tuple[SiteStates, int]:
+        """With the number of builds."""
         turn = products([(1.0, site.holes, self.whole.orbitals.columns)], CULLING * site.tau, site.tau)
         operator = self._operator(site, turn)
         search = _SiteSearch(self._model(operator, turn.astype(np.float32)), method)
         starts = search.starts_and_next()
         roots = search.roots(operator)
         roots.test = search.test(operator)
-        *_, found = islice(search.iterates(roots, starts), method.max_cycle)
-        self.n_builds += operator.n_builds
-        return SiteStates(
+        (found,) = deque(islice(search.iterates(roots, starts), method.max_cycle), 1)
+        states = SiteStates(
             found.energies,
             self.whole.orbitals.adopted(found.vectors()[: method.wanted], site.holes),
             float(roots.space.ritz().omega[method.wanted :].min(initial=np.inf)),
             roots.shift,
             bool(found.converged.all() and roots.test.is_passed),
         )
+        return states, operator.n_builds
 
     def _operator(self, site: Orbitals, turn: SpammMatrix) -> Liouvillian:
         operator, ground, tau = copy(self.whole), site.ground, site.tau

@@ -13,7 +13,6 @@ from spamm_tdscf.response.excitons.site_space import FAR_SHARE, SiteSpace
 from spamm_tdscf.response.excitons.site_states import SiteSolver, SiteStates
 from spamm_tdscf.response.iteration import iterate
 from spamm_tdscf.response.ladder import Ladder, Reading
-from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import SOLVER_SHARE, promised
 from spamm_tdscf.response.region import Region
@@ -24,7 +23,7 @@ log = logging.getLogger("spamm_tdscf")
 
 COHERENCE = 4  # an exciton loses about this many times what one site does, until that has been measured
 MOST_STARTS = 4  # on one rung; by then the steps have their full size
-NEXT_MARGIN = 0.015  # hartree; the most by which the first bound on a site's next state lies above it
+NEXT_MARGIN = 0.006  # hartree; about how far the first bound on a site's next state may lie above it
 
 
 class Solution:
@@ -55,7 +54,7 @@ class Solution:
         self.next_states: dict[int, SiteStates] = {}  # with one more, where that may lie among the excitons
         self.starts: list[Dual] = []
         self._companions: list[PackedDual] = []
-        self._boost = 1.0
+        self._boost, self._left = 1.0, np.zeros(1)  # the latter is what thresholds and grid leave
         self.operator = self._operator_on(
             Orbitals(self._ladder.rung if self._ladder else ground, region), 0.0
         )
@@ -74,20 +73,7 @@ class Solution:
 
     def iterates(self) -> Iterator[str]:
         """Pauses after each site and each iteration, and says what it has done."""
-        search = Search(self.operator, self.method._replace(wanted=1))
-        yield from self._site_states(search.model)
-        self._model, self._shift = search.model, min(states.shift for states in self.states.values())
-        if not self._in_sites.all():  # the model may have lower roots there
-            search.lower_shift(self._shift)
-            self._shift = search.shift or self._shift
-        lowest = min(states.energies[0] for states in self.states.values())
-        self._far_budget = FAR_SHARE * SOLVER_SHARE * float(promised(self.ground.accuracy, lowest))
-        self.operator.allowance = self._far_budget / COHERENCE
-        self._left = np.zeros(1)
-        self._is_provisional = True  # a fresh build follows anyway
-        yield from self._converged(self.starts or self.targets)
-        self._is_provisional = False
-        self.outside = self.problem.outside  # later spaces hold little more than the basis
+        yield from self._on_first_rung()
         if self.problem.is_settled or not self._is_cut_short:
             yield from self._measured(self._ladder) if self._ladder else self._converged(self.vectors())
 
@@ -131,32 +117,53 @@ class Solution:
             blocks.append(eigh(orthonormal(elements.total, elements.pairing)))
         return np.array([energies for energies, _ in blocks]), block_diag(*(turn.T for _, turn in blocks))
 
-    def _site_states(self, model: Model) -> Iterator[str]:
-        solver, wanted, count = SiteSolver(self.operator, model), self.method.wanted, len(self.sites)
-        orbitals = [solver.orbitals(number, atoms, wanted) for number, atoms in enumerate(self.sites)]
-        self.site_holes, before = [site.holes for site in orbitals], self._builds
-        for number, site in enumerate(orbitals):
-            if number not in self.states:
-                self.states[number] = solver.states(site, self.method)
-                self._builds = before + solver.n_builds
-                yield f"site {number + 1} of {count}, lowest state {self.states[number].energies[0]:.6f}"
-        highest = max(states.energies[-1] for states in self.states.values())
-        for number, site in enumerate(orbitals):
-            is_near = self.states[number].following < highest + NEXT_MARGIN
-            if is_near and number not in self.next_states:
-                self.next_states[number] = solver.states(site, self.method._replace(wanted=wanted + 1))
-                self._builds = before + solver.n_builds
-                yield f"site {number + 1} of {count}, next state {self.next_states[number].energies[-1]:.6f}"
+    def next_level(self, number: int, energy: float) -> float:
+        """Of a site's next state. The surroundings lower it by about as much as those that are in."""
+        dressed = self.problem.hamiltonian.diagonal().reshape(len(self.sites), -1)[number]
+        return float(energy - max((self.states[number].energies - dressed).max(), 0))
 
-    def _converged(self, starts: list[Dual]) -> Iterator[str]:
-        """It begins again from fresh builds while the space is noisy, or its images have not reached far."""
-        for count, _ in enumerate(islice(self._iterations(starts), self.method.max_cycle), start=1):
+    def _on_first_rung(self) -> Iterator[str]:
+        search, wanted = Search(self.operator, self.method._replace(wanted=1)), self.method.wanted
+        solver = SiteSolver(self.operator, search.model)
+        orbitals = [solver.orbitals(number, atoms, wanted) for number, atoms in enumerate(self.sites)]
+        self.site_holes = [site.holes for site in orbitals]
+
+        def solve(number: int, count: int, found: dict[int, SiteStates]) -> Iterator[str]:
+            if number not in found:
+                found[number], builds = solver.states(orbitals[number], self.method._replace(wanted=count))
+                self._builds += builds
+                energy = found[number].energies[-1]
+                yield f"site {number + 1} of {len(orbitals)}, state {count} at {energy:.6f}"
+
+        for number in range(len(orbitals)):
+            yield from solve(number, wanted, self.states)
+        self._model, self._shift = search.model, min(states.shift for states in self.states.values())
+        if not self._in_sites.all():  # the model may have lower roots there
+            search.lower_shift(self._shift)
+            self._shift = search.shift or self._shift
+        lowest = min(states.energies[0] for states in self.states.values())
+        self._far_budget = FAR_SHARE * SOLVER_SHARE * float(promised(self.ground.accuracy, lowest))
+        self.operator.allowance = self._far_budget / COHERENCE
+        yield from self._converged(self.starts or self.targets, is_provisional=True)
+        self.outside = self.problem.outside  # later spaces hold little more than the basis
+        highest = np.linalg.eigvalsh(self.problem.hamiltonian)[-1]
+        for number, states in self.states.items():
+            if self.next_level(number, states.following) < highest + NEXT_MARGIN:
+                yield from solve(number, wanted + 1, self.next_states)
+
+    def _converged(self, starts: list[Dual], is_provisional: bool = False) -> Iterator[str]:
+        """It begins again from fresh builds while the space is noisy, or its images have not reached far.
+
+        The latter is left to the next call if this one `is_provisional`.
+        """
+        iterations = islice(self._iterations(starts, is_provisional), self.method.max_cycle)
+        for count, _ in enumerate(iterations, start=1):
             self.residual, self._is_cut_short = self.problem.residual, count == self.method.max_cycle
             lowest = np.linalg.eigvalsh(self.problem.hamiltonian)[0]
             yield f"coupled sites, lowest exciton {lowest:.6f}, residual {self.residual:.1e}"
         self._companions = self.problem.companions()
 
-    def _iterations(self, starts: list[Dual]) -> Iterator[None]:
+    def _iterations(self, starts: list[Dual], is_provisional: bool) -> Iterator[None]:
         for attempt in range(MOST_STARTS):
             vars(self).pop("problem", None)  # its space goes before the next is built
             self.problem = SiteSpace(self.operator, self.targets, starts, self._shift)
@@ -164,7 +171,7 @@ class Solution:
             self._entering = self._entering if attempt else self.problem.entering
             precondition = self._model.preconditioner(self.problem.shift)
             yield from iterate(self.operator, precondition, self.problem, self._companions)
-            if self.problem.is_clean and (is_far_enough or self._is_provisional):
+            if self.problem.is_clean and (is_far_enough or is_provisional):
                 return
             self._boost *= 1 if self.problem.is_clean else 4
             starts, self._companions = self.problem.vectors(), self.problem.companions()
