@@ -59,6 +59,8 @@ def _excitons(job: ArgumentParser) -> None:
     add("--csv", type=Path, metavar="PATH", help="the Hamiltonian as CSV; with -, in place of the table")
     add("--plot", type=Path, metavar="PATH", help="couplings, absorption and CD as PNG, PDF or SVG")
     add("--width-ev", type=float, metavar="EV", help=f"of its lines; default: {ExcitonsRequest.width_ev}")
+    add("--axis", type=str.lower, choices=AXES, help="the plot's main unit; default: ev")
+    add("--range", metavar="LOW:HIGH", help="of the curves, in the unit of the axis")
 
 
 def _states(job: ArgumentParser) -> Add:
