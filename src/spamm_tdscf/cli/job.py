@@ -8,7 +8,7 @@ from spamm_tdscf.calculation import SOLVERS
 from spamm_tdscf.cli import stages
 from spamm_tdscf.cli.console import Console
 from spamm_tdscf.cli.memory import check_fit
-from spamm_tdscf.cli.request import CUBE_KINDS, STANDARD_OUTPUT, Request
+from spamm_tdscf.cli.request import STANDARD_OUTPUT, Request
 from spamm_tdscf.cli.selections import named_fragments, region_atoms
 from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.output import frontier, report
@@ -48,7 +48,7 @@ def run(request: Request, console: Console, started: float, team: Team = ALONE, 
             if triplets:
                 triplets.solve(_response, checkpoint)
             _response(td, checkpoint)
-            states = report.states_of(td, fragments)
+            states = report.states_of(td, fragments, request.relaxed)
             crossings = triplets.crossings(states, fragments) if triplets else None
         costs = stages.costs(record, started, estimate, team)
         if not team.rank:
@@ -140,7 +140,8 @@ def _write_orbitals_and_densities(request: Request, td: TDHF, team: Team) -> Non
         team.on_first(partial(make_folder, request.cube))
         for state in range(len(td.e)):
             _log.info("writing the cubes of state %d", state + 1, extra={"phase": "output"})
-            densities = (getattr(td, f"{kind}_density")(state) for kind in CUBE_KINDS)
+            kinds = [kind for kind in request.cube_kinds if kind != "difference" or td.converged[state]]
+            densities = (getattr(td, f"{kind}_density")(state) for kind in kinds)
             write_cubes(mol, grid, dict(zip(request.cube_files(state), densities)))
 
 

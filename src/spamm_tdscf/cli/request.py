@@ -44,10 +44,15 @@ class Request(Calculation):
     cube: Path | None = None
     cube_spacing: float = 0.3
     spin_orbit: bool = False
+    relaxed: bool = False
+
+    @property
+    def cube_kinds(self) -> list[str]:
+        return [*CUBE_KINDS, *["difference"] * self.relaxed]
 
     def cube_files(self, state: int) -> list[Path]:
-        """In the order of CUBE_KINDS. `state` counts from 0, and the names from 1 like the table."""
-        return [self.cube / f"state{state + 1}_{kind}.cube" for kind in CUBE_KINDS] if self.cube else []
+        """In the order of `cube_kinds`. `state` counts from 0, and the names from 1 like the table."""
+        return [self.cube / f"state{state + 1}_{kind}.cube" for kind in self.cube_kinds] if self.cube else []
 
     def molden_files(self, state: int) -> list[Path]:
         names = [f"state{state + 1}.molden", *["frontier.molden"] * (not state)]
@@ -95,6 +100,8 @@ class Request(Calculation):
                 raise InputError(f"--{name.replace('_', '-')} must be a positive number, not {value}")
         if self.spin_orbit and self.triplet:
             raise InputError("--spin-orbit gives both singlets and triplets, so leave out --triplet")
+        if self.relaxed and (self.frozen_core or self.edge):
+            raise InputError("--relaxed is not supported with --frozen-core or --edge")
         if self.seed < 0:
             raise InputError(f"--seed must not be negative, and is {self.seed}")
         if not 0.01 <= self.cube_spacing <= 5:

@@ -18,6 +18,7 @@ from spamm_tdscf.molecule.mixed_basis import atoms_in_set, ecp_electrons, parts_
 from spamm_tdscf.molecule.roster import roster_of
 from spamm_tdscf.output import edge, frontier
 from spamm_tdscf.output.fragments import Fragment, transfer_table
+from spamm_tdscf.output.relaxed import Relaxed, relaxed_table
 from spamm_tdscf.version import __version__
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class State(NamedTuple):
     charge_transfer: np.ndarray | None = None
     share: float = 1.0
     absorbers: edge.Absorbers | None = None
+    relaxed: Relaxed | None = None
 
 
 class Costs(NamedTuple):
@@ -60,7 +62,7 @@ class Costs(NamedTuple):
     ranks: int = 1
 
 
-def states_of(td: "TDHF", fragments: Sequence[Fragment] = ()) -> list[State]:
+def states_of(td: "TDHF", fragments: Sequence[Fragment] = (), relaxed: bool = False) -> list[State]:
     strengths, dipoles = td.oscillator_strength(), td.transition_dipole()
     velocity, length = td.rotatory_strength("velocity"), td.rotatory_strength("length")
     return [
@@ -80,6 +82,7 @@ def states_of(td: "TDHF", fragments: Sequence[Fragment] = ()) -> list[State]:
             td.charge_transfer(n, [fragment.atoms for fragment in fragments]) if fragments else None,
             float(td.shares[n]),
             absorbers=edge.absorbers_of(td, n),
+            relaxed=Relaxed.of(td, n) if relaxed else None,
         )
         for n, energy in enumerate(td.e)
     ]
@@ -145,6 +148,7 @@ def table(
             f"{state.oscillator_strength:9.4f} {state.exciton_size * BOHR:14.2f}{rotatory}{share} "
             f"{state.error_estimate * HARTREE2EV:9.0e}  {weights}{remarks(state)}"
         )
+    lines += relaxed_table(mf, [state.relaxed for state in states])
     if shares := [state.charge_transfer for state in states if state.charge_transfer is not None]:
         lines += ["", *transfer_table(fragments, shares)]
     return "\n".join(lines)
@@ -254,6 +258,8 @@ def state_as_json(state: State) -> dict[str, Any]:
         del values["absorbers"]
     if (shares := values.pop("charge_transfer")) is not None:
         values["charge_transfer"] = shares.round(8).tolist()
+    if relaxed := values.pop("relaxed"):
+        values |= relaxed._asdict()
     return values
 
 
