@@ -9,6 +9,7 @@ from spamm_tdscf.accuracy import PRESETS
 from spamm_tdscf.calculation import GUESSES, SOLVERS
 from spamm_tdscf.cli.ensemble_request import EnsembleRequest
 from spamm_tdscf.cli.excitons_request import ExcitonsRequest
+from spamm_tdscf.cli.optimize_request import OptimizeRequest
 from spamm_tdscf.cli.request import AXES, Request
 from spamm_tdscf.cli.spectrum_request import SpectrumRequest
 
@@ -25,6 +26,22 @@ class Job(NamedTuple):
 def _run(job: ArgumentParser) -> None:
     add = _states(job)
     add("--spin-orbit", action="store_true", help="the triplets too, and their couplings to the singlets")
+    _densities(add)
+
+
+def _optimize(job: ArgumentParser) -> None:
+    add = job.add_argument_group("optimisation").add_argument
+    add("--state", type=int, metavar="N", help="the excited state, from 1; default: the ground state")
+    add("--move", metavar="ATOMS", help="relax only these, such as 1-12,15 or CRO; default: all")
+    add("--max-steps", type=int, metavar="N", help=f"default: {OptimizeRequest.max_steps}")
+    add("-o", "--output", type=Path, required=True, metavar="XYZ", help="the geometry; steps go beside it")
+    add = _roots(job)
+    add("--plot", type=Path, metavar="PATH", help="the energies along the way as PNG, PDF or SVG")
+    _densities(add)
+
+
+def _densities(add: Add) -> None:
+    add("--relaxed", action="store_true", help="each state's relaxed dipole, charges and difference density")
     add("--molden", type=Path, metavar="FOLDER", help="natural transition orbitals as Molden files")
     add("--cube", type=Path, metavar="FOLDER", help="transition, hole and electron densities as cube files")
     add("--cube-spacing", type=float, metavar="BOHR", help=f"default: {Request.cube_spacing}")
@@ -63,7 +80,7 @@ def _excitons(job: ArgumentParser) -> None:
     add("--range", metavar="LOW:HIGH", help="of the curves, in the unit of the axis")
 
 
-def _states(job: ArgumentParser) -> Add:
+def _roots(job: ArgumentParser) -> Add:
     """Returns what adds to the outputs."""
     add = job.add_argument_group("states").add_argument
     add("--nstates", type=int, metavar="N", help="how many of the lowest states; default: 1")
@@ -74,12 +91,18 @@ def _states(job: ArgumentParser) -> Add:
     add("--guess", type=str.lower, choices=GUESSES, help=f"default: {GUESSES[0]}")
     add("--seed", type=int, metavar="N", help="of the random part of the guess; default: 0")
     add = _common(job)
+    add("--fragments", nargs="+", metavar="ATOMS", help="charge transfer between these, or `molecules`")
+    return add
+
+
+def _states(job: ArgumentParser) -> Add:
+    """With their spectrum."""
+    add = _roots(job)
     add("--csv", type=Path, metavar="PATH", help="the broadened spectrum; with -, in place of the table")
     add("--plot", type=Path, metavar="PATH", help="spectrum, holes and electrons as PNG, PDF or SVG")
     add("--width-ev", type=float, metavar="EV", help="of each line at half its height; default: 0.3")
     add("--axis", type=str.lower, choices=AXES, help="the plot's main unit; default: ev")
     add("--range", metavar="LOW:HIGH", help="of the curves, in the unit of the axis")
-    add("--fragments", nargs="+", metavar="ATOMS", help="charge transfer between these, or `molecules`")
     return add
 
 
@@ -132,4 +155,5 @@ JOBS = {
     "spectrum": Job("the absorption spectrum", SpectrumRequest, "spectrum_job", _spectrum),
     "ensemble": Job("the mean spectrum over a trajectory", EnsembleRequest, "ensemble_job", _ensemble),
     "excitons": Job("the site energies and couplings", ExcitonsRequest, "excitons_job", _excitons),
+    "optimize": Job("the relaxed geometry and the emission", OptimizeRequest, "optimize_job", _optimize),
 }
