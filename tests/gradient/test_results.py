@@ -34,6 +34,17 @@ def test_the_default_accuracy_keeps_its_promise(xc, state):
     assert td.gradient(state) == pytest.approx(roots.Gradients().kernel(state=state + 1), abs=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.guard
+def test_the_default_grid_keeps_the_promise_for_a_rough_functional():
+    mol = molecule(
+        "C 0 0 0; C 0.6 0.9 1; N 1.07 1.6 1.8; H -0.7 0.5 -0.6; H 0.8 -0.4 -0.65; H -0.5 -0.85 0.5"
+    )
+    theirs = dft.RKS(mol, xc="wb97x")
+    theirs.grids.level = 7
+    assert RKS(mol, "wb97x").run().gradient() == pytest.approx(theirs.run().Gradients().kernel(), abs=3e-5)
+
+
 def test_the_relaxed_density_gives_the_energy_in_a_field():
     """Of an ion far from the origin, whose dipole depends on that."""
     mol = molecule("O 3 1 0.1; H 3.1 1.9 -0.2; H 3.2 0.3 -0.5; H 2.2 0.9 0.6", charge=1)

@@ -27,6 +27,7 @@ class Densities:
 
     ground: SpammMatrix
     excitation: Excitation | None = None
+    has_free_grid: bool = False  # one that the user has fixed is differentiated as it is
 
     @cached_property
     def total(self) -> SpammMatrix:

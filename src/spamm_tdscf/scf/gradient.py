@@ -37,7 +37,8 @@ def state_gradient(
 ) -> Gradient:
     """With the atoms in PySCF's order. An `excitation` adds `weighted` to the energy-weighted density."""
     tau, basis = threshold(ground), ground.basis
-    densities, atoms, charges = Densities(over_aos(ground, ground.density), excitation), 0.0, None
+    densities = Densities(over_aos(ground, ground.density), excitation, ground.has_free_grid)
+    atoms, charges = np.zeros((basis.mol.natm, 3)), None
     for term in ground.terms:
         share = term.gradient(densities)
         atoms, charges = atoms + share.atoms, charges if share.charges is None else share.charges

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf.accuracy import Accuracy
+from spamm_tdscf.accuracy import FINEST_GRID, Accuracy
 from spamm_tdscf.fock.densities import Densities, Gradient
 from spamm_tdscf.fock.term import Change, Kernel, Potential, Setup, Term
 from spamm_tdscf.fock.xc.functional import Functional
@@ -74,9 +74,12 @@ class Semilocal(Term):
         return second_response(self._grid(self._full), density, transition, singlet)
 
     def gradient(self, densities: Densities) -> Gradient:
+        """A grid's error swings as the atoms move, so its slope needs one level more than the energy."""
         from spamm_tdscf.fock.xc.gradient import quadrature_gradient
 
-        return Gradient(quadrature_gradient(self._grid(self._full), densities))
+        is_finer = densities.has_free_grid and self._full < FINEST_GRID
+        grid = self._quadrature(self._full + 1) if is_finer else self._grid(self._full)
+        return Gradient(quadrature_gradient(grid, densities))
 
     def identity(self) -> list[np.ndarray]:
         return []
