@@ -83,6 +83,17 @@ def test_only_the_chosen_atoms_move(optimize):
     assert abs(pyscf_at("out.xyz").Gradients().kernel()[[1, 5]]).max() < LARGEST_FORCE
 
 
+@pytest.mark.slow
+@pytest.mark.guard
+def test_a_region_relaxes_inside_fixed_surroundings(optimize):
+    atoms = BENT + "\nO 0.2 2.3 2.4\nH 0.1 1.6 1.75\nH 0.3 1.9 3.26"
+    status, found, _ = optimize(atoms, "--atoms=1-4", "--move=1-4", "--state=1", "--max-steps=2")
+    theirs = tdscf.TDHF(pyscf_at("out.xyz")).run(nstates=2, conv_tol=1e-6)
+    assert (status, found["n_steps"]) == (3, 2)
+    assert found["gradient"] == pytest.approx(theirs.Gradients().kernel(state=1), abs=1e-4)
+    assert (read("out.xyz").positions[4:] == read("in.xyz").positions[4:]).all()
+
+
 def test_a_state_is_followed_through_a_crossing(optimize):
     """As the bond stretches, the pi-pi* triplet falls below the n-pi* one, which is of another symmetry."""
     status, found, err = optimize(FLAT, "--tda", "--triplet", "--state=2")

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -36,7 +37,7 @@ class Walk:
         self._file = StepFile(request.steps_file, mol.elements, mol.charge, self._identity())
         self._is_free = len(moving) == mol.natm and not self.mf.environment.point_charges
         self._solvent = self.mf.environment.solvent
-        self._checkpoint()  # another calculation's is refused before anything is written
+        self._saved = self._checkpoint()  # another calculation's is refused before anything is written
         self.steps: list[Step] = team.on_first(self._file.read)
         self.root, self.converged = request.state - 1, False
 
@@ -55,20 +56,21 @@ class Walk:
         self.converged = positions is None
         self.team.on_first(partial(self._write, self.converged))
         if not self.request.state:
-            self._solve_roots(self._checkpoint())
+            self._solve_roots(self._saved)
 
     def _evaluated(self, positions: np.ndarray) -> Step:
         number, mf, td = len(self.steps), self.mf, self.td
         positions = (positions * BOHR).round(DECIMALS) / BOHR  # as on the disk, for the checkpoint's sake
-        checkpoint = self._solve_ground(positions)
+        self._solve_ground(positions)
         if not self.request.state:
             return Step(positions * BOHR, FORCE * mf.gradient(), mf.e_tot * HARTREE2EV, 0.0, 0, 1.0, 0.0)
-        overlap = self._follow(checkpoint)
+        overlap = self._follow()
         absorption = self.steps[0].absorption if number else float(td.e[self.root]) * HARTREE2EV
         if not number:
             self._warn_if_unrelaxed()
             if self._catch_up():
-                overlap = self._follow(self._solve_ground(positions))
+                self._solve_ground(positions)
+                overlap = self._follow()
         check_gap(td, self.root, number)
         total, omega = (float(x[self.root]) * HARTREE2EV for x in (td.e_tot, td.e))
         return Step(
@@ -81,7 +83,8 @@ class Walk:
         if self.request.state:
             self._catch_up()
             self.root, self.td.nstates = last.state - 1, max(self.td.nstates, *(s.state for s in self.steps))
-            self._follow(self._solve_ground(last.positions / BOHR, is_revisited=True))
+            self._solve_ground(last.positions / BOHR, is_revisited=True)
+            self._follow()
         elif with_roots:
             self._solve_ground(last.positions / BOHR, is_revisited=True)
 
@@ -91,25 +94,22 @@ class Walk:
             self.mf.solvent = self._solvent._replace(eps_optical=self._solvent.eps)
         return bool(self._solvent)
 
-    def _solve_ground(self, positions: np.ndarray, is_revisited: bool = False) -> MovingCheckpoint | None:
+    def _solve_ground(self, positions: np.ndarray, is_revisited: bool = False) -> None:
         start_again(self.mf, self.td, moved(self._start, positions))
         with ranks.using(self.mf._team()):
-            checkpoint = self._checkpoint()
-            if checkpoint and is_revisited and not checkpoint.is_current:
-                checkpoint = None  # it may hold a part of the next step
-            stages.ground_state(self.mf, checkpoint)
+            self._saved = self._checkpoint()
+            if self._saved and is_revisited and not self._saved.is_current:
+                self._saved = None  # it may hold a part of the next step
+            stages.ground_state(self.mf, self._saved)
         self.mf.callback = None
-        return checkpoint
 
     def _solve_roots(self, checkpoint: MovingCheckpoint | None) -> None:
         with ranks.using(self.mf._team()):
-            if checkpoint and not checkpoint._ground:
-                checkpoint.after_scf(self.mf, True)
             job._response(self.td, checkpoint)
         self.td.callback = self.td._after_guess = None
 
-    def _follow(self, checkpoint: MovingCheckpoint | None) -> float:
-        number, unused = len(self.steps), [checkpoint]
+    def _follow(self) -> float:
+        number, unused = len(self.steps), [self._saved]
         try:  # the checkpoint is for the number of roots that the step begins with
             self.root, overlap = follow(
                 self.td, self.root, number, lambda: self._solve_roots(unused.pop() if unused else None)
@@ -168,7 +168,7 @@ class Walk:
         write_geometry(self.request.output, mol.elements, mol.charge, self.steps[-1].positions, note)
 
     def _checkpoint(self) -> MovingCheckpoint | None:
-        request, mf = self.request, self.mf
+        request, mf = replace(self.request, nstates=self.td.nstates), self.mf
         return (
             MovingCheckpoint(request.checkpoint, mf.mol, request, mf.environment)
             if request.checkpoint
