@@ -30,8 +30,8 @@ class OptimizeRequest(Request):
             raise InputError(f"--max-steps must be a positive number, not {self.max_steps}")
         if self.output.suffix.lower() != ".xyz" or is_stream(self.output):
             raise InputError(f"-o {self.output} must be a regular file that ends in .xyz")
-        if self.state and self.frozen_core:
-            raise InputError("an excited state's gradient is not supported with --frozen-core")
+        if self.state and (self.frozen_core or self.edge):
+            raise InputError("an excited state's gradient is not supported with --frozen-core or --edge")
         super().check()
 
     def named_outputs(self) -> dict[str, Path | None]:
