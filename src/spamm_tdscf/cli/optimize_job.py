@@ -1,6 +1,5 @@
 """The job behind `spamm-tdscf optimize`: check, relax, and report the last geometry as `run` would."""
 
-import json
 import logging
 from dataclasses import replace
 from functools import partial
@@ -49,8 +48,9 @@ def run(
         costs = stages.costs(record, started, estimate, team)
         if not team.rank:
             course = _course(walk, states)
-            document = json.loads(report.as_json(request, mf, td, states, costs, console.warnings, fragments))
-            text = json.dumps(document | course.record(), indent=1)
+            text = report.as_json(
+                request, mf, td, states, costs, console.warnings, fragments, course.record()
+            )
             tables = report.table(request, mf, td, states, fragments), course.table()
             console.result(text if request.json == STANDARD_OUTPUT else "\n\n".join(tables))
             if request.json and request.json != STANDARD_OUTPUT:
