@@ -1,4 +1,4 @@
-"""How far the one-centre spin-orbit operator is from the one with all centres, on dense CIS states."""
+"""How far our spin-orbit operator is from the full mean-field one, on dense CIS states."""
 
 import numpy as np
 from pyscf import gto
@@ -9,6 +9,7 @@ from tests import dense, spin_orbitals
 
 CM = 219474.63
 MOLECULES = {
+    ("water", "6-31g"): "O 0 0 .117; H 0 .757 -.469; H 0 -.757 -.469",
     ("hydrogen peroxide", "6-31g"): "O 0 .74 -.05; O 0 -.74 -.05; H .82 .9 .42; H -.82 -.9 .42",
     ("formaldehyde", "def2-svp"): "C 0 0 0; O 0 0 1.21; H 0 .94 -.58; H 0 -.94 -.58",
     ("thioformaldehyde", "6-31g*"): "C 0 0 0; S 0 0 1.61; H 0 .92 -.58; H 0 -.92 -.58",

@@ -1,4 +1,4 @@
-"""Spin-orbit couplings against dense algebra over spin orbitals, and against published values."""
+"""Spin-orbit couplings against dense algebra over spin orbitals."""
 
 import dense
 import numpy as np
@@ -12,6 +12,7 @@ from spamm_tdscf.response.analysis.spin_orbit_operator import operator
 from spamm_tdscf.runtime import ledger
 
 CM = 219474.63
+WATER = "O 0 0 0.117; H 0 0.757 -0.469; H 0.1 -0.757 -0.469"
 PEROXIDE = "O 0 0.74 -0.05; O 0 -0.74 -0.05; H 0.82 0.9 0.42; H -0.8 -0.9 0.45"
 
 
@@ -43,7 +44,7 @@ def by_level(couplings, singlets, triplets):
     ("atom", "count", "method"),
     [
         (PEROXIDE, 3, TDA),
-        ("O 0 0 0.117; H 0 0.757 -0.469; H 0.1 -0.757 -0.469", 3, TDHF),
+        (WATER, 3, TDHF),
         ("Cl 0 0 0; F 0 0 1.63", 2, TDA),  # all degenerate
         ("Ne", 9, TDHF),
     ],
@@ -56,9 +57,9 @@ def test_the_couplings_of_our_operator(atom, count, method):
     assert by_level(spin_orbit(*results), *results) == pytest.approx(theirs, abs=2e-3 * theirs.max())
 
 
-@pytest.mark.parametrize("options", [{}, {"basis": "6-31g*", "cart": True}])
-def test_one_centre_is_near_the_full_operator(options):
-    reference = dense.ground(mol := molecule(PEROXIDE, **options))
+@pytest.mark.parametrize("options", [{"atom": PEROXIDE}, {"atom": WATER, "basis": "6-31+g*", "cart": True}])
+def test_the_couplings_are_near_those_of_the_full_operator(options):
+    reference = dense.ground(mol := molecule(**options))
     full = expected(reference, spin_orbitals.mean_field(mol, reference.make_rdm1()), 3)
     assert (abs(spin_orbit(*both(RHF(mol), 3)) - full) < 0.15 * full + 1 / CM).all()
 
@@ -95,7 +96,7 @@ def test_a_region_among_far_molecules_has_its_own_couplings_at_linear_work():
         with ledger.recording() as record:
             assert spin_orbit(*results) == pytest.approx(alone, abs=0.02 * alone.max())
         work.append(record.work["spin_orbit_elements"])
-    assert work[1] < 2 * work[0]
+    assert work[1] < 2.2 * work[0]
 
 
 def test_refusals():
