@@ -72,7 +72,7 @@ class Liouvillian:
     def annihilate(self, dual: Dual) -> Dual:
         """x Q of each channel."""
         cull = self.culling(peak(dual))
-        return tuple(self.orbitals.virtual_part(x, cull, self.tau) for x in dual)
+        return tuple(self.orbitals.virtual_part(x, cull, self.stored_tau) for x in dual)
 
     def build(self, densities: Sequence[SpammMatrix]) -> list[SpammMatrix]:
         """G of each density over the AOs, from one pass over the integrals."""
