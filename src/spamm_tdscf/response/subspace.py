@@ -123,6 +123,15 @@ class Subspace:
         stacks = (Stack([*channel, x]) for channel, x in zip(zip(*self.vectors), dual))
         return np.vstack([stack.dots(slice(-1, None), slice(-1)) for stack in stacks])
 
+    def outside(self, dual: Dual) -> float:
+        """The share of its square that lies outside the space."""
+        inside = 0.0
+        for dots, metric, scale in zip(self.dots(dual), self.metric, self.inverse_lengths()):
+            inside += (
+                (scale * dots) @ np.linalg.pinv(metric * np.outer(scale, scale), DEPENDENT) @ (scale * dots)
+            )
+        return max(1 - inside / (sum(x.norm() ** 2 for x in dual) or 1), 0.0)
+
     def overlaps(self, weights: np.ndarray, roots: Sequence[PackedDual]) -> np.ndarray:
         """(channel, combination, root): p . q and q . p between combinations and other `roots`."""
         overlaps = []

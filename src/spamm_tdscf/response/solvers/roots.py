@@ -34,11 +34,12 @@ SAME_RESIDUAL = 1.2  # within this factor, a converged root keeps its estimate
 ROOM, ROOM_PER_ROOT = 14, 4  # vectors of the space
 PATIENCE = 8  # iterations without progress, on a rough rung
 LEEWAY = 30  # times its allowed error; the rough rung's noise can feign so much
+POLISH = 15  # rotatory strengths err in first order, and need roots so many times within the solver's share
 PARTNER = 0.05  # a root with this share of the targets is in resonance, and is solved for too
 
 
 class Estimate(NamedTuple):
-    """Of a root: the lengths of its residual and of the step that removes that, and their product."""
+    """Of a root: the lengths of its residual and of what its step adds to the space, and the step's gain."""
 
     residual: float
     length: float
@@ -67,6 +68,9 @@ class Roots:
         self.clearance = clearance if wanted < operator.size else np.inf
         self.test: Completeness | None = None
         self.neighbours: list[Dual] = []  # from another rung; they join in once a step is needed
+        self.polishing = (
+            0  # so many more steps go to roots that keep the promise, but not with POLISH to spare
+        )
         self.is_rough = False  # then a finer rung will finish what this one's noise stops
         self.leeway = 1.0  # times the allowed error, for roots that are only a start
         self._leeways: dict[int, float] = {}
@@ -110,7 +114,7 @@ class Roots:
         for n, (step, gain) in enumerate(corrections):
             k, residual = self._examined[n] if n < len(self._examined) else (None, 0.0)
             if k is not None:
-                self._note(k, Estimate(residual, norm(step), abs(gain)))
+                self._note(k, Estimate(residual, norm(step) * self.space.outside(step) ** 0.5, abs(gain)))
             if k is None or self._excess(k) > 1:
                 size = self.operator.smallest_step
                 if k is not None:
@@ -122,6 +126,7 @@ class Roots:
         self._is_clean = self._is_stable and noise.max() <= NOISIEST
         self._noisy = self._ranks[:0]
         self._note_progress()
+        self.polishing -= bool(self.polishing and 1 < self.excess.max() <= POLISH)
         self._latest = np.where(self.excess > 1, self.omega, np.inf)
         log.debug(
             "omega %s, errors over what is allowed %s, noise %s, chance of a miss %s",
@@ -256,7 +261,8 @@ class Roots:
         return self._error(k) / max(self._allowed(self.omega[k]) * self._leeways.get(k, self.leeway), apart)
 
     def _allowed(self, omega: np.ndarray) -> np.ndarray:
-        return SOLVER_SHARE * self.operator.orbitals.promised(omega)
+        share = SOLVER_SHARE / POLISH if self.polishing and not self.is_rough else SOLVER_SHARE
+        return share * self.operator.orbitals.promised(omega)
 
     def _note(self, k: int, estimate: Estimate) -> None:
         """Small steps that hardly help gather noise, and spurious roots. So they grow, or else they end."""
