@@ -60,8 +60,15 @@ class RelaxedState:
         self._holes, self._columns = orbitals.holes, orbitals.columns
         operator = Liouvillian(orbitals, self._singlet, len(properties.duals[state]) == 1)
         self._root = operator.inverse_root
-        model, dual = _sharpened(operator, properties, roots, state)
-        self._turning = self._transition_terms(operator, dual)
+        model, self._omega, dual = _sharpened(operator, properties, roots, state)
+        self._parts = x, y = excitation_parts(dual)
+        v = self._times((1.0, self._columns, x), (1.0, y.T, self._holes))
+        self._transition = sandwich(self._root, v, self._root, self._tau)
+        g = self._to_loewdin(operator._response([self._transition], self._slack)[0])
+        inside = self._between_holes(g)
+        self._coupling = self._times((1.0, inside, y), (1.0, inside.T, x))
+        torque = self._times((1.0, x, g.T), (1.0, y, g))
+        del v, g, inside
 
         density = over_aos(ground, ground.density)
         self._static = total_static_response(ground.terms, density, accuracy)
@@ -71,14 +78,13 @@ class RelaxedState:
         for term in ground.terms:
             if (second := term.second_response(density, self._transition, self._singlet)) is not None:
                 field += second
-        self._field = self._to_loewdin(field)
-        del field, density
+        rows = self._times((1.0, self._holes, self._to_loewdin(field)))
+        self._field = self._times((1.0, rows, self._columns))
+        (force,) = stiffness.annihilate((combine([1.0, -1.0, -1.0], [self._coupling, torque, rows]),))
+        del field, density, rows, torque
 
-        torque = combine([1.0, -1.0, -1.0], [self._turning, self._turning.T, self._field])
-        (force,) = stiffness.annihilate((self._times((1.0, self._holes, torque)),))
-        del torque
-        z = StaticResponse(stiffness, force).solve(model if self._singlet else Model(stiffness))
-        half = self._times((1.0, self._columns, z))
+        self._z = StaticResponse(stiffness, force).solve(model if self._singlet else Model(stiffness))
+        half = self._times((1.0, self._columns, self._z))
         self._relaxation = half + half.T
         self.difference = unrelaxed + self._relaxation
         self.ao_difference = self._to_aos(self.difference)
@@ -94,25 +100,31 @@ class RelaxedState:
         return RelaxedDensity(dipole, changes, self.ao_difference)
 
     def gradient(self) -> Gradient:
-        ground = self.ground
-        (relaxed,) = self._static([self._to_aos(self._relaxation)], self._slack)
-        field = self._field + self._to_loewdin(relaxed)
-        weighted = self._turning + self._times(
-            (1.0, field, ground.density), (1.0, ground.fock, self.difference)
-        )
-        weighted = combine([0.5, 0.5], [weighted, weighted.T])
-        del relaxed, field
-        return state_gradient(
-            ground, Excitation(self.ao_difference, self._transition, self._singlet), weighted
-        )
+        excitation = Excitation(self.ao_difference, self._transition, self._singlet)
+        return state_gradient(self.ground, excitation, self._energy_weighted())
 
-    def _transition_terms(self, operator: Liouvillian, dual: Dual) -> SpammMatrix:
-        """G v^T + G^T v. It keeps v over the AOs."""
-        x, y = excitation_parts(dual)
-        v = self._times((1.0, self._columns, x), (1.0, y.T, self._holes))
-        self._transition = sandwich(self._root, v, self._root, self._tau)
-        g = self._to_loewdin(operator._response([self._transition], self._slack)[0])
-        return self._times((1.0, g, v.T), (1.0, g.T, v))
+    def _energy_weighted(self) -> SpammMatrix:
+        """The equations for the root and for z take the place of every field's virtual rows.
+
+        Those hold most of the noise and of the residuals, and the overlap's weak combinations magnify them.
+        """
+        fock, (x, y) = self.ground.fock.astype(self._root.dtype), self._parts
+        (relaxed,) = self._static([self._to_aos(self._relaxation)], self._slack)
+        levels, field = (
+            self._between_holes(fock),
+            self._field + self._between_holes(self._to_loewdin(relaxed)),
+        )
+        del relaxed
+        holes, electrons = [], []
+        for part, omega in (x, self._omega), (y, -self._omega):
+            holes.append((1.0, omega * part - self._times((1.0, part, fock)), part.T))
+            electrons.append((1.0, part.T, omega * part + self._times((1.0, levels, part))))
+        rows = self._times((1.0, field + self._times(*holes), self._holes), (2.0, levels, self._z))
+        weighted = self._times((1.0, self._columns, rows + 2.0 * self._coupling), *electrons)
+        return combine([0.5, 0.5], [weighted, weighted.T])
+
+    def _between_holes(self, matrix: SpammMatrix) -> SpammMatrix:
+        return self._times((1.0, self._times((1.0, self._holes, matrix)), self._columns))
 
     def _unrelaxed(self, dual: Dual) -> SpammMatrix:
         """The electron's density less the hole's."""
@@ -148,7 +160,7 @@ def _warn_of_partner(roots: Iterate, state: int, share: float) -> None:
 
 def _sharpened(
     operator: Liouvillian, properties: Properties, roots: Iterate, state: int
-) -> tuple[Model, Dual]:
+) -> tuple[Model, float, Dual]:
     search = Search(operator, Method("preconditioned", "model", 1, 1, 0), roots.shift)
     if search.shift is None:  # the roots were read from a file
         search.lower_shift(None)
@@ -160,4 +172,5 @@ def _sharpened(
     hole, electron, _ = properties.exciton(state)
     _warn_of_partner(roots, state, share := float((hole + electron).max() / 2))
     sharpening = Sharpening(operator, properties.duals[state], share, search.shift, clearance)
-    return search.model, sharpening.solve(search.model, near)
+    dual = sharpening.solve(search.model, near)
+    return search.model, sharpening.omega, dual
