@@ -45,6 +45,16 @@ def test_the_default_grid_keeps_the_promise_for_a_rough_functional():
     assert RKS(mol, "wb97x").run().gradient() == pytest.approx(theirs.run().Gradients().kernel(), abs=3e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.guard
+def test_a_deep_core_and_polarisation_functions_keep_the_promise():
+    mol = molecule("C 0.05 0 -0.55; S -0.02 0.03 1.1; H 0.1 0.94 -1.12; H 0.2 -0.92 -1.14", "def2-svp")
+    theirs, td = scf.RHF(mol).run(conv_tol=1e-11), TDHF(RHF(mol), nstates=2).run()
+    roots = tdscf.TDHF(theirs).run(nstates=3, conv_tol=1e-6)
+    assert td.mf.gradient() == pytest.approx(theirs.Gradients().kernel(), abs=1e-5)
+    assert td.gradient(1) == pytest.approx(roots.Gradients().kernel(state=2), abs=5e-5)
+
+
 def test_the_relaxed_density_gives_the_energy_in_a_field():
     """Of an ion far from the origin, whose dipole depends on that."""
     mol = molecule("O 3 1 0.1; H 3.1 1.9 -0.2; H 3.2 0.3 -0.5; H 2.2 0.9 0.6", charge=1)

@@ -38,7 +38,7 @@ from spamm_tdscf.runtime.threads import for_each
 KIND = "coulomb_gradient"
 AXES = BATCH * np.array([hermites(1).index(axis) for axis in ((1, 0, 0), (0, 1, 0), (0, 0, 1))])
 SLACK = 10.0  # times tau_coulomb, since the sites' strengths include their densities
-PAIR_SHARE = 0.1  # of tau, for a primitive pair's bound times its density: they are many
+PAIR_SHARE = 0.1  # of tau, for a primitive pair's force: they are many
 
 Field = Callable[[ChargeTree], np.ndarray]  # rows of potentials at a tree's sites
 
@@ -116,11 +116,14 @@ class MovingCharges:
     def _weighted(self, pairs: ShellPairs) -> tuple[ShellPairs, list[np.ndarray]]:
         """The primitive pairs that carry enough density, and each shell pair's largest element of that."""
         classes, weights, starts = [], [], self.coulomb.basis.shells.start
+        heaviest = self.coulomb.basis.charges.max()
         for shapes, shells, start, records in pairs:
             largest = np.zeros(len(shells))
             for values in self._values:
                 largest_elements(starts, shells, self.coulomb._pattern.index, values, largest)
-            kept = records[:, 0] * largest.repeat(np.diff(start)) >= PAIR_SHARE * self.tau
+            # A nucleus inside a Gaussian pulls it by Z p^(3/4) Schwarz factors, and is always pulled back.
+            forces = records[:, 0] * (1 + heaviest * records[:, 1] ** 0.75)
+            kept = forces * largest.repeat(np.diff(start)) >= PAIR_SHARE * self.tau
             if (used := (counts := np.add.reduceat(kept, start[:-1], dtype=np.int64)) > 0).any():
                 classes.append(
                     PairClass(shapes, shells[used], np.append(0, counts[used].cumsum()), records[kept])

@@ -26,7 +26,7 @@ from spamm_tdscf.matrix.access.panels import Panel, Panels, blocks_reached, halo
 from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.threads import for_each
 
-SHARE = 0.1  # of tau_2e; the quartets that are left out add up to some 400 thresholds on an atom
+SHARE = 0.05  # of tau_2e; the quartets that are left out add up to some 1,000 thresholds on an atom
 # Quartets up to this multiple of the threshold go in float32. A ket's sum of them must not lose the weakest.
 SINGLE_RANGE = 1e6
 
