@@ -14,8 +14,8 @@ MOST_FAILURES_SHOWN = 10
 
 
 def title(calculation: Calculation, source: str, sticks: Sticks) -> str:
-    count = len(sticks.energy_ev)
-    return f"{source}: {report.level(calculation)}, mean of {count:,} frame{'s' * (count > 1)}"
+    count, subject = len(sticks.energy_ev), ", ".join(filter(None, (source, calculation.edge_name)))
+    return f"{subject}: {report.level(calculation)}, mean of {count:,} frame{'s' * (count > 1)}"
 
 
 def setting(calculation: Calculation, frames: Iterable[dict[str, Any]]) -> str:
