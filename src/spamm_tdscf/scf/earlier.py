@@ -43,13 +43,18 @@ class Earlier(NamedTuple):
         if old.mol.nelectron != new.mol.nelectron or strain > OTHER_BOND:
             log.info("the guess has other bonds or another charge, and is set aside", extra={"phase": "scf"})
             return first_guess(hamiltonian)
-        turns = _turns(old.mol.atom_coords(), new.mol.atom_coords())
-        carry = SpammMatrix.from_sparse(_turned_functions(new.mol, turns)[new.order][:, old.order])
+        carry = carrying(old, new)
         density = sandwich(carry, self.density, carry.T, hamiltonian.tau)
         try:  # Fock matrices are of order one, so the strain is about the residual
             return refined(hamiltonian, Progress((density + density.T) / 2, None, 1.0, residual=strain))
         except NoGapError:
             return first_guess(hamiltonian)
+
+
+def carrying(old: Basis, new: Basis) -> SpammMatrix:
+    """The orthogonal matrix from the functions at one geometry to those at another, turned and reordered."""
+    turns = _turns(old.mol.atom_coords(), new.mol.atom_coords())
+    return SpammMatrix.from_sparse(_turned_functions(new.mol, turns)[new.order][:, old.order])
 
 
 def _shells(mol: gto.Mole) -> list[np.ndarray]:
