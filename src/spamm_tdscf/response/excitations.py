@@ -10,13 +10,11 @@ from time import perf_counter
 from typing import Any, ClassVar, cast
 
 import numpy as np
-from scipy import sparse
 
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.calculation import GUESSES
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
 from spamm_tdscf.fock.dependence_penalty import PENALTY, dependence_of
-from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.access.results import here, publish
 from spamm_tdscf.matrix.triples import sandwich
 from spamm_tdscf.response import snapshot as snapshots
@@ -34,6 +32,7 @@ from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.scf import ground_state
 from spamm_tdscf.scf.adopt import team_of
 from spamm_tdscf.scf.attributes import RESPONSE_ADVICE, RESPONSE_CHANGES, CheckedAttributes, is_set
+from spamm_tdscf.scf.earlier import carrying
 from spamm_tdscf.scf.identity import digests_of
 from spamm_tdscf.scf.snapshot import Snapshot, packed_accuracy, stored_accuracy
 from spamm_tdscf.scf.state import GroundState
@@ -50,11 +49,10 @@ def _carried_to(earlier: Properties | Vectors | None, tamm_dancoff: bool, orbita
     """An earlier result's vectors for another calculation, whose atoms may have moved and changed order."""
     if earlier is None:
         return []
-    old, new = earlier.basis.order, orbitals.ground.basis.order
+    old, new = earlier.basis, orbitals.ground.basis
     squares = (earlier.over_functions(state) for state in range(len(earlier.duals)))
-    if not np.array_equal(old, new):
-        places = np.arange(len(new)), np.argsort(old)[new]
-        turn = SpammMatrix.from_sparse(sparse.csr_array((np.ones(len(new), np.float32), places)))
+    if not np.array_equal(old.mol.atom_coords(), new.mol.atom_coords()) or (old.order != new.order).any():
+        turn = carrying(old, new).astype(np.float32)
         squares = (tuple(sandwich(turn, x, turn.T, 0) for x in dual) for dual in squares)
     duals = orbitals.adopted(squares, None)
     return [excitation_parts(dual)[:1] if tamm_dancoff else (dual[0], dual[-1]) for dual in duals]
