@@ -55,10 +55,14 @@ def site_energies(result: Path, energies_ev: list[float]) -> None:
     )
 
 
-def couplings(result: Path, table: Path, count: int) -> None:
-    """The strongest in the JSON of `excitons`, against a CSV of Gaussian's EET, by their magnitudes."""
+def couplings(result: Path, table: Path, count: int, fragments: list[int] | None) -> None:
+    """The strongest in the JSON of `excitons`, against a CSV of Gaussian's EET, by their magnitudes.
+
+    `fragments` has Gaussian's number for each site, if the sites are only some of them.
+    """
     document, rows = json.loads(result.read_text()), []
-    place = {(x["site"], x["state"]): row for row, x in enumerate(document["site_states"])}
+    numbers = fragments or range(1, len(document["sites"]) + 1)
+    place = {(numbers[x["site"] - 1], x["state"]): row for row, x in enumerate(document["site_states"])}
     with table.open() as file:
         for line in csv.DictReader(file):
             pair = [(int(line[f"fragment_{end}"]), int(line[f"state_{end}"])) for end in "ab"]
@@ -81,7 +85,7 @@ def main() -> None:
         couplings: {
             "result": {"type": Path},
             "table": {"type": Path},
-            "--count": {"type": int, "default": 12},
+            "--count": {"type": int, "default": 12}, "--fragments": {"type": int, "nargs": "+"},,
         },
     }.items():
         command = commands.add_parser(function.__name__, help=function.__doc__)

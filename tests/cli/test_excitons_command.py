@@ -56,7 +56,12 @@ def test_the_table_and_the_files_hold_the_dense_hamiltonian(command):
 
 
 def test_one_site_and_several_states_are_drawn_too(command):
-    assert command(*JOB, "1-4", "--nstates", "2", "--tda", "--plot", "a.svg", "--width-ev", "0.2")[0] == 0
+    assert (
+        command(
+            *JOB, "1-4", "--nstates", "2", "--tda", "--plot", "a.svg", "--width-ev", "0.2", "--axis", "nm"
+        )[0]
+        == 0
+    )
 
 
 def test_a_checkpoint_keeps_the_finished_sites_and_the_states_of_run(command, monkeypatch):
@@ -97,6 +102,7 @@ def test_an_unconverged_result_is_written_and_fails(command):
         (["1-9"], "--sites: the selection 1-9 is out of range"),
         (["molecules", "--csv", "row.xyz"], "would overwrite the input"),
         (["molecules", "--width-ev", "0", "--plot", "a.png"], "--width-ev"),
+        (["molecules", "--range", "2:9"], "need --plot"),
         (["molecules", "--triplet"], "unrecognized"),
     ],
 )

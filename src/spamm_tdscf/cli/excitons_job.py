@@ -68,7 +68,8 @@ def run(
         from spamm_tdscf.output.excitons_plot import write_plot
 
         _log.info("drawing %s", request.plot, extra={"phase": "output"})
-        write_plot(request.plot, title, model, sites, request.width_ev)
+        title += "\n" + report.setting(request, mol.natm, mf.environment)
+        write_plot(request.plot, title, model, sites, stages.view_of(request))
     if not model.converged.all():
         raise ConvergenceError(f"the excitons are not converged: {model._failure}")
 

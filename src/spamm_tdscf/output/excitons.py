@@ -10,7 +10,7 @@ from pyscf.data.nist import AU2DEBYE, BOHR, HARTREE2EV, HARTREE2WAVENUMBER
 
 from spamm_tdscf.calculation import Calculation
 from spamm_tdscf.molecule.chirality import is_chiral
-from spamm_tdscf.molecule.roster import roster_of
+from spamm_tdscf.molecule.roster import Roster, roster_of
 from spamm_tdscf.output import report
 from spamm_tdscf.output.fragments import Fragment
 
@@ -113,9 +113,11 @@ def _states(model: "Excitons") -> list[dict[str, Any]]:
 
 
 def as_json(model: "Excitons", sites: Sequence[Fragment]) -> dict[str, Any]:
-    """In atomic units, with sites, their states and atoms counted from 1."""
+    """In atomic units, with sites and their states counted from 1, and atoms as in the file."""
+    roster = roster_of(model.mf.mol)
     return {
-        "sites": [{"name": name, "atoms": roster_of(model.mf.mol).listed(atoms)} for name, atoms in sites],
+        "sites": [{"name": name, "atoms": roster.listed(atoms)} for name, atoms in sites],
+        "charge_atoms": _atom_names(roster),
         "hamiltonian": model.hamiltonian.tolist(),
         "hamiltonian_errors": model.hamiltonian_errors.tolist(),
         "site_states": [
@@ -147,7 +149,7 @@ def as_csv(model: "Excitons", sites: Sequence[Fragment]) -> str:
             for axis in "xyz"
         ]
         + [f"h_{label.replace(':', '_')}_ev" for label in labels(model)]
-        + [f"charge_{element}{atom}" for atom, element in enumerate(mol.elements, start=1)]
+        + [f"charge_{name}" for name in _atom_names(roster_of(mol))]
     )
     for row, elements in enumerate(model.hamiltonian * HARTREE2EV):
         site, state = divmod(row, model.nstates)
@@ -161,6 +163,15 @@ def as_csv(model: "Excitons", sites: Sequence[Fragment]) -> str:
         )
         writer.writerow([site + 1, state + 1, _as_text(sites[site].name), *(f"{x:.9g}" for x in numbers)])
     return text.getvalue().rstrip("\n")
+
+
+def _atom_names(roster: Roster) -> list[str]:
+    """By element and number in the file, which unlike residues' names are sure to differ."""
+    plain, first_cap = roster._replace(names=None), len(roster.numbers) - roster.caps
+    names = list(map(plain.label, range(len(roster.numbers))))
+    return names[:first_cap] + [
+        f"cap{n}_on_{name.removesuffix('(cap)')}" for n, name in enumerate(names[first_cap:], 1)
+    ]
 
 
 def _as_text(name: str) -> str:

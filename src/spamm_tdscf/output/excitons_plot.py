@@ -16,9 +16,10 @@ from pyscf.data.nist import BOHR, HARTREE2EV, HARTREE2WAVENUMBER
 from spamm_tdscf.basis.order import principal_axes
 from spamm_tdscf.molecule.bonds import bond_graph
 from spamm_tdscf.molecule.chirality import is_chiral
+from spamm_tdscf.output.broadening import Sticks, View
+from spamm_tdscf.output.curves import draw_states
 from spamm_tdscf.output.fragments import Fragment
-from spamm_tdscf.output.report import EV_TIMES_NM, ROTATORY_CGS
-from spamm_tdscf.runtime.files import atomic_file
+from spamm_tdscf.output.plot import _entitle, _save
 
 if TYPE_CHECKING:
     from spamm_tdscf.response.excitons.calculation import Excitons
@@ -30,54 +31,15 @@ TILT = 0.3  # radians, or a stack's molecules would be seen edge-on
 SIGN_COLOURS = {"positive": "#d55e00", "negative": "#0072b2"}
 
 
-def write_plot(path: Path, title: str, model: "Excitons", sites: Sequence[Fragment], width: float) -> None:
-    """Lines are Gaussians, `width` eV wide at half their height."""
-    figure = Figure(figsize=(11, 5.4), dpi=120, layout="constrained")
-    figure.suptitle(title + " (not converged)" * (not model.converged.all()), parse_math=False)
-    panels = figure.subplot_mosaic([["complex", "absorption"], ["complex", "dichroism"]], width_ratios=[6, 5])
-    _draw_complex(panels["complex"], model, sites)
-    absorption, dichroism, energies = panels["absorption"], panels["dichroism"], model.e * HARTREE2EV
-    dichroism.sharex(absorption)
-    curve = _draw_lines(absorption, energies, model.oscillator_strength(), width)
-    alone = 2 / 3 * model.hamiltonian.diagonal() * np.square(model.site_dipoles).sum(1)
-    uncoupled = _broadened(curve[0], model.hamiltonian.diagonal() * HARTREE2EV, alone, width)
-    absorption.plot(curve[0], uncoupled, "--", color="0.4", linewidth=1, label="without the couplings")
-    absorption.set(
-        ylabel="oscillator strength", ylim=(0, max(1.25 * max(curve[1].max(), uncoupled.max()), 0.01))
-    )
-    absorption.legend(frameon=False, ncols=2, loc="upper center", fontsize=8)
-    absorption.tick_params(labelbottom=False)
-    if curve[0][0] > 0:
-        absorption.secondary_xaxis("top", functions=(_reciprocal, _reciprocal)).set_xlabel("wavelength (nm)")
-    chiral = is_chiral(model.mf.mol)  # what an achiral complex shows is noise
-    rotatory = model.rotatory_strength() * ROTATORY_CGS * chiral
-    reach = 1.15 * max(abs(_draw_lines(dichroism, energies, rotatory, width)[1]).max(), *abs(rotatory), 1.0)
-    dichroism.set(xlabel="excitation energy (eV)", ylim=(-reach, reach))
-    dichroism.set_ylabel("rotatory strength\n($10^{-40}$ esu$^2$ cm$^2$)")
-    dichroism.set_title("circular dichroism" + ": none, since it is achiral" * (not chiral), size=10)
-    with atomic_file(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower())
-
-
-def _broadened(grid: np.ndarray, energies: np.ndarray, strengths: np.ndarray, width: float) -> np.ndarray:
-    return sum((f * 0.5 ** (2 * (grid - e) / width) ** 2 for e, f in zip(energies, strengths)), 0 * grid)
-
-
-def _draw_lines(axes: Axes, energies: np.ndarray, strengths: np.ndarray, width: float) -> np.ndarray:
-    """Sticks under their broadened sum, which is returned with its energies."""
-    low, high = energies[0] - 2.5 * width, energies[-1] + 2.5 * width
-    grid = np.linspace(low, high, int(np.clip(20 * (high - low) / width, 400, 20_000)))
-    curve = _broadened(grid, energies, strengths, width)
-    axes.fill_between(grid, curve, color="0.88")
-    axes.plot(grid, curve, color="0.2", linewidth=1, label=f"lines {width:g} eV wide")
-    axes.vlines(energies, 0, strengths, color="black", linewidth=1)
-    axes.plot(energies, strengths, "o", color="black", markersize=3, clip_on=False)
-    axes.set_xlim(low, high)
-    return np.array([grid, curve])
-
-
-def _reciprocal(values: object) -> np.ndarray:
-    return EV_TIMES_NM / np.maximum(np.asarray(values), 1e-9)
+def write_plot(path: Path, title: str, model: "Excitons", sites: Sequence[Fragment], view: View) -> None:
+    figure = Figure(figsize=(12, 5.4), dpi=110, layout="constrained")
+    _entitle(figure, title + " (not converged)" * (not model.converged.all()), figure)
+    left, right = np.ravel(figure.subfigures(1, 2, width_ratios=[5, 6]))
+    _draw_complex(left.subplots(), model, sites)
+    columns = model.e * HARTREE2EV, model.oscillator_strength(), model.rotatory_strength()
+    energies, strengths, rotatory = (column[None] for column in columns)
+    draw_states(right, Sticks(energies, strengths, rotatory, np.inf), view, is_chiral(model.mf.mol))
+    _save(figure, path)
 
 
 def _draw_complex(axes: Axes, model: "Excitons", sites: Sequence[Fragment]) -> None:
@@ -137,9 +99,22 @@ def _draw_couplings(axes: Axes, model: "Excitons", centres: np.ndarray) -> None:
     if len(drawn) <= MOST_VALUES:
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1}
         for (x, y), coupling, colour in zip(arcs[:, 10], couplings, colours):
-            axes.text(x, y, f"{coupling:.4g}", ha="center", va="center", size=8, color=colour, bbox=box)
+            axes.text(
+                x,
+                y,
+                f"{coupling:.{_decimals(strongest)}f}",
+                ha="center",
+                va="center",
+                size=8,
+                color=colour,
+                bbox=box,
+            )
     keys = [Line2D([], [], color=colour, linewidth=3, label=sign) for sign, colour in SIGN_COLOURS.items()]
-    heading = f"couplings, up to {strongest:.4g} cm$^{{-1}}$"
+    heading = f"couplings, up to {strongest:.{_decimals(strongest)}f} cm$^{{-1}}$"
     axes.legend(
         handles=keys, title=heading, ncols=2, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 0.97)
     )
+
+
+def _decimals(largest: float) -> int:
+    return max(2 - int(np.floor(np.log10(largest))), 0)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from pyscf.data.nist import HARTREE2EV
 
+from spamm_tdscf.molecule.roster import roster_of
 from spamm_tdscf.response.analysis.properties import Properties
 from spamm_tdscf.response.duals import Dual, mix, norm
 from spamm_tdscf.response.excitons.solution import Solution
@@ -120,9 +121,7 @@ class _Examiner:
             return f"site {group + 1}"
         outside = populations * (self.owners == self.rest)
         leading = [atom for atom in np.argsort(-outside)[:4].tolist() if outside[atom] > outside.max() / 4]
-        return "the atoms around " + ", ".join(
-            f"{self.mol.atom_pure_symbol(a)}{a + 1}" for a in sorted(leading)
-        )
+        return "the atoms around " + ", ".join(map(roster_of(self.mol).label, sorted(leading)))
 
 
 def _listed(names: list[str], count: int) -> str:

@@ -40,9 +40,10 @@ class SiteStates(NamedTuple):
 
 
 class SiteSolver:
-    def __init__(self, whole: Liouvillian, model: Model) -> None:
+    def __init__(self, whole: Liouvillian, model: Model, is_rough: bool) -> None:
+        """If the operator `is_rough`, a finer one will finish what its noise stops."""
         ground, z = whole.ground, whole.ground.inverse_root
-        self.whole, self.model = whole, model
+        self.whole, self.model, self.is_rough = whole, model, is_rough
         self._holes = whole.orbitals.holes.astype(np.float64)
         self._density = cache(lambda: sandwich(z, ground.density, z, ground.accuracy.tau_2e))
 
@@ -67,7 +68,7 @@ class SiteSolver:
         search = _SiteSearch(self._model(operator, turn.astype(np.float32)), method)
         starts = search.starts_and_next()
         roots = search.roots(operator)
-        roots.test = search.test(operator)
+        roots.test, roots.is_rough = search.test(operator), self.is_rough
         (found,) = deque(islice(search.iterates(roots, starts), method.max_cycle), 1)
         states = SiteStates(
             found.energies,

@@ -124,7 +124,8 @@ class Solution:
 
     def _on_first_rung(self) -> Iterator[str]:
         search, wanted = Search(self.operator, self.method._replace(wanted=1)), self.method.wanted
-        solver = SiteSolver(self.operator, search.model)
+        is_rough = self.operator.ground.accuracy.tau_mtx > self.ground.accuracy.tau_mtx
+        solver = SiteSolver(self.operator, search.model, is_rough)
         orbitals = [solver.orbitals(number, atoms, wanted) for number, atoms in enumerate(self.sites)]
         self.site_holes = [site.holes for site in orbitals]
 
