@@ -85,7 +85,8 @@ def main() -> None:
         couplings: {
             "result": {"type": Path},
             "table": {"type": Path},
-            "--count": {"type": int, "default": 12}, "--fragments": {"type": int, "nargs": "+"},,
+            "--count": {"type": int, "default": 12},
+            "--fragments": {"type": int, "nargs": "+"},
         },
     }.items():
         command = commands.add_parser(function.__name__, help=function.__doc__)

@@ -18,7 +18,7 @@ from spamm_tdscf.response.excitations import _check_below_penalty
 from spamm_tdscf.response.excitons import snapshot as snapshots
 from spamm_tdscf.response.excitons.phases import leading_rotation
 from spamm_tdscf.response.excitons.resonances import resonances
-from spamm_tdscf.response.excitons.results import Model, model_of
+from spamm_tdscf.response.excitons.results import Outcome, outcome_of
 from spamm_tdscf.response.excitons.solution import Solution
 from spamm_tdscf.response.orbitals import check_count
 from spamm_tdscf.response.region import Region, atom_indices
@@ -101,10 +101,10 @@ class Excitons(CheckedAttributes):
             team.require_same("the options", (options, self.tda, self.accuracy))
             ground = ground_state(self.mf, self.accuracy)
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
-                model = self._solve(ground, *options)
-            energies, coefficients = np.linalg.eigh(model.hamiltonian)
+                outcome = self._solve(ground, *options)
+            energies, coefficients = np.linalg.eigh(outcome.hamiltonian)
             _check_below_penalty(ground, energies)
-            self._keep(model, energies, coefficients.T)
+            self._keep(outcome, energies, coefficients.T)
             self.timings = dict(record.seconds)
             self._warn()
         return self.e
@@ -142,7 +142,7 @@ class Excitons(CheckedAttributes):
         self.n_builds = self.n_iterations = self.n_holes = 0
         self.timings = {}
         self.thresholds: Accuracy | None = None  # as they were used
-        self._model: Model | None = None
+        self._outcome: Outcome | None = None
         self._progress: Snapshot = {}
         self._identity = self._failure = ""
 
@@ -170,7 +170,7 @@ class Excitons(CheckedAttributes):
 
     def _solve(
         self, ground: GroundState, sites: list[tuple[int, ...]], region: Region, method: Method
-    ) -> Model:
+    ) -> Outcome:
         restart, basis = cast(Any, self.restart), ground.basis
         words = [
             ground.outline,
@@ -185,12 +185,12 @@ class Excitons(CheckedAttributes):
         self._identity = identity
         if is_same:
             vars(self).update({name: int(restart[name]) for name in TOTALS})
-            if model := snapshots.stored_model(restart):
+            if outcome := snapshots.stored_outcome(restart):
                 self.thresholds, self.resonances = (
                     stored_accuracy(restart),
                     restart["resonances"].splitlines(),
                 )
-                return model
+                return outcome
         is_preset = isinstance(self.accuracy or getattr(self.mf, "accuracy", "normal"), str)
         solution, builds = Solution(ground, sites, region, method, bool(self.tda), is_preset), self.n_builds
         if restart is not None:
@@ -199,13 +199,13 @@ class Excitons(CheckedAttributes):
             self.n_iterations, self.n_builds = self.n_iterations + 1, builds + solution.n_builds
             self._report(done, solution)
         vectors = solution.vectors()
-        model, self.resonances = model_of(solution, vectors), resonances(solution, vectors)
+        outcome, self.resonances = outcome_of(solution, vectors), resonances(solution, vectors)
         self.n_builds, self.n_holes = builds + solution.n_builds, solution.operator.orbitals.holes.shape[0]
         self.thresholds = solution.operator.ground.accuracy
-        if not model.converged.all():
+        if not outcome.converged.all():
             self._failure, self._progress = solution.why_not_converged(), snapshots.pack_progress(solution)
             publish(x for x in self._progress.values() if isinstance(x, SpammMatrix))
-        return model
+        return outcome
 
     def _heading(self) -> Snapshot:
         return {"kind": snapshots.KIND, "identity": self._identity} | {x: getattr(self, x) for x in TOTALS}
@@ -220,11 +220,11 @@ class Excitons(CheckedAttributes):
         )
         call_back(self.callback, step)
 
-    def _keep(self, model: Model, energies: np.ndarray, coefficients: np.ndarray) -> None:
+    def _keep(self, outcome: Outcome, energies: np.ndarray, coefficients: np.ndarray) -> None:
         """An exciton's first large coefficient is positive."""
-        self._model, self.e = model, energies
+        self._outcome, self.e = outcome, energies
         self.coefficients = np.array([leading_rotation(row[None])[0] * row for row in coefficients])
-        vars(self).update({name: x.copy() for name, x in model._asdict().items() if name in self._own})
+        vars(self).update({name: x.copy() for name, x in outcome._asdict().items() if name in self._own})
 
     def _warn(self) -> None:
         for message in self.resonances:
@@ -238,7 +238,7 @@ class Excitons(CheckedAttributes):
             message = f"{np.count_nonzero(~self.converged)} of {len(self.e)} excitons have not converged"
             warnings.warn(f"{message}: {self._failure}", ConvergenceWarning, stacklevel=3)
 
-    def _finished(self) -> Model:
-        if self._model is None:
+    def _finished(self) -> Outcome:
+        if self._outcome is None:
             raise InputError("the excitons have not been computed; call run() first")
-        return self._model
+        return self._outcome

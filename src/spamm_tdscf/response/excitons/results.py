@@ -19,7 +19,7 @@ from spamm_tdscf.response.progress import promised
 FAINT = 0.003  # the weight of what marks a state whose transition charges vanish by symmetry
 
 
-class Model(NamedTuple):
+class Outcome(NamedTuple):
     """Its states are in the order of the sites, and atoms in PySCF's."""
 
     hamiltonian: np.ndarray
@@ -33,7 +33,7 @@ class Model(NamedTuple):
     transition_charges: np.ndarray
 
 
-def model_of(solution: Solution, vectors: list[Dual]) -> Model:
+def outcome_of(solution: Solution, vectors: list[Dual]) -> Outcome:
     """`vectors` are the solution's basis."""
     orbitals, problem, wanted = solution.operator.orbitals, solution.problem, solution.method.wanted
     charges, count = transition_charges(orbitals, vectors), len(vectors)
@@ -47,9 +47,9 @@ def model_of(solution: Solution, vectors: list[Dual]) -> Model:
         atoms = list(solution.sites[state // wanted])
         centres.append(np.average(positions[atoms], 0, np.add(*properties.exciton(state)[:2])[atoms]))
     hamiltonian = turn @ problem.hamiltonian @ turn.T
-    return Model(
+    return Outcome(
         (hamiltonian + hamiltonian.T) / 2,
-        turn**2 @ errors[count:].reshape(count, count) @ turn.T**2,
+        turn**2 @ (errors[count:].reshape(count, count) + _mixing_errors(solution)) @ turn.T**2,
         errors[:count],
         is_kept[:count] & is_kept[count:].all() & solution.is_settled,
         np.minimum((turn @ problem.overlaps @ turn.T).diagonal() ** 2, 1.0),
@@ -58,6 +58,12 @@ def model_of(solution: Solution, vectors: list[Dual]) -> Model:
         properties.transition_momenta,
         turn @ charges,
     )
+
+
+def _mixing_errors(solution: Solution) -> np.ndarray:
+    """The errors of a site's own states turn its vectors among themselves, and leave the excitons alone."""
+    sizes = (np.sqrt(solution.states[number].errors) for number in range(len(solution.sites)))
+    return block_diag(*(np.outer(own, own) - np.diag(own**2) for own in sizes))
 
 
 def transition_charges(orbitals: Orbitals, vectors: Sequence[Dual]) -> np.ndarray:

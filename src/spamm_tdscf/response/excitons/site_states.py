@@ -23,6 +23,7 @@ from spamm_tdscf.matrix.triples import sandwich
 from spamm_tdscf.response.duals import Dual
 from spamm_tdscf.response.model.band import Band
 from spamm_tdscf.response.model.coulomb_model import Model
+from spamm_tdscf.response.model.frontier import Frontier, _Side
 from spamm_tdscf.response.model.noise import Noise
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
@@ -33,6 +34,7 @@ from spamm_tdscf.response.solvers.search import Method, Search
 
 class SiteStates(NamedTuple):
     energies: np.ndarray
+    errors: np.ndarray  # the solver's
     vectors: list[Dual]  # over the whole system's holes, with p . q = 1
     following: float  # an upper bound on the site's next state
     shift: float  # the preconditioner's, below the lowest root of its model
@@ -44,6 +46,7 @@ class SiteSolver:
         """If the operator `is_rough`, a finer one will finish what its noise stops."""
         ground, z = whole.ground, whole.ground.inverse_root
         self.whole, self.model, self.is_rough = whole, model, is_rough
+        self._empty: dict[int, _Side] = {}  # the lowest empty orbitals, by their number
         self._holes = whole.orbitals.holes.astype(np.float64)
         self._density = cache(lambda: sandwich(z, ground.density, z, ground.accuracy.tau_2e))
 
@@ -65,13 +68,14 @@ class SiteSolver:
         """With the number of builds."""
         turn = products([(1.0, site.holes, self.whole.orbitals.columns)], CULLING * site.tau, site.tau)
         operator = self._operator(site, turn)
-        search = _SiteSearch(self._model(operator, turn.astype(np.float32)), method)
+        search = _SiteSearch(self._model(operator, turn.astype(np.float32)), method, self._empty)
         starts = search.starts_and_next()
         roots = search.roots(operator)
         roots.test, roots.is_rough = search.test(operator), self.is_rough
         (found,) = deque(islice(search.iterates(roots, starts), method.max_cycle), 1)
         states = SiteStates(
             found.energies,
+            found.errors,
             self.whole.orbitals.adopted(found.vectors()[: method.wanted], site.holes),
             float(roots.space.ritz().omega[method.wanted :].min(initial=np.inf)),
             roots.shift,
@@ -108,10 +112,28 @@ class SiteSolver:
         return model
 
 
+class _SiteFrontier(Frontier):
+    """The empty orbitals are the whole system's, and so the same for every site."""
+
+    def __init__(self, model: Model, wanted: int, empty: dict[int, _Side]) -> None:
+        self._empty = empty
+        super().__init__(model, wanted)
+
+    def _side(
+        self, decay: SpammMatrix, levels: SpammMatrix, count: int, columns: SpammMatrix | None = None
+    ) -> _Side:
+        if columns is not None:
+            return super()._side(decay, levels, count, columns)
+        if count not in self._empty:
+            self._empty[count] = super()._side(decay, levels, count)
+        return self._empty[count]
+
+
 class _SiteSearch(Search):
-    def __init__(self, model: Model, method: Method) -> None:
+    def __init__(self, model: Model, method: Method, empty: dict[int, _Side]) -> None:
         self.model, self.method, self.rng = model, method, np.random.default_rng(method.seed)
         self.noise, self.band = Noise(model, self.rng, method.wanted), Band(model)
+        self.noise.frontier = _SiteFrontier(model, method.wanted, empty)
         self.shift, self.clearance = None, NEAR
 
     def starts_and_next(self) -> list[Dual]:

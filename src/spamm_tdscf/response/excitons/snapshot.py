@@ -8,7 +8,7 @@ import numpy as np
 
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.response.duals import Dual
-from spamm_tdscf.response.excitons.results import Model
+from spamm_tdscf.response.excitons.results import Outcome
 from spamm_tdscf.response.excitons.site_states import SiteStates
 from spamm_tdscf.response.excitons.solution import Solution
 from spamm_tdscf.scf.identity import is_exact, outline
@@ -34,7 +34,8 @@ def pack_progress(solution: Solution) -> Snapshot:
     for name, by_site in ("site", solution.states), ("next", solution.next_states):
         for number, states in by_site.items():
             if states.is_settled:
-                snapshot[f"{name}_{number}"] = np.append(states.energies, [states.following, states.shift])
+                snapshot[f"{name}_{number}"] = np.array([states.energies, states.errors])
+                snapshot[f"{name}_{number}_bounds"] = np.array([states.following, states.shift])
                 snapshot |= _packed(f"{name}_{number}_", states.vectors)
     return snapshot | _packed("", solution.vectors())
 
@@ -55,14 +56,15 @@ def restore_progress(solution: Solution, snapshot: dict[str, Any], is_same: bool
         for number in range(len(solution.sites) * is_same):
             if (levels := snapshot.get(f"{name}_{number}")) is not None:
                 own = vectors(f"{name}_{number}_")
-                by_site[number] = SiteStates(levels[:-2], own, levels[-2], levels[-1], True)
+                following, shift = snapshot[f"{name}_{number}_bounds"]
+                by_site[number] = SiteStates(levels[0], levels[1], own, following, shift, True)
 
 
-def stored_model(snapshot: dict[str, Any]) -> Model | None:
+def stored_outcome(snapshot: dict[str, Any]) -> Outcome | None:
     """None unless it has converged."""
     if not np.all(snapshot.get("converged", False)):
         return None
-    return Model(*(np.array(snapshot[name]) for name in Model._fields))
+    return Outcome(*(np.array(snapshot[name]) for name in Outcome._fields))
 
 
 def _packed(prefix: str, duals: Sequence[Dual]) -> Snapshot:
