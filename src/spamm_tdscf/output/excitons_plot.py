@@ -34,7 +34,8 @@ SIGN_COLOURS = {"positive": "#d55e00", "negative": "#0072b2"}
 def write_plot(path: Path, title: str, model: "Excitons", sites: Sequence[Fragment], view: View) -> None:
     figure = Figure(figsize=(12, 5.4), dpi=110, layout="constrained")
     _entitle(figure, title + " (not converged)" * (not model.converged.all()), figure)
-    left, right = np.ravel(figure.subfigures(1, 2, width_ratios=[5, 6]))
+    cells = figure.add_gridspec(1, 2, width_ratios=[5, 6])
+    left, right = (figure.add_subfigure(cells[n]) for n in range(2))
     _draw_complex(left.subplots(), model, sites)
     columns = model.e * HARTREE2EV, model.oscillator_strength(), model.rotatory_strength()
     energies, strengths, rotatory = (column[None] for column in columns)
