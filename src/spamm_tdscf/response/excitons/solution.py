@@ -13,6 +13,7 @@ from spamm_tdscf.response.excitons.site_space import FAR_SHARE, SiteSpace
 from spamm_tdscf.response.excitons.site_states import SiteSolver, SiteStates
 from spamm_tdscf.response.iteration import iterate
 from spamm_tdscf.response.ladder import Ladder, Reading
+from spamm_tdscf.response.operator import AO_SHARE
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import SOLVER_SHARE, promised
 from spamm_tdscf.response.region import Region
@@ -35,6 +36,7 @@ class Solution:
     problem: SiteSpace
     operator: LocalLiouvillian
     _entering: Elements  # of the first vectors on this rung
+    _first: np.ndarray  # the Hamiltonian after the first iteration there
 
     def __init__(
         self,
@@ -169,9 +171,11 @@ class Solution:
             vars(self).pop("problem", None)  # its space goes before the next is built
             self.problem = SiteSpace(self.operator, self.targets, starts, self._shift)
             self.problem.boost, is_far_enough = self._boost, self._widen(self.problem.entering)
-            self._entering = self._entering if attempt else self.problem.entering
             precondition = self._model.preconditioner(self.problem.shift)
-            yield from iterate(self.operator, precondition, self.problem, self._companions)
+            for count, _ in enumerate(iterate(self.operator, precondition, self.problem, self._companions)):
+                if not (attempt or count):
+                    self._entering, self._first = self.problem.entering, self.problem.hamiltonian
+                yield
             if self.problem.is_clean and (is_far_enough or is_provisional):
                 return
             self._boost *= 1 if self.problem.is_clean else 4
@@ -179,7 +183,7 @@ class Solution:
 
     def _measured(self, ladder: Ladder) -> Iterator[str]:
         """Every rung is read with the same vectors, those of the first."""
-        entering = [truncate(dual, self.operator.tau * peak(dual)) for dual in self.vectors()]
+        entering = [truncate(dual, AO_SHARE * self.operator.tau * peak(dual)) for dual in self.vectors()]
         axes = np.linalg.eigh(self.problem.hamiltonian)[1]
 
         def allowed() -> np.ndarray:
@@ -201,7 +205,7 @@ class Solution:
             del self.problem, self.operator
             self.operator = self._operator_on(orbitals, allowance)
             yield from self._converged(entering)
-            reading = _reading(self._entering, axes, self.problem.hamiltonian)
+            reading = _reading(self._entering, axes, self.problem.hamiltonian - self._first)
             ladder.measure(reading, allowed(), read_on)
         self.failure = "" if (ladder.errors <= allowed()).all() else ladder.failure()
         self._left = ladder.errors
@@ -217,10 +221,10 @@ class Solution:
         return LocalLiouvillian(orbitals, self.tda, self._in_sites, allowance)
 
 
-def _reading(elements: Elements, axes: np.ndarray, solved: np.ndarray | None = None) -> Reading:
-    """Near a resonance the elements follow the vectors in first order, so they count as `solved`."""
+def _reading(elements: Elements, axes: np.ndarray, moved: np.ndarray | float = 0.0) -> Reading:
+    """Near a resonance the elements follow the vectors in first order, so their solver's moves count."""
     total, gaps = (orthonormal(matrix, elements.pairing) for matrix in (elements.total, elements.gaps))
     return Reading(
-        np.concatenate([np.linalg.eigvalsh(total), (total if solved is None else solved).ravel()]),
+        np.concatenate([np.linalg.eigvalsh(total), (total + moved).ravel()]),
         np.concatenate([(axes.T @ gaps @ axes).diagonal(), gaps.ravel()]),
     )
