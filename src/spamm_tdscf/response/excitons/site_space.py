@@ -18,7 +18,7 @@ from spamm_tdscf.response.iteration import Correction, Residual, Watch
 from spamm_tdscf.response.model.coulomb_model import SHIFT_MARGIN
 from spamm_tdscf.response.progress import SAFETY, SOLVER_SHARE, promised
 from spamm_tdscf.response.solvers.completeness import NEAR
-from spamm_tdscf.response.solvers.roots import NOISIEST, PATIENCE, ROOM
+from spamm_tdscf.response.solvers.roots import LEEWAY, NOISIEST, PATIENCE, ROOM
 from spamm_tdscf.response.solvers.stability import check_stability
 from spamm_tdscf.response.subspace import FINE, Ritz, Subspace, _orthogonalise
 
@@ -67,6 +67,7 @@ class SiteSpace:
         # What the images lack of the couplings. It is known until a collapse mixes the space's vectors.
         self._lacking: np.ndarray | None = self.entering.total - self.space.energy.mean(0)
         self.boost = 1.0  # of the steps' sizes
+        self.is_provisional = False  # then a fresh build will finish what this space's noise stops
         self._watch, self._before = Watch(PATIENCE), np.empty(0)
         self.weights, self._trimming = np.empty(0), operator.allowance / 2
 
@@ -111,6 +112,7 @@ class SiteSpace:
         log.debug("site energies %s, errors over what is allowed %s", energies, excess)
         if (abs(self._beyond).sum(1) > FAR_SHARE * allowed * np.maximum(excess, 1)).any():
             self._trimming /= 4
+        self._watch.patience = 2 if self.is_provisional and excess.max() < LEEWAY else PATIENCE
         if not self.is_clean or self._watch.has_stalled(excess):
             return []
         # A neighbour's error is as much a part of the row as the site's own.

@@ -171,6 +171,7 @@ class Solution:
             vars(self).pop("problem", None)  # its space goes before the next is built
             self.problem = SiteSpace(self.operator, self.targets, starts, self._shift)
             self.problem.boost, is_far_enough = self._boost, self._widen(self.problem.entering)
+            self.problem.is_provisional = is_provisional
             precondition = self._model.preconditioner(self.problem.shift)
             for count, _ in enumerate(iterate(self.operator, precondition, self.problem, self._companions)):
                 if not (attempt or count):
