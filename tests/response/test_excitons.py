@@ -250,7 +250,6 @@ def row(count):
 
 
 @pytest.mark.slow
-@pytest.mark.guard
 def test_a_stack_whose_images_leave_far_sites_out(monkeypatch):
     """Far couplings are there all the same, and what is lost is in the errors."""
     monkeypatch.setattr(solution, "COHERENCE", 0.01)  # so that the first images reach too short
