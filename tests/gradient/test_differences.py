@@ -48,7 +48,7 @@ CASES = [
     case("d", guard, basis="6-31g*", xc="pbe0"),
     case("cartesian-d", slow, basis="6-31g*", molecule={"cart": True}, xc="tpss"),
     case("general-contractions", slow, basis="cc-pvdz"),
-    case("f", slow, basis={"O": "def2-tzvp", "H": "6-31g"}, xc="pbe0"),
+    case("f", slow, basis={"O": [*gto.load("sto-3g", "O"), [3, [1.2, 1.0]]], "H": "sto-3g"}, xc="pbe0"),
     case("g", slow, basis={"O": [*gto.load("sto-3g", "O"), [4, [1.2, 1.0]]], "H": "sto-3g"}, xc="pbe0"),
     case("fading-cells", guard, atoms=WATER + "; He 0.5 0.3 3.4; He 0 -4.9 -1; He 1 0.5 6.6", xc="pbe"),
     case("region", guard, atoms=WATER + "; N 2.9 0.3 0.5; N 3.9 0.4 0.9", excited={"atoms": [0, 1, 2]}),
