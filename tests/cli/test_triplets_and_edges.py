@@ -10,6 +10,7 @@ import dense
 import numpy as np
 import pytest
 import spin_orbitals
+from launcher import launch
 from pyscf import gto
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -95,6 +96,22 @@ def test_each_state_of_an_edge_names_its_atoms(command):
 def test_refusals_come_before_any_work(command, options, cause):
     status, _, err = command("run", *WATER, *options)
     assert status == 2 and cause in err and "cycle" not in err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [("--spin-orbit", "--solvent", "water"), ("--edge", "C")])
+def test_two_ranks_agree_with_one(command, options):
+    run = "run", str(ROOT / "examples/acrolein.xyz"), "--basis", "3-21g", "--tda", "--json", "-", *options
+    alone, (status, out, err) = (
+        json.loads(command(*run, "--nstates", "2")[1]),
+        launch(2, *run, "--nstates", "2"),
+    )
+    assert status == 0, err
+    shared = json.loads(out)
+    for ours, theirs in zip(shared["states"], alone["states"], strict=True):
+        assert ours["energy"] == pytest.approx(theirs["energy"], abs=3e-5)
+    for key, allowed in (("homo", 2e-5), ("lumo", 2e-5), ("ground_dipole", 1e-3), ("spin_orbit_cm", 0.3)):
+        np.testing.assert_allclose(shared.get(key, 0), alone.get(key, 0), atol=allowed)
 
 
 def assert_shown(printed, shown):

@@ -127,14 +127,14 @@ def test_the_depth_does_not_magnify_the_thresholds():
 
 
 @pytest.mark.slow
-def test_the_work_follows_the_atoms_that_absorb():
+def test_the_work_of_a_build_follows_the_atoms_that_absorb():
     mf, work = RHF(chain(32)).run(), []
     for count in (4, 16):
         with ledger.recording() as record:
             response = Polarizability(mf, np.linspace(20.2, 20.4, 40), 0.02, edge="O", atoms=range(3 * count))
             assert response.run().converged.all()
-        work.append(record.work["quartets"])
-    assert 2 < work[1] / work[0] < 6
+        work.append(record.work["quartets"] / response.n_builds)
+    assert 3 < work[1] / work[0] < 5
 
 
 @pytest.mark.parametrize(
