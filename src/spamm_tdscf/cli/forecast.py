@@ -1,6 +1,7 @@
 """How long the present phase of a run will still take."""
 
 WORTH_SAYING = 30  # seconds left
+TOO_EARLY = 0.1  # of the way; the first steps say little of the pace
 
 
 class Forecast:
@@ -16,4 +17,5 @@ class Forecast:
             return ""
         done = 1 - max(distance, 0) / self._distance if self._distance > 0 else 1
         seconds = (now - self._start) * (1 - done) / done
-        return f"; {done:.0%} done, about {seconds / 60:.0f} min left" if seconds > WORTH_SAYING else ""
+        is_useful = seconds > WORTH_SAYING and done > TOO_EARLY
+        return f"; {done:.0%} done, about {seconds / 60:.0f} min left" if is_useful else ""
