@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 
+from spamm_tdscf.molecule.chirality import is_chiral
 from spamm_tdscf.response.duals import Dual, at_unit_peak
 from spamm_tdscf.response.ladder import RUNG, Ladder, Reading
 from spamm_tdscf.response.operator import Liouvillian
@@ -34,7 +35,7 @@ class Solution:
         self, ground: GroundState, region: Region, method: Method, singlet: bool, tda: bool, is_measured: bool
     ) -> None:
         self.ground, self.region, self.method, self.is_measured = ground, region, method, is_measured
-        self._kind = singlet, tda
+        self._kind, self._has_dichroism = (singlet, tda), singlet and is_chiral(ground.basis.mol)
         self.shift: float | None = None  # the preconditioner's, which a resumed run need not find again
         self.n_holes, self.failure = 0, ""
         self._operator: Liouvillian | None = None
@@ -144,6 +145,7 @@ class Solution:
     ) -> Generator[None, None, Iterate]:
         """Returns the last iterate, whose vectors no longer need the subspace."""
         roots.test = search.test(self.operator) if tested else None
+        roots.polishing = 3 * self._has_dichroism
         if self.operator.ground.accuracy.tau_mtx > self.ground.accuracy.tau_mtx:
             roots.is_rough, roots.leeway = True, RUNG
         roots.neighbours, self._neighbours = [] if roots.targets else self._neighbours, []

@@ -11,7 +11,6 @@ from spamm_tdscf.basis.order import principal_axes
 from spamm_tdscf.errors import SpectrumWarning
 from spamm_tdscf.matrix import combine
 from spamm_tdscf.matrix.noise import noise_like
-from spamm_tdscf.molecule.chirality import is_chiral
 from spamm_tdscf.response.duals import Dual, at_unit_peak, rank
 from spamm_tdscf.response.iteration import iterate
 from spamm_tdscf.response.model.band import Band
@@ -50,7 +49,7 @@ class Search:
         self.model, self.method, self.rng = Model(operator), method, np.random.default_rng(method.seed)
         self.noise, self.band = Noise(self.model, self.rng, method.wanted), Band(self.model)
         self.shift = shift  # the preconditioner's, just below the model's lowest root
-        self.clearance, self._is_chiral = NEAR, operator.singlet and is_chiral(operator.ground.basis.mol)
+        self.clearance = NEAR
 
     def starts(self, operator: Liouvillian, earlier: list[Dual]) -> list[Dual]:
         """`earlier` vectors come from another calculation, or from this one before it was interrupted."""
@@ -76,9 +75,7 @@ class Search:
         if self.shift is None:
             self._model_roots()
         assert self.shift is not None
-        roots = Roots(operator, self.method.wanted, self.shift, self.band, targets, self.clearance)
-        roots.polishing = 3 * self._is_chiral
-        return roots
+        return Roots(operator, self.method.wanted, self.shift, self.band, targets, self.clearance)
 
     def lower_shift(self, shift: float | None) -> None:
         """To below the model's lowest root, and to at most another search's."""
