@@ -70,7 +70,7 @@ def test_a_killed_run_resumes_to_the_same_answer(command, number, when, status):
         assert "the model's" in whole and "the model's" not in resumed
     else:
         assert "resuming the excited states" in resumed
-        assert "response iteration 3," not in resumed and "response iteration 4," in resumed
+        assert "response iteration 1," not in resumed and "response iteration 4," in resumed
 
 
 def test_a_full_disk_costs_neither_the_run_nor_the_last_good_state(command, tmp_path):

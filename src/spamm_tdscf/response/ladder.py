@@ -117,6 +117,9 @@ class Ladder:
                 change = halfway.change_from(self._below)
             self._left[GRID] = coarse_share * change
 
+    def blame_thresholds(self, errors: np.ndarray) -> None:
+        self._left[THRESHOLDS] = np.maximum(self._left[THRESHOLDS], errors)
+
     def failure(self) -> str:
         """Why some root's error is not what was allowed."""
         worst = max(self._left, key=lambda part: (self._left[part] / self._allowed).max())

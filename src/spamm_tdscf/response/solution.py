@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from spamm_tdscf.molecule.chirality import is_chiral
-from spamm_tdscf.response.duals import Dual, at_unit_peak
+from spamm_tdscf.response.duals import Dual, at_unit_peak, times
 from spamm_tdscf.response.ladder import RUNG, Ladder, Reading
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
@@ -118,7 +118,9 @@ class Solution:
             """The finest vectors on a rougher rung, so that they have not adapted to its noise."""
             operator = Liouvillian(Orbitals(rung, self.orbitals.region, self.orbitals), *self._kind)
             space = Subspace(operator.channels, self.operator.stored_tau, operator.dtype)
-            vectors = space.packed(map(at_unit_peak, found.vectors()))
+            # Screening the response loses a vector's tail, which falls as the square of other errors.
+            size = (rung.accuracy.tau_mtx / self.orbitals.ground.accuracy.tau_mtx) ** 0.5
+            vectors = space.packed(times(size, at_unit_peak(dual)) for dual in found.vectors())
             space.extend(vectors, operator.images(vectors))
             self._builds += operator.n_builds
             return _reading(operator, space.ritz().omega[: self.method.wanted], found.vectors())
@@ -136,6 +138,8 @@ class Solution:
                 found = yield from self._converged(search, search.roots(self.operator), found.vectors(), True)
                 ladder.read_below(read)
             ladder.measure(_reading(self.operator, found.energies, found.vectors()), allowed(), read)
+            # If their noise has stalled the solver, one more rung may help.
+            ladder.blame_thresholds(np.minimum(found.errors, 2 * allowed()) * ~found.converged)
         is_kept = ladder.errors <= allowed()
         self.failure = "" if is_kept.all() else ladder.failure()
         return found._replace(errors=found.errors + ladder.errors, converged=found.converged & is_kept)

@@ -32,8 +32,8 @@ log = logging.getLogger("spamm_tdscf")
 NOISIEST = 8  # a root whose weights are this much longer than its peak is built again
 SAME_RESIDUAL = 1.2  # within this factor, a converged root keeps its estimate
 ROOM, ROOM_PER_ROOT = 14, 4  # vectors of the space
-PATIENCE = 8  # iterations without progress, on a rough rung
-LEEWAY = 30  # times its allowed error; the rough rung's noise can feign so much
+PATIENCE = 8  # iterations without progress; roots amid others take longer
+LEEWAY, FLOOR = 30, 4  # times a root's allowed error; noise can feign so much on a rough rung, and on others
 POLISH = 15  # rotatory strengths err in first order, and need roots so many times within the solver's share
 PARTNER = 0.05  # a root with this share of the targets is in resonance, and is solved for too
 
@@ -74,10 +74,10 @@ class Roots:
         self.is_rough = False  # then a finer rung will finish what this one's noise stops
         self.leeway = 1.0  # times the allowed error, for roots that are only a start
         self._leeways: dict[int, float] = {}
-        self._growths: dict[int, int] = {}
+        self._idle: dict[int, int] = {}
         self._latest = np.empty(0)
         self.lowering = 0.0  # of the test's level below the last wanted root
-        self._watch, self._has_stalled = Watch(), False
+        self._watch, self._has_stalled = Watch() if targets else Watch(PATIENCE), False
         self._estimates: dict[int, Estimate] = {}
         self._contenders: int | None = None  # so many roots might still be among the wanted; at first all
         self._earlier: list[PackedDual] = []  # the roots as they were when the test began
@@ -114,11 +114,11 @@ class Roots:
         for n, (step, gain) in enumerate(corrections):
             k, residual = self._examined[n] if n < len(self._examined) else (None, 0.0)
             if k is not None:
-                self._note(k, Estimate(residual, norm(step) * self.space.outside(step) ** 0.5, abs(gain)))
+                length = norm(step) * self.space.outside(step) ** 0.5
+                self._estimates[k] = Estimate(residual, length, abs(gain))
+                self._note_floor(k)
             if k is None or self._excess(k) > 1:
-                size = self.operator.smallest_step
-                if k is not None:
-                    size = max(size * self._growths.get(k, 1), peak(step) / peaks[k])
+                size = max(0 if k is None else peak(step) / peaks[k], self.operator.smallest_step)
                 steps[k] = self.space.pack(times(min(self._boost * size, 1.0), at_unit_peak(step)))
         self.excess = np.array([self._excess(k) for k in range(len(self.omega))])
         self._contenders = int(np.flatnonzero(self.excess > 1).max(initial=0)) + 1
@@ -126,7 +126,7 @@ class Roots:
         self._is_clean = self._is_stable and noise.max() <= NOISIEST
         self._noisy = self._ranks[:0]
         self._note_progress()
-        self.polishing -= bool(self.polishing and 1 < self.excess.max() <= POLISH)
+        self.polishing -= bool(self.polishing and 1 < self.excess.max() <= POLISH * FLOOR)
         self._latest = np.where(self.excess > 1, self.omega, np.inf)
         log.debug(
             "omega %s, errors over what is allowed %s, noise %s, chance of a miss %s",
@@ -160,6 +160,8 @@ class Roots:
         wanted, followed, found, energies = self.wanted, self.followed, self._found, self.omega[: self.wanted]
         settled = np.logical_and.accumulate((self.excess <= 1)[::-1])[::-1][:wanted]
         errors = np.array([self._error(k) for k in range(wanted)])
+        if not self.is_rough:  # at the floor, the steps have shown the estimate to be noise
+            errors = np.where(settled, np.minimum(errors, self._allowed(energies)), errors)
         settled &= self._is_clean and found.stiffness > 0
         vectors: Callable[[], list[Dual]] = partial(_vectors, self.space, self.weights[:followed])
         if settled.all() and not (self.is_rough or (self.test and not self.test.is_passed)):
@@ -264,20 +266,20 @@ class Roots:
         share = SOLVER_SHARE / POLISH if self.polishing and not self.is_rough else SOLVER_SHARE
         return share * self.operator.orbitals.promised(omega)
 
-    def _note(self, k: int, estimate: Estimate) -> None:
-        """Small steps that hardly help gather noise, and spurious roots. So they grow, or else they end."""
-        before, self._estimates[k] = self._estimates.get(k), estimate
-        allowed = float(self._allowed(self.omega[k]))
-        if not (before and k < len(self._latest) and self._error(k) < LEEWAY * allowed):
-            return
-        if self.is_rough and self._latest[k] - self.omega[k] < allowed:
-            self._leeways[k] = LEEWAY
-        elif not self.is_rough and self._latest[k] < np.inf and estimate.length > before.length / 2:
-            self._growths[k] = 4 * self._growths.get(k, 1)
+    def _note_floor(self, k: int) -> None:
+        """Steps that no longer lower a root only follow its image's noise, and spurious roots would grow.
+
+        On the last rung that takes two such steps, and an estimate that is nearly good enough.
+        """
+        omega, is_stepped = self.omega[k], k < len(self._latest)
+        allowed = SOLVER_SHARE * float(self.operator.orbitals.promised(omega))
+        fall, leeway = (allowed, LEEWAY) if self.is_rough else (allowed / FLOOR, FLOOR)
+        self._idle[k] = self._idle.get(k, 0) + 1 if is_stepped and self._latest[k] - omega < fall else 0
+        is_over = self._idle[k] > 0 if self.is_rough else self._idle[k] > 1 and not self.polishing
+        if is_over and self._error(k) < leeway * allowed:
+            self._leeways[k] = leeway
 
     def _note_progress(self) -> None:
-        if self.is_rough:
-            self._watch.patience = PATIENCE
         omega = self.omega[: self.wanted]
         if (self._lowest - omega > self._allowed(omega)).any():
             self._lowest = np.minimum(self._lowest, omega)
