@@ -241,7 +241,7 @@ def test_a_refusal_says_how_many_ranks_the_job_needs(command):
     command("build", "ppv", "256", "-o", "ppv.xyz")
     run = ["run", "ppv.xyz", "--basis", "3-21g", "--max-memory"]
     needed = []
-    for limit in ("2", "1"):
+    for limit in ("1.5", "1"):
         status, _, err = command(*run, limit)
         assert status == 2
         needed.append(int(err.partition("would fit on ")[2].split()[0]))
