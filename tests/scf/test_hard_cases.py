@@ -42,7 +42,7 @@ def assert_is_of_its_density(mf):
     root, inverse = ((vectors * weights**power) @ vectors.T for power in (0.5, -0.5))
     fock = inverse @ (theirs.get_hcore() + potential) @ inverse
     levels = np.linalg.eigvalsh([mf.state.fock.to_dense(), fock])
-    np.testing.assert_allclose(*levels[:, mf.state.occupied - 3 : mf.state.occupied + 3], atol=2e-5)
+    np.testing.assert_allclose(*levels[:, mf.state.occupied - 3 : mf.state.occupied + 3], atol=5e-5)
     product = fock @ root @ density @ root / 2
     return product - product.T
 

@@ -38,7 +38,7 @@ def narrowed(window: Window, kept: np.ndarray, cutoff: float) -> Window:
     """Over the indices that are marked as `kept`, and for a higher cutoff."""
     start, slots = (
         np.append(0, kept.cumsum())[window.start],
-        np.where(window.strengths > cutoff, window.slots, -1),
+        np.where(window.strengths > np.float64(cutoff), window.slots, -1),
     )
     return Window(start, window.within[kept], slots, window.strengths)
 

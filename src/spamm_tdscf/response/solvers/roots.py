@@ -242,6 +242,8 @@ class Roots:
         others = np.linalg.norm(found.weights, axis=2).max(1) / peaks.min() > 4 * NOISIEST
         others[self._ranks[: self.followed]] = (noise > limit) | (self.excess[: self.followed] > LEEWAY)
         self._noisy = np.flatnonzero(others | (not self._is_stable))
+        if self.test and not self.test.is_passed:  # what leaves may be a root whose share it has used up
+            self._earlier = []
         self._boost *= max(noise.max() / limit, 2)  # or the same noise would build up again
         roots = self.space.combinations(found.weights[np.intersect1d(self._noisy, self._ranks)])
         return self.space.packed(tuple(at_unit_peak((x,))[0] for x in dual) for dual in roots)
