@@ -33,7 +33,7 @@ NOISIEST = 8  # a root whose weights are this much longer than its peak is built
 SAME_RESIDUAL = 1.2  # within this factor, a converged root keeps its estimate
 ROOM, ROOM_PER_ROOT = 14, 4  # vectors of the space
 PATIENCE = 8  # iterations without progress; roots amid others take longer
-LEEWAY, FLOOR = 30, 4  # times a root's allowed error; noise can feign so much on a rough rung, and on others
+LEEWAY = 30  # times its allowed error; the rough rung's noise can feign so much
 POLISH = 15  # rotatory strengths err in first order, and need roots so many times within the solver's share
 PARTNER = 0.05  # a root with this share of the targets is in resonance, and is solved for too
 
@@ -74,7 +74,6 @@ class Roots:
         self.is_rough = False  # then a finer rung will finish what this one's noise stops
         self.leeway = 1.0  # times the allowed error, for roots that are only a start
         self._leeways: dict[int, float] = {}
-        self._idle: dict[int, int] = {}
         self._latest = np.empty(0)
         self.lowering = 0.0  # of the test's level below the last wanted root
         self._watch, self._has_stalled = Watch() if targets else Watch(PATIENCE), False
@@ -126,7 +125,7 @@ class Roots:
         self._is_clean = self._is_stable and noise.max() <= NOISIEST
         self._noisy = self._ranks[:0]
         self._note_progress()
-        self.polishing -= bool(self.polishing and 1 < self.excess.max() <= POLISH * FLOOR)
+        self.polishing -= bool(self.polishing and 1 < self.excess.max() <= 2 * POLISH)
         self._latest = np.where(self.excess > 1, self.omega, np.inf)
         log.debug(
             "omega %s, errors over what is allowed %s, noise %s, chance of a miss %s",
@@ -160,8 +159,6 @@ class Roots:
         wanted, followed, found, energies = self.wanted, self.followed, self._found, self.omega[: self.wanted]
         settled = np.logical_and.accumulate((self.excess <= 1)[::-1])[::-1][:wanted]
         errors = np.array([self._error(k) for k in range(wanted)])
-        if not self.is_rough:  # at the floor, the steps have shown the estimate to be noise
-            errors = np.where(settled, np.minimum(errors, self._allowed(energies)), errors)
         settled &= self._is_clean and found.stiffness > 0
         vectors: Callable[[], list[Dual]] = partial(_vectors, self.space, self.weights[:followed])
         if settled.all() and not (self.is_rough or (self.test and not self.test.is_passed)):
@@ -269,17 +266,14 @@ class Roots:
         return share * self.operator.orbitals.promised(omega)
 
     def _note_floor(self, k: int) -> None:
-        """Steps that no longer lower a root only follow its image's noise, and spurious roots would grow.
+        """Steps that no longer lower a root only gather noise, in which spurious roots would appear.
 
-        On the last rung that takes two such steps, and an estimate that is nearly good enough.
+        A root can also pause on its way, so this never ends the last rung.
         """
-        omega, is_stepped = self.omega[k], k < len(self._latest)
-        allowed = SOLVER_SHARE * float(self.operator.orbitals.promised(omega))
-        fall, leeway = (allowed, LEEWAY) if self.is_rough else (allowed / FLOOR, FLOOR)
-        self._idle[k] = self._idle.get(k, 0) + 1 if is_stepped and self._latest[k] - omega < fall else 0
-        is_over = self._idle[k] > 0 if self.is_rough else self._idle[k] > 1 and not self.polishing
-        if is_over and self._error(k) < leeway * allowed:
-            self._leeways[k] = leeway
+        if self.is_rough and k < len(self._latest):
+            allowed = float(self._allowed(self.omega[k]))
+            if self._latest[k] - self.omega[k] < allowed and self._error(k) < LEEWAY * allowed:
+                self._leeways[k] = LEEWAY
 
     def _note_progress(self) -> None:
         omega = self.omega[: self.wanted]
