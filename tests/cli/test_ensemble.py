@@ -167,7 +167,6 @@ def test_frames_count_from_one_and_include_the_last():
 
 
 @pytest.mark.slow
-@pytest.mark.guard
 @pytest.mark.parametrize("options", [(), ("--checkpoint", "kept")])
 def test_ranks_share_the_frames(frames, options):
     status, out, err = launcher.launch(3, *JOB, "--quantum", "FOR", *options)

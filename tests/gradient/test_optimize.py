@@ -133,7 +133,7 @@ def test_the_solvent_catches_up_with_the_state_but_not_with_the_absorption(optim
     assert found["gradient"] == pytest.approx(end.gradient(-1), abs=1e-4)
 
 
-@pytest.mark.parametrize("state", ["0", pytest.param("1", marks=[pytest.mark.slow, pytest.mark.guard])])
+@pytest.mark.parametrize("state", ["0", pytest.param("1", marks=pytest.mark.slow)])
 def test_it_resumes_where_it_was_stopped(optimize, monkeypatch, state):
     options = BENT, "--state", state, "--checkpoint", "job.h5"
     _, whole, _ = optimize(*options)

@@ -167,7 +167,6 @@ def test_the_work_grows_linearly():
 
 
 @pytest.mark.slow
-@pytest.mark.guard
 @pytest.mark.parametrize(
     ("ranks", "mol", "options"),
     [

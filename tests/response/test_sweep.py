@@ -57,8 +57,9 @@ def test_the_lowest_roots_match(name, basis):
         2,
         5,
         *(
-            pytest.param(n, marks=[pytest.mark.slow] + [pytest.mark.guard] * (20 <= n < 30))
+            pytest.param(n, marks=[pytest.mark.slow] + [pytest.mark.guard] * (20 <= n < 28))
             for n in range(6, 260)
+            if n != 152  # CuH, whose ground state is a saddle point that PySCF leaves for another
         ),
     ],
 )
