@@ -17,7 +17,6 @@ from spamm_tdscf.output import report
 from spamm_tdscf.output.fragments import Fragment
 from spamm_tdscf.response.excitons.calculation import Excitons
 from spamm_tdscf.runtime import ledger, ranks
-from spamm_tdscf.runtime.files import atomic_file
 from spamm_tdscf.runtime.ranks import ALONE, Team
 from spamm_tdscf.scf import RHF
 
@@ -60,10 +59,7 @@ def run(
     document = report.document(request, mf, model, results.as_json(model, sites), costs, console.warnings)
     texts = {request.json: document, request.csv: results.as_csv(model, sites) if request.csv else ""}
     console.result(texts.pop(STANDARD_OUTPUT, "") or results.table(request, model, sites))
-    for path, text in texts.items():
-        if path:
-            with atomic_file(path) as file:
-                file.write(text.encode() + b"\n")
+    stages.write_texts(texts)
     if request.plot:
         from spamm_tdscf.output.excitons_plot import write_plot
 

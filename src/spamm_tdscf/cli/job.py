@@ -16,7 +16,7 @@ from spamm_tdscf.output.broadening import Sticks, as_csv
 from spamm_tdscf.output.fragments import Fragment
 from spamm_tdscf.response import TDA, TDDFT, TDHF
 from spamm_tdscf.runtime import ledger, ranks
-from spamm_tdscf.runtime.files import atomic_file, make_folder
+from spamm_tdscf.runtime.files import make_folder
 from spamm_tdscf.runtime.ranks import ALONE, Team
 from spamm_tdscf.scf import RHF
 
@@ -87,10 +87,7 @@ def _report(
     texts = {request.json: document, request.csv: as_csv(sticks, view) if request.csv else ""}
     below = crossings.table(fragments, td.atoms is not None and not td.edge) if crossings else ""
     console.result(texts.pop(STANDARD_OUTPUT, "") or report.table(request, mf, td, states, fragments) + below)
-    for path, text in texts.items():
-        if path:
-            with atomic_file(path) as file:
-                file.write(text.encode() + b"\n")
+    stages.write_texts(texts)
     if request.plot:
         from spamm_tdscf.output.plot import write_plot
 

@@ -1,9 +1,10 @@
-"""What `run` and `spectrum` share: the input, the checkpoint, the ground state and the costs."""
+"""What the jobs share: the input, the checkpoint, the ground state, the costs and the writing of texts."""
 
 import logging
 import time
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyscf import gto
@@ -15,6 +16,7 @@ from spamm_tdscf.errors import ConvergenceError, InputError
 from spamm_tdscf.output import report
 from spamm_tdscf.output.broadening import View
 from spamm_tdscf.runtime import ledger, memory
+from spamm_tdscf.runtime.files import atomic_file
 from spamm_tdscf.runtime.ranks import Team
 from spamm_tdscf.runtime.threads import thread_count
 from spamm_tdscf.scf import RHF, RKS
@@ -52,6 +54,14 @@ def save_region(mf: RHF, request: Request) -> None:
 
         atoms, charges = request.region_files()
         write_region(atoms, charges, mf.mol, mf.environment.point_charges)
+
+
+def write_texts(texts: dict[Path | None, str]) -> None:
+    """Each to its path, if one was given."""
+    for path, text in texts.items():
+        if path:
+            with atomic_file(path) as file:
+                file.write(text.encode() + b"\n")
 
 
 def view_of(request: Request) -> View:
