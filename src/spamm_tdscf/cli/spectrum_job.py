@@ -17,7 +17,6 @@ from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.output import absorption, report
 from spamm_tdscf.response.polarizability import MAX_CYCLE, Polarizability
 from spamm_tdscf.runtime import ledger, ranks
-from spamm_tdscf.runtime.files import atomic_file
 from spamm_tdscf.runtime.ranks import ALONE, Team
 
 if TYPE_CHECKING:
@@ -68,10 +67,7 @@ def run(
     document = report.document(request, mf, response, results, costs, console.warnings)
     texts = {request.json: document, request.csv: absorption.as_csv(printed)}
     console.result(texts.pop(STANDARD_OUTPUT, "") or absorption.table(request, mf, response, smooth, peaks))
-    for path, text in texts.items():
-        if path:
-            with atomic_file(path) as file:
-                file.write(text.encode() + b"\n")
+    stages.write_texts(texts)
     if request.plot:
         from spamm_tdscf.output.plot import write_spectrum_plot
 
