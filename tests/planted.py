@@ -8,10 +8,10 @@ from g2 import mole
 import spamm_tdscf as st
 from spamm_tdscf.matrix import combine
 from spamm_tdscf.response.duals import unpacked
+from spamm_tdscf.response.model.coulomb_model import Model
+from spamm_tdscf.response.model.guess import Guess
 from spamm_tdscf.response.operator import Liouvillian
-from spamm_tdscf.response.solvers.search import Method, Search
-
-ROUGH = st.Accuracy(1e-4, 1e-6, epsilon=1e-4, response_slack=15)  # the rung on which `normal` is tested
+from spamm_tdscf.response.solvers.search import Search
 
 
 class Planted(Liouvillian):
@@ -26,20 +26,18 @@ class Planted(Liouvillian):
 
 @cache
 def _formaldehyde():
-    td = st.TDA(st.RHF(mole("H2CO"), ROUGH), nstates=6).run()
+    td = st.TDA(st.RHF(mole("H2CO")), nstates=6).run()
     properties = td._finished().properties
     operator = Planted(properties.orbitals, singlet=True, tamm_dancoff=True)
-    search = Search(operator, Method("preconditioned", "model", 1, 100, 0))
-    return td.e, properties.duals, operator, search
+    return td.e, properties.duals, operator, Guess(Model(operator))
 
 
 def is_missed(seed, risk):
     """The solver starts on the root that was the lowest, so only the test can lead it to the planted one."""
-    energies, roots, operator, search = _formaldehyde()
-    search.noise.rng = rng = np.random.default_rng(seed)
+    energies, roots, operator, guess = _formaldehyde()
+    search = Search(guess)
+    guess.noise.rng = rng = np.random.default_rng(seed)
     state, below = rng.integers(1, len(roots)), np.exp(rng.uniform(np.log(1e-4), np.log(3e-2)))
     operator.root, operator.depth = roots[state][0], energies[state] - energies[0] + below
-    problem = search.roots(operator)
-    problem.test = search.test(operator)
-    problem.test.risk = risk
-    return all(now.energies[0] > energies[0] - below / 2 for now in search.iterates(problem, [roots[0]]))
+    search.risk = risk
+    return all(now.energies[0] > energies[0] - below / 2 for now in search.lowest(operator, [roots[0]]))

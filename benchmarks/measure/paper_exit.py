@@ -48,7 +48,7 @@ def paper_exit(accuracy: dict, frozen_core: bool = False, **molecule: object) ->
         orbitals = Orbitals(mf.state, Region(frozen_core=frozen_core))
         operator = Liouvillian(orbitals, singlet=True, tamm_dancoff=False)
         model, axis = Model(operator), principal_axes(mf.state.basis.coordinates)[0]
-        (guess,) = polarization_guess(operator, model, axis)
+        (guess,) = polarization_guess(operator, model)
         descent, before = _Watched(SquareLiouvillian(operator), model, True, []), operator.n_builds
         # Our periodic rebuild moves omega by its drift alone, which the paper's rule would take for the end.
         unbroken = patch.object(quirqi, "REBUILD_INTERVAL", MOST_ITERATIONS)

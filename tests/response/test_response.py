@@ -99,7 +99,7 @@ def test_the_polarization_guess_is_the_coupled_response(formaldehyde, tamm_danco
         shifted.get_hcore = lambda *_, strength=strength: peer.get_hcore() + strength * position
         densities.append(shifted.run(conv_tol=1e-13).make_rdm1())
     operator = Liouvillian(Orbitals(mf.state), True, tamm_dancoff)
-    (guess,) = polarization_guess(operator, Model(operator), axis)
+    (guess,) = polarization_guess(operator, Model(operator))
     v, z = operator.orbitals.over_functions(guess[0]), operator.inverse_root
     ours, theirs = mf.state.basis.to_pyscf(z @ (v + v.T) @ z).toarray(), densities[1] - densities[0]
     assert len(guess) == operator.channels

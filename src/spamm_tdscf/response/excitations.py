@@ -26,7 +26,7 @@ from spamm_tdscf.response.region import Region
 from spamm_tdscf.response.relaxation.results import Relaxations, RelaxedResults
 from spamm_tdscf.response.results import Result
 from spamm_tdscf.response.solution import Solution
-from spamm_tdscf.response.solvers.search import MAX_CYCLE, Method
+from spamm_tdscf.response.solvers.method import MAX_CYCLE, Method
 from spamm_tdscf.response.vectors import Vectors
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.scf import ground_state

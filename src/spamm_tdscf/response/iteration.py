@@ -9,6 +9,7 @@ from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak
 from spamm_tdscf.response.subspace import Subspace
 
 FALLING = 0.95  # a distance above this share of the lowest so far is no progress
+ROOM = 14  # vectors of a space, besides those that each of its solutions needs
 PATIENCE = 30  # iterations without progress; a residual rises whenever the space closes in on another state
 
 
@@ -56,12 +57,15 @@ class Problem(Protocol):
 
 def iterate(
     operator: Operator, precondition: Preconditioner, problem: Problem, steps: list[PackedDual]
-) -> Iterator[None]:
-    """Grow the problem's space, from these first `steps`. Pauses whenever its solutions are up to date."""
+) -> Iterator[list[PackedDual]]:
+    """Grow the problem's space, from these first `steps`.
+
+    Pauses whenever its solutions are up to date, with the next steps, to which the caller may add.
+    """
     _extend(operator, problem.space, steps)
     while True:
         steps = problem.steps(precondition(problem.residuals()))
-        yield
+        yield steps
         if not steps:
             return
         space = problem.space

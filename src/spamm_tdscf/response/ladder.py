@@ -1,7 +1,7 @@
 """Each root's measured error.
 
-The roots are found on a rough rung of thresholds and grid, and converged on the next finer one, ground state
-included. The same vectors are read on both. The change is the rough rung's error, and says what is left.
+The converged vectors are built once more on a rougher rung of thresholds and grid, ground state included. The
+change is the rough rung's error, and says what is left.
 """
 
 import logging
@@ -40,67 +40,52 @@ class Reading(NamedTuple):
         return abs(gaps) + abs(total - gaps)
 
 
+Read = Callable[[GroundState], Reading]
+
+
 def left_after(change: np.ndarray, ratio: float = RUNG) -> np.ndarray:
     """What is left on the finer of two rungs, if errors fall as the power 3/4 of the thresholds."""
     return change / (ratio**0.75 - 1)
 
 
 class Ladder:
-    """`rung` is the ground state on which to find the roots next. It begins below `ground`, if it can."""
+    """`rung` is the ground state on which to find the roots. It begins as `ground`."""
 
     def __init__(self, ground: GroundState) -> None:
-        self.ground, accuracy = ground, ground.accuracy
-        self._ratio = min(RUNG, LOOSEST_LEAF / accuracy.tau_mtx)
+        self.ground = self.rung = ground
+        accuracy, self._ratio = ground.accuracy, min(RUNG, LOOSEST_LEAF / ground.accuracy.tau_mtx)
         level = max(accuracy.grid_level - GRID_RUNG * ground.has_free_grid, min(accuracy.grid_level, 1))
         self._rough = replace(accuracy.tightened(1 / self._ratio), grid_level=level)
-        self.rung = ground.rougher(self._rough) or ground
         # What each has left in the roots, and those that can be made no finer.
         self._left = {THRESHOLDS: np.full(1, np.inf), GRID: np.full(1, np.inf if ground.has_free_grid else 0)}
         self._exhausted: set[str] = set()
-        self._moved = ""
+        self._moved, self._last = "", ground
+        self._reading: Reading | None = None
 
     @property
     def errors(self) -> np.ndarray:
         return self._left[THRESHOLDS] + self._left[GRID]
 
-    def climb(self, reading: Reading | None, allowed: np.ndarray) -> bool:
-        """False if the errors are `allowed`, or cannot be lowered enough.
+    def rung_below(self) -> GroundState | None:
+        return self._last if self._moved else self.ground.rougher(self._rough)
 
-        Without a `reading` of the roots on this rung, `read_below` must take one afterwards.
-        """
-        self._allowed, self._rung_below = allowed, None if reading else self.rung
-        if reading:
-            self._below = reading
-        if self.rung.accuracy is self._rough:
-            self.rung = self.ground
-            return True
-        while True:
-            floor = sum(self._left[part] for part in self._exhausted)
-            mendable = (self.errors > allowed) & (floor < allowed)
-            excess = {part: (left / allowed)[mendable].max(initial=0) for part, left in self._left.items()}
-            parts = [part for part in excess if excess[part] and part not in self._exhausted]
-            if not parts:
-                return False
-            self._moved = max(parts, key=excess.__getitem__)
-            if finer := self._finer(self._moved):
-                self.rung = finer
-                return True
-            self._exhausted.add(self._moved)
-
-    def read_below(self, read: Callable[[GroundState], Reading]) -> Reading:
-        assert self._rung_below
-        self._below = read(self._rung_below)
-        return self._below
-
-    def measure(self, reading: Reading, allowed: np.ndarray, read: Callable[[GroundState], Reading]) -> None:
-        """From the roots of the rung below, as they came out on this one. `read` builds them on any other."""
-        change, self._rung_below = reading.change_from(self._below), None
+    def measure(
+        self, reading: Reading, allowed: np.ndarray, read: Read, below: Reading | None = None
+    ) -> None:
+        """From the roots on this rung, and the same `below`. `read` builds them on any other."""
+        if below is None:
+            if not (rung := self.rung_below()):
+                return
+            below = read(rung)
+            del rung
+        change, last, self._reading = reading.change_from(below), self._reading or reading, reading
         if self._moved:  # errors scatter, so two rungs may agree by chance
             before = np.nan_to_num(self._left[self._moved], posinf=0)
             if self._moved == GRID:
                 gain = (1 - GRID_RUNG / (self.rung.accuracy.grid_level + 1)) ** GRID_ORDER
-                self._left[GRID] = np.maximum(abs(reading.energies - self._below.energies), gain * before)
+                self._left[GRID] = np.maximum(abs(reading.energies - below.energies), gain * before)
             else:
+                change = np.maximum(change, abs(reading.energies - last.energies))  # as they were found there
                 self._left[THRESHOLDS] = np.maximum(left_after(change), before / RUNG)
             return
         coarse_share = max(GRID_SHARE, float(left_after(np.ones(()), self._ratio)))
@@ -114,15 +99,30 @@ class Ladder:
             ):
                 halfway = read(between)
                 self._left[THRESHOLDS] = left_after(reading.change_from(halfway), self._ratio)
-                change = halfway.change_from(self._below)
+                change = halfway.change_from(below)
             self._left[GRID] = coarse_share * change
+
+    def climb(self, allowed: np.ndarray) -> bool:
+        """False if the errors are `allowed`, or cannot be lowered enough."""
+        while True:
+            floor = sum(self._left[part] for part in self._exhausted)
+            mendable = (self.errors > allowed) & (floor < allowed)
+            excess = {part: (left / allowed)[mendable].max(initial=0) for part, left in self._left.items()}
+            parts = [part for part in excess if excess[part] and part not in self._exhausted]
+            if not parts:
+                return False
+            self._moved = max(parts, key=excess.__getitem__)
+            if finer := self._finer(self._moved):
+                self._last, self.rung = self.rung, finer
+                return True
+            self._exhausted.add(self._moved)
 
     def blame_thresholds(self, errors: np.ndarray) -> None:
         self._left[THRESHOLDS] = np.maximum(self._left[THRESHOLDS], errors)
 
-    def failure(self) -> str:
+    def failure(self, allowed: np.ndarray) -> str:
         """Why some root's error is not what was allowed."""
-        worst = max(self._left, key=lambda part: (self._left[part] / self._allowed).max())
+        worst = max(self._left, key=lambda part: (self._left[part] / allowed).max())
         accuracy = self.rung.accuracy
         if worst == GRID:
             return (

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from spamm_tdscf.matrix import SpammMatrix, combine, products
 from spamm_tdscf.matrix.functions.gaps import Levels
@@ -63,11 +64,17 @@ class Liouvillian:
     def lacks_memory(self, space: Subspace, steps: Sequence[PackedDual]) -> bool:
         return lacks_memory(space, steps, self.least_workspace)
 
-    def mean_gaps(self, dual: Dual) -> float:
-        """The part of omega that the orbital gaps make."""
-        cull = self.culling(1.0) * peak(dual)
-        dual = tuple(x.astype(self.dtype) for x in dual)
-        return float(np.mean([x.dot(products(self.levels.times_gaps(x), cull)) for x in dual]))
+    def subspace(self, dtype: DTypeLike | None = None) -> Subspace:
+        """An empty one, for vectors at these thresholds."""
+        return Subspace(self.channels, self.stored_tau, dtype or self.dtype)
+
+    def mean_gaps(self, duals: Iterable[Dual]) -> np.ndarray:
+        """The part of each root that the orbital gaps make."""
+
+        def gaps(x: SpammMatrix) -> float:
+            return x.dot(products(self.levels.times_gaps(x), self.culling(1.0) * x.peak))
+
+        return np.array([np.mean([gaps(x.astype(self.dtype)) for x in dual]) for dual in duals])
 
     def annihilate(self, dual: Dual) -> Dual:
         """x Q of each channel."""

@@ -20,9 +20,8 @@ from spamm_tdscf.errors import ConvergenceWarning, InputError
 from spamm_tdscf.fock.dependence_penalty import PENALTY, dependence_of
 from spamm_tdscf.matrix.access.results import published_copy
 from spamm_tdscf.response.excitations import TRUSTED_SHARE
-from spamm_tdscf.response.model.coulomb_model import SHIFT_MARGIN, Model
-from spamm_tdscf.response.model.noise import Noise
-from spamm_tdscf.response.model.roots import ModelRoots
+from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR, Model
+from spamm_tdscf.response.model.guess import Guess
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import SOLVER_SHARE
@@ -165,12 +164,11 @@ class Polarizability(CheckedAttributes):
         orbitals = Orbitals(own.ground, own.region.freed, own) if own.lacks_surroundings else own
         operator = Liouvillian(orbitals, singlet=True, tamm_dancoff=False)
         operator.n_builds, model = self.n_builds, Model(operator)
-        noise = Noise(model, np.random.default_rng(0), 1)
-        level = float(stored["level"] if stored else ModelRoots(model, noise, 1).levels[0])
-        shift, fields = level - SHIFT_MARGIN, dipole_amplitudes(orbitals, axes)
+        guess = Guess(model, shift=float(stored["level"]) - MODEL_ERROR if stored else None)
+        shift, fields = guess.shift, dipole_amplitudes(orbitals, axes)
         # The fields alone would miss an instability of any symmetry but their own. Core holes have none.
         if not (stored or own.region.edge):
-            require_stability(operator, noise, model.preconditioner(shift))
+            require_stability(operator, guess.noise, model.preconditioner(shift))
         if own.lacks_surroundings:
             fields = local_fields(operator, model, own.holes, fields, tolerance)
         solver = DampedResponse(operator, model, fields, curve, tolerance, shift, int(self.max_vectors))
@@ -180,7 +178,9 @@ class Polarizability(CheckedAttributes):
         del stored
 
         def unfinished() -> Snapshot:
-            return self._packed(identity, curve) | {"level": level} | snapshots.pack_space(solver)
+            return (
+                self._packed(identity, curve) | {"level": shift + MODEL_ERROR} | snapshots.pack_space(solver)
+            )
 
         for _ in islice(solver.run(), self.max_cycle):
             self.n_iterations, self.n_builds = self.n_iterations + 1, operator.n_builds

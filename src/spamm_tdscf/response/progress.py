@@ -8,6 +8,7 @@ import numpy as np
 from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.response.duals import Dual
 
+NEAR = 1e-3  # hartree; a root that no space has shown may lie this near one that is solved for
 SAFETY = 2  # times the gain that the preconditioner expects of a step
 SOLVER_SHARE = 0.5  # of the promised error; the rest is left to the thresholds and the grid
 

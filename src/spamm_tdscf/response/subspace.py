@@ -140,8 +140,31 @@ class Subspace:
             overlaps.append(weights[:, channel] @ stack.dots(slice(len(self), None), slice(len(self))).T)
         return np.array(overlaps)
 
+    def likeness(self, weights: np.ndarray, roots: Sequence[PackedDual]) -> tuple[np.ndarray, np.ndarray]:
+        """Each combination's share of the `roots`, and that over its square.
+
+        The second ranks them: a p that hardly overlaps its q is very long, and overlaps everything.
+        """
+        overlaps = self.overlaps(weights, roots)
+        shares = (overlaps[0] * overlaps[-1]).sum(1)
+        return shares, shares / np.einsum("kcv,cvw,kcw->k", weights, self.metric, weights, optimize=True)
+
     def ritz(self) -> Ritz:
+        if not len(self):
+            return Ritz(np.empty(0), np.empty((0, len(self.metric), 0)))
         return ritz(self.metric, self.energy, self.cross)
+
+    def solution(self, force: Dual, level: float) -> np.ndarray:
+        """The weights that solve K p - level q = force[0] and T q - level p = force[-1] within the space."""
+        if len(force) == 1:
+            matrix = self.energy[0] - level * self.metric[0]
+        else:
+            matrix = np.block(
+                [[self.energy[0], -level * self.cross], [-level * self.cross.T, self.energy[1]]]
+            )
+        scale, sources = self.inverse_lengths().ravel(), self.dots(force)
+        weights = np.linalg.lstsq(matrix * np.outer(scale, scale), scale * sources.ravel(), rcond=1e-12)[0]
+        return (scale * weights).reshape(sources.shape)
 
     def combinations(self, weights: np.ndarray, rough: bool = False) -> Iterator[Dual]:
         """One for each (channel, vector) array of weights. A `rough` one is good only for its peak."""
@@ -183,6 +206,22 @@ class Subspace:
             x if isinstance(x, PackedMatrix) else PackedMatrix(x.astype(self.dtype), tau or self.tau)
             for x in dual
         )
+
+
+def dots(left: Sequence[Dual | PackedDual], right: Sequence[PackedDual]) -> np.ndarray:
+    """(channel, left, right)"""
+    parts = slice(len(right), None), slice(len(right))
+    return np.array([Stack([*ys, *xs]).dots(*parts) for xs, ys in zip(zip(*left), zip(*right))])
+
+
+def deflated(
+    duals: Sequence[Dual | PackedDual], roots: Sequence[PackedDual], are_forces: bool, tau: float
+) -> Iterator[Dual]:
+    """Less their parts along the roots. Steps are made of p and measured by q, and forces the other way."""
+    mirrored = [dual[::-1] for dual in roots]
+    made_of, measures = (mirrored, roots) if are_forces else (roots, mirrored)
+    channels, one = zip(zip(*duals), zip(*made_of), dots(duals, measures)), np.eye(len(duals))
+    return zip(*(Stack([*vs, *xs]).combinations(np.hstack([-parts, one]), tau) for xs, vs, parts in channels))
 
 
 def _scale(weights: np.ndarray) -> float:

@@ -17,7 +17,7 @@ from spamm_tdscf.matrix.sites import row_means
 from spamm_tdscf.response.duals import Dual, PackedDual, overlap, peak, unpacked
 from spamm_tdscf.response.operator import AO_SHARE, Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
-from spamm_tdscf.response.solvers.completeness import NEAR
+from spamm_tdscf.response.progress import NEAR
 from spamm_tdscf.response.subspace import Subspace
 
 PROBES = 4

@@ -9,7 +9,7 @@ from spamm_tdscf.molecule.roster import roster_of
 from spamm_tdscf.response.analysis.properties import Properties
 from spamm_tdscf.response.duals import Dual, mix, norm
 from spamm_tdscf.response.excitons.solution import Solution
-from spamm_tdscf.response.solvers.completeness import NEAR
+from spamm_tdscf.response.progress import NEAR
 
 LEAST_SHARE = 0.9  # of an exciton on the sites' own states; surroundings that only polarise leave more
 MOST_EXAMINED = 4  # excitons, each of which may be spread over the whole system

@@ -14,13 +14,12 @@ from spamm_tdscf.matrix.sites import column_squares
 from spamm_tdscf.matrix.stack import Stack
 from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, peak, times, unpacked
 from spamm_tdscf.response.excitons.local_operator import LocalLiouvillian, orthonormal
-from spamm_tdscf.response.iteration import Correction, Residual, Watch
-from spamm_tdscf.response.model.coulomb_model import SHIFT_MARGIN
-from spamm_tdscf.response.progress import SAFETY, SOLVER_SHARE, promised
-from spamm_tdscf.response.solvers.completeness import NEAR
-from spamm_tdscf.response.solvers.roots import LEEWAY, NOISIEST, PATIENCE, ROOM
+from spamm_tdscf.response.iteration import ROOM, Correction, Residual, Watch
+from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR
+from spamm_tdscf.response.progress import NEAR, SAFETY, SOLVER_SHARE, promised
+from spamm_tdscf.response.solvers.roots import NOISIEST
 from spamm_tdscf.response.solvers.stability import check_stability
-from spamm_tdscf.response.subspace import FINE, Ritz, Subspace, _orthogonalise
+from spamm_tdscf.response.subspace import FINE, Ritz, Subspace, _orthogonalise, deflated, dots
 
 log = logging.getLogger("spamm_tdscf")
 
@@ -28,6 +27,8 @@ FAR_SHARE = 0.25  # of the solver's error, for the holes that the images leave o
 TRIMMED = 1e-3  # of the square of a residual or step: its weakest holes wait for a later iteration
 SMALL_TERM = 0.2  # of a step's length; the projected problem copes with such overlaps
 ROOM_PER_STATE = 8  # vectors of the space
+PATIENCE = 8  # iterations without progress
+LEEWAY = 30  # times its allowed error; the rough rung's noise can feign so much
 
 
 class _LocalSpace(Subspace):
@@ -82,25 +83,25 @@ class SiteSpace:
         # Where one site's image leaves another out, a part of the residual lies within the model's space.
         gradients = self._packed(self._gradients())
         self._residuals, beyond = [], []
-        for residual in _without(gradients, self._basis, True, self._fine):
+        for residual in deflated(gradients, self._basis, True, self._fine):
             squares = _hole_squares(residual)
             allowance = max(self._trimming, TRIMMED * self.operator.compliance * squares.sum())
             near = self.operator.strong_holes(squares, allowance)
             self._residuals += self._packed([_on_holes(residual, near)])
             beyond += self._packed([_on_holes(residual, ~near)])
-        self._beyond = self.operator.compliance * _dots(beyond, beyond).mean(0)
+        self._beyond = self.operator.compliance * dots(beyond, beyond).mean(0)
         return map(Residual, map(unpacked, self._residuals), self._projected.diagonal())
 
     def steps(self, corrections: Iterator[Correction]) -> list[PackedDual]:
         """A site goes on while its row of the errors, which bounds each exciton's, is too large."""
         steps = self._packed(_trimmed(step) for step, _ in corrections)
-        self._steps = self._packed(_without(steps, self._basis, False, self._fine))
-        gains, squares = (_symmetric(_dots(self._steps, x).mean(0)) for x in (self._residuals, self._steps))
-        self.residual = float(np.sqrt(_dots(self._residuals, self._residuals).mean(0).diagonal().max()))
+        self._steps = self._packed(deflated(steps, self._basis, False, self._fine))
+        gains, squares = (_symmetric(dots(self._steps, x).mean(0)) for x in (self._residuals, self._steps))
+        self.residual = float(np.sqrt(dots(self._residuals, self._residuals).mean(0).diagonal().max()))
         self.hamiltonian = self._projected + self._distant - gains
         energies = self._projected.diagonal()
         # As for single roots, a state that the space has not shown may lie as near as NEAR.
-        offsets = np.maximum(energies - self.shift, SHIFT_MARGIN)
+        offsets = np.maximum(energies - self.shift, MODEL_ERROR)
         reach = np.sqrt(offsets * (1 + offsets / NEAR))
         self.errors = SAFETY * gains + squares * np.outer(reach, reach) + self._beyond
         allowed = (1 - FAR_SHARE) * SOLVER_SHARE * promised(self.operator.ground.accuracy, energies)
@@ -129,7 +130,7 @@ class SiteSpace:
         """The other roots that lie among the excitons or below. Without them a new space converges slowly."""
         levels = self._found.omega
         others = np.setdiff1d(
-            np.flatnonzero(levels < levels[self._chosen[-1]] + SHIFT_MARGIN / 2), self._chosen
+            np.flatnonzero(levels < levels[self._chosen[-1]] + MODEL_ERROR / 2), self._chosen
         )
         return self.space.packed(map(at_unit_peak, self.space.combinations(self._found.weights[others])))
 
@@ -200,20 +201,3 @@ def _on_holes(dual: Dual, chosen: np.ndarray) -> Dual:
 
 def _symmetric(matrix: np.ndarray) -> np.ndarray:
     return (matrix + matrix.T) / 2
-
-
-def _dots(left: Sequence[PackedDual], right: Sequence[PackedDual]) -> np.ndarray:
-    """(channel, left, right)"""
-    parts = slice(len(left)), slice(len(left), None)
-    return np.array([Stack([*xs, *ys]).dots(*parts) for xs, ys in zip(zip(*left), zip(*right))])
-
-
-def _without(
-    duals: list[PackedDual], basis: list[PackedDual], are_forces: bool, tau: float
-) -> Iterator[Dual]:
-    """Less their parts within the basis. Steps are made of p and measured by q, and forces the other way."""
-    mirrored = [dual[::-1] for dual in basis]
-    made_of, measures = (mirrored, basis) if are_forces else (basis, mirrored)
-    channels = zip(zip(*duals), zip(*made_of), _dots(duals, measures))
-    one = np.eye(len(duals))
-    return zip(*(Stack([*xs, *vs]).combinations(np.hstack([one, -parts]), tau) for xs, vs, parts in channels))

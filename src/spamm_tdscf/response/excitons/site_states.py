@@ -4,10 +4,8 @@ A site's operator and model are copies of the whole system's with other holes, s
 on the holes is made only once.
 """
 
-from collections import deque
 from copy import copy
 from functools import cache
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -21,15 +19,14 @@ from spamm_tdscf.matrix.sites import column_squares
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.matrix.triples import sandwich
 from spamm_tdscf.response.duals import Dual
-from spamm_tdscf.response.model.band import Band
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.model.frontier import Frontier, _Side
-from spamm_tdscf.response.model.noise import Noise
+from spamm_tdscf.response.model.guess import Guess
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.region import Region, over_orbitals
-from spamm_tdscf.response.solvers.completeness import NEAR
-from spamm_tdscf.response.solvers.search import Method, Search
+from spamm_tdscf.response.solvers.method import Method
+from spamm_tdscf.response.solvers.search import Search, last_of
 
 
 class SiteStates(NamedTuple):
@@ -42,10 +39,9 @@ class SiteStates(NamedTuple):
 
 
 class SiteSolver:
-    def __init__(self, whole: Liouvillian, model: Model, is_rough: bool) -> None:
-        """If the operator `is_rough`, a finer one will finish what its noise stops."""
+    def __init__(self, whole: Liouvillian, model: Model) -> None:
         ground, z = whole.ground, whole.ground.inverse_root
-        self.whole, self.model, self.is_rough = whole, model, is_rough
+        self.whole, self.model = whole, model
         self._empty: dict[int, _Side] = {}  # the lowest empty orbitals, by their number
         self._holes = whole.orbitals.holes.astype(np.float64)
         self._density = cache(lambda: sandwich(z, ground.density, z, ground.accuracy.tau_2e))
@@ -68,18 +64,18 @@ class SiteSolver:
         """With the number of builds."""
         turn = products([(1.0, site.holes, self.whole.orbitals.columns)], CULLING * site.tau, site.tau)
         operator = self._operator(site, turn)
-        search = _SiteSearch(self._model(operator, turn.astype(np.float32)), method, self._empty)
-        starts = search.starts_and_next()
-        roots = search.roots(operator)
-        roots.test, roots.is_rough = search.test(operator), self.is_rough
-        (found,) = deque(islice(search.iterates(roots, starts), method.max_cycle), 1)
+        guess = Guess(self._model(operator, turn.astype(np.float32)), method.wanted, method.seed)
+        guess.noise.frontier = _SiteFrontier(guess.model, method.wanted, self._empty)
+        # One more than wanted bounds the state that the Hamiltonian leaves out.
+        starts = guess.duals(guess.roots().vectors[: method.wanted + 1])
+        found = last_of(Search(guess).lowest(operator, starts), method.max_cycle)
         states = SiteStates(
             found.energies,
             found.errors,
             self.whole.orbitals.adopted(found.vectors()[: method.wanted], site.holes),
-            float(roots.space.ritz().omega[method.wanted :].min(initial=np.inf)),
-            roots.shift,
-            bool(found.converged.all() and roots.test.is_passed),
+            float(found.energies[-1] + found.clearance),
+            guess.shift,
+            bool(found.converged.all()),
         )
         return states, operator.n_builds
 
@@ -127,16 +123,3 @@ class _SiteFrontier(Frontier):
         if count not in self._empty:
             self._empty[count] = super()._side(decay, levels, count)
         return self._empty[count]
-
-
-class _SiteSearch(Search):
-    def __init__(self, model: Model, method: Method, empty: dict[int, _Side]) -> None:
-        self.model, self.method, self.rng = model, method, np.random.default_rng(method.seed)
-        self.noise, self.band = Noise(model, self.rng, method.wanted), Band(model)
-        self.noise.frontier = _SiteFrontier(model, method.wanted, empty)
-        self.shift, self.clearance = None, NEAR
-
-    def starts_and_next(self) -> list[Dual]:
-        """The model's lowest roots. One more than wanted bounds the state that the Hamiltonian leaves out."""
-        vectors = self._model_roots().vectors[: self.method.wanted + 1]
-        return list(self.model.side_by_side(self.model.as_dual, vectors))

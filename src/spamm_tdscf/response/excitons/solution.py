@@ -13,11 +13,13 @@ from spamm_tdscf.response.excitons.site_space import FAR_SHARE, SiteSpace
 from spamm_tdscf.response.excitons.site_states import SiteSolver, SiteStates
 from spamm_tdscf.response.iteration import iterate
 from spamm_tdscf.response.ladder import Ladder, Reading
+from spamm_tdscf.response.model.coulomb_model import Model
+from spamm_tdscf.response.model.guess import Guess
 from spamm_tdscf.response.operator import AO_SHARE
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import SOLVER_SHARE, promised
 from spamm_tdscf.response.region import Region
-from spamm_tdscf.response.solvers.search import Method, Search
+from spamm_tdscf.response.solvers.method import Method
 from spamm_tdscf.scf.state import GroundState
 
 log = logging.getLogger("spamm_tdscf")
@@ -57,9 +59,8 @@ class Solution:
         self.starts: list[Dual] = []
         self._companions: list[PackedDual] = []
         self._boost, self._left = 1.0, np.zeros(1)  # the latter is what thresholds and grid leave
-        self.operator = self._operator_on(
-            Orbitals(self._ladder.rung if self._ladder else ground, region), 0.0
-        )
+        rough = self._ladder.rung_below() if self._ladder else None
+        self.operator = self._operator_on(Orbitals(rough or ground, region), 0.0)
 
     @property
     def n_builds(self) -> int:
@@ -125,9 +126,8 @@ class Solution:
         return float(energy - max((self.states[number].energies - dressed).max(), 0))
 
     def _on_first_rung(self) -> Iterator[str]:
-        search, wanted = Search(self.operator, self.method._replace(wanted=1)), self.method.wanted
-        is_rough = self.operator.ground.accuracy.tau_mtx > self.ground.accuracy.tau_mtx
-        solver = SiteSolver(self.operator, search.model, is_rough)
+        self._model, wanted = Model(self.operator), self.method.wanted
+        solver = SiteSolver(self.operator, self._model)
         orbitals = [solver.orbitals(number, atoms, wanted) for number, atoms in enumerate(self.sites)]
         self.site_holes = [site.holes for site in orbitals]
 
@@ -140,10 +140,9 @@ class Solution:
 
         for number in range(len(orbitals)):
             yield from solve(number, wanted, self.states)
-        self._model, self._shift = search.model, min(states.shift for states in self.states.values())
+        self._shift = min(states.shift for states in self.states.values())
         if not self._in_sites.all():  # the model may have lower roots there
-            search.lower_shift(self._shift)
-            self._shift = search.shift or self._shift
+            self._shift = min(self._shift, Guess(self._model, seed=self.method.seed).shift)
         lowest = min(states.energies[0] for states in self.states.values())
         self._far_budget = FAR_SHARE * SOLVER_SHARE * float(promised(self.ground.accuracy, lowest))
         self.operator.allowance = self._far_budget / COHERENCE
@@ -200,15 +199,15 @@ class Solution:
             return read(self._operator_on(Orbitals(rung, self.region, orbitals), self.operator.allowance))
 
         reading = read(self.operator)
-        while ladder.climb(reading, allowed()):
+        while self.operator.ground is not ladder.rung or ladder.climb(allowed()):
             orbitals = Orbitals(ladder.rung, self.region, self.operator.orbitals)
             self._builds, allowance = self.n_builds, self.operator.allowance
             del self.problem, self.operator
             self.operator = self._operator_on(orbitals, allowance)
             yield from self._converged(entering)
-            reading = _reading(self._entering, axes, self.problem.hamiltonian - self._first)
-            ladder.measure(reading, allowed(), read_on)
-        self.failure = "" if (ladder.errors <= allowed()).all() else ladder.failure()
+            below, reading = reading, _reading(self._entering, axes, self.problem.hamiltonian - self._first)
+            ladder.measure(reading, allowed(), read_on, below)
+        self.failure = "" if (ladder.errors <= allowed()).all() else ladder.failure(allowed())
         self._left = ladder.errors
 
     def _widen(self, elements: Elements) -> bool:

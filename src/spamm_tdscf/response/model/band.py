@@ -46,10 +46,9 @@ class Band:
         """
         return LOWERING * (root.is_in_band or (root.spread > LONG and steps > PATIENCE))
 
-    def is_due(self, root: Extent, steps: int) -> bool:
-        return root.size > MOBILE and root.spread > LONG / 4 and steps % ENVELOPE_INTERVAL == 1
-
-    def envelopes(self, root: Dual, wanted: int) -> Iterator[Dual]:
-        """The root times the slowest standing waves."""
-        for wave in smooth_modes(self.model.basis, wanted + 3):
-            yield at_unit_peak(tuple(self.model.modulated(x, wave) for x in root))
+    def envelopes(self, root: Dual, wanted: int, iteration: int) -> Iterator[Dual]:
+        """The root times the slowest standing waves, every few iterations, if it is spread far enough."""
+        spread, size = self.extent(root[0])
+        if iteration % ENVELOPE_INTERVAL == 1 and size > MOBILE and spread > LONG / 4:
+            for wave in smooth_modes(self.model.basis, wanted + 3):
+                yield at_unit_peak(tuple(self.model.modulated(x, wave) for x in root))

@@ -1,13 +1,13 @@
 """A model of the operators A and B that needs no integrals, and the preconditioner made from it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spamm_tdscf.fock.model_fields import ModelFields
-from spamm_tdscf.matrix import SpammMatrix, combine, products
+from spamm_tdscf.matrix import SpammMatrix, combine, gram, products
 from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, ROUGH_TAU, STEP_SLACK, InverseGaps, without_occupied
 from spamm_tdscf.matrix.sites import column_squares, row_means
 from spamm_tdscf.response.analysis.properties import Exciton, exciton
@@ -18,7 +18,7 @@ from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.side_by_side import Item, Result, side_by_side
 
-SHIFT_MARGIN = 0.02  # hartree from the preconditioner's shift up to the model's lowest root
+MODEL_ERROR = 0.02  # hartree; about how far the model may misplace a low root
 DEEP = 0.4  # hartree above the gap; about half the width of the valence band
 FINER_PROJECTION = 3  # times; what a projection misses stays in the vector, and no later step removes it
 
@@ -98,15 +98,18 @@ class Model:
             x.astype(np.float32), *self._occupied, slack * ROUGH_CULL / FINER_PROJECTION, slack * ROUGH_TAU
         )
 
-    def preconditioner(self, shift: float) -> Preconditioner:
-        """With a `shift` below the model's lowest root, where its equations are positive."""
+    def preconditioner(self, shift: float, lifts: Sequence[SpammMatrix] = ()) -> Preconditioner:
+        """With a `shift` at which the model's equations are positive, once they have gained the `lifts`.
+
+        Each of those adds its outer product.
+        """
 
         def corrected(residual: Residual) -> Correction:
             dual, frequency = residual
             return (
                 self._deep_correction(*residual)
                 if self.is_deep(frequency)
-                else self.correction(dual, min(shift, frequency))
+                else self.correction(dual, min(shift, frequency), lifts)
             )
 
         return partial(self.side_by_side, corrected)
@@ -131,11 +134,15 @@ class Model:
         x, y = real + imaginary, self.inverse_gaps.with_levels(gy, levels + frequency)
         return Correction((x + y, x - y), abs(real.dot(gx)) + y.dot(gy))
 
-    def correction(self, gradient: Dual, shift: float) -> Correction:
+    def correction(self, gradient: Dual, shift: float, lifts: Sequence[SpammMatrix] = ()) -> Correction:
         """Its gain is by how much the step would lower omega times p . q."""
+
+        def lifted(x: SpammMatrix) -> SpammMatrix:
+            weights = [1.0, -shift, *gram([x], lifts)[0]]
+            return combine(weights, [self(x, slack=STEP_SLACK), x, *lifts], STEP_SLACK * ROUGH_CULL)
+
         gx, gy = excitation_parts(gradient)
-        x = self.inverse_gaps.solve(partial(self, shift=shift, slack=STEP_SLACK), gx)
-        x = self._with_cores(x, gx)
+        x = self._with_cores(self.inverse_gaps.solve(lifted, gx), gx)
         if len(gradient) == 1:
             return Correction((x,), x.dot(gx))
         y = self._with_cores(self.deexcitation(x, gy), gy)

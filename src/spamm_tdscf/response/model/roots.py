@@ -34,7 +34,7 @@ class ModelRoots:
     def __init__(self, model: Model, noise: Noise, wanted: int) -> None:
         self.model, self.noise, self.wanted = model, noise, wanted
         self.space = Subspace(1, ROUGH_CULL, new_part=0.03)  # less is mostly the rough thresholds' noise
-        self.count = min(wanted + max(wanted // 3, MORE_ROOTS), model.size)
+        self.count = self.count_for(model, wanted)
         self.capacity = 4 * self.count
         self._find(self._starts(), TOLERANCE)
         if transfers := noise.frontier.transfers_below(self.levels[wanted - 1])[: self.count]:
@@ -42,6 +42,10 @@ class ModelRoots:
         if Band(model).extent(self.vectors[0]).spread > LONG / 4:
             self._find([], SPREAD_TOLERANCE)
         del self.space
+
+    @staticmethod
+    def count_for(model: Model, wanted: int) -> int:
+        return min(wanted + max(wanted // 3, MORE_ROOTS), model.size)
 
     def projected(self, duals: Iterable[Dual]) -> Iterator[Dual]:
         return self.model.side_by_side(

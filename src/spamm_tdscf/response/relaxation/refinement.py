@@ -7,13 +7,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, peak, times
-from spamm_tdscf.response.iteration import Correction, Preconditioner, Residual, Watch, iterate
+from spamm_tdscf.response.iteration import ROOM, Correction, Preconditioner, Residual, Watch, iterate
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.subspace import Subspace
 
 log = logging.getLogger("spamm_tdscf")
 
-ROOM = 16  # vectors of the space, besides those that it starts from
 PATIENCE = 6  # iterations without progress
 
 

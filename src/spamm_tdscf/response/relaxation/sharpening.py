@@ -5,7 +5,7 @@ import numpy as np
 from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.response.duals import Dual, at_unit_peak, norm, overlap, peak, times
 from spamm_tdscf.response.iteration import Residual
-from spamm_tdscf.response.model.coulomb_model import SHIFT_MARGIN, Model
+from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR, Model
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.relaxation.refinement import Refinement
 
@@ -41,10 +41,7 @@ class Sharpening(Refinement):
 
     def residuals(self) -> list[Residual]:
         space, found = self.space, self.space.ritz()
-        overlaps = space.overlaps(found.weights, self._target)[..., 0]
-        # A p that hardly overlaps its q is very long, and overlaps everything.
-        squares = np.einsum("kcv,cvw,kcw->k", found.weights, space.metric, found.weights)
-        best = np.argmax(overlaps[0] * overlaps[-1] / squares)
+        best = space.likeness(found.weights, self._target)[1].argmax()
         self.omega, self.weights, self._found = float(found.omega[best]), found.weights[best], found
         return [Residual(next(space.gradients(found.omega[[best]], self.weights[None])), self.omega)]
 
@@ -55,5 +52,5 @@ class Sharpening(Refinement):
 
     def _excess(self) -> float:
         """Of a neighbour's part, the preconditioner finds only its distance over that from the shift."""
-        magnified = 1 + max(self.omega - self._shift, SHIFT_MARGIN) / self._clearance
+        magnified = 1 + max(self.omega - self._shift, MODEL_ERROR) / self._clearance
         return min(magnified * norm(self.step) / self._allowed, peak(self.step) / self._noise)

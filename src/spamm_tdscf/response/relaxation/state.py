@@ -23,12 +23,11 @@ from spamm_tdscf.matrix.triples import sandwich
 from spamm_tdscf.response.analysis.properties import Properties
 from spamm_tdscf.response.duals import Dual, excitation_parts
 from spamm_tdscf.response.model.coulomb_model import Model
+from spamm_tdscf.response.model.guess import Guess
 from spamm_tdscf.response.operator import Liouvillian
-from spamm_tdscf.response.progress import Iterate
+from spamm_tdscf.response.progress import NEAR, Iterate
 from spamm_tdscf.response.relaxation.sharpening import Sharpening
 from spamm_tdscf.response.relaxation.static import StaticResponse, Stiffness
-from spamm_tdscf.response.solvers.completeness import NEAR
-from spamm_tdscf.response.solvers.search import Method, Search
 from spamm_tdscf.scf.gradient import over_aos, state_gradient, threshold
 from spamm_tdscf.scf.hamiltonian import congruence
 from spamm_tdscf.scf.observables import electronic_dipole
@@ -161,16 +160,13 @@ def _warn_of_partner(roots: Iterate, state: int, share: float) -> None:
 def _sharpened(
     operator: Liouvillian, properties: Properties, roots: Iterate, state: int
 ) -> tuple[Model, float, Dual]:
-    search = Search(operator, Method("preconditioned", "model", 1, 1, 0), roots.shift)
-    if search.shift is None:  # the roots were read from a file
-        search.lower_shift(None)
-    assert search.shift is not None
+    guess = Guess(Model(operator), shift=roots.shift)
     distances = abs(roots.energies - roots.energies[state])
     near = [dual for dual, distance in zip(properties.duals, distances) if distance < NEIGHBOURHOOD]
     beyond = roots.energies[-1] + max(roots.clearance, NEAR) - roots.energies[state]
     clearance = distances[distances >= NEIGHBOURHOOD].min(initial=beyond)
     hole, electron, _ = properties.exciton(state)
     _warn_of_partner(roots, state, share := float((hole + electron).max() / 2))
-    sharpening = Sharpening(operator, properties.duals[state], share, search.shift, clearance)
-    dual = sharpening.solve(search.model, near)
-    return search.model, sharpening.omega, dual
+    sharpening = Sharpening(operator, properties.duals[state], share, guess.shift, clearance)
+    dual = sharpening.solve(guess.model, near)
+    return guess.model, sharpening.omega, dual

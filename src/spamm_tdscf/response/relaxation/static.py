@@ -1,7 +1,5 @@
 """The orbitals' response to a static perturbation: (A + B) z = r."""
 
-import numpy as np
-
 from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.fock.term import Kernel
 from spamm_tdscf.matrix import SpammMatrix, combine, products
@@ -11,7 +9,7 @@ from spamm_tdscf.response.iteration import Residual
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.operator import AO_SHARE, Liouvillian
 from spamm_tdscf.response.relaxation.refinement import Refinement
-from spamm_tdscf.response.subspace import DEPENDENT, FINE
+from spamm_tdscf.response.subspace import FINE
 
 LAST_STEP = 2.0  # epsilons, for the largest leaf of the step that is taken unchecked
 
@@ -55,9 +53,7 @@ class StaticResponse(Refinement):
         return z
 
     def residuals(self) -> list[Residual]:
-        space, (scale,) = self.space, self.space.inverse_lengths()
-        inverse = np.linalg.pinv(space.energy[0] * np.outer(scale, scale), DEPENDENT, hermitian=True)
-        self.weights = scale * ((scale * space.dots((self._force,))) @ inverse)
+        space, self.weights = self.space, self.space.solution((self._force,), 0.0)
         (image,) = Stack([x for (x,) in space.images]).combinations(self.weights, FINE * space.tau)
         return [Residual((combine([1.0, -1.0], [self._force, image]),), 0.0)]
 

@@ -8,7 +8,7 @@ import numpy as np
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.response.duals import PackedDual, at_unit_peak, norm
 from spamm_tdscf.response.iteration import Correction, Residual, Watch, iterate
-from spamm_tdscf.response.model.coulomb_model import SHIFT_MARGIN, Model
+from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR, Model
 from spamm_tdscf.response.model.resonance import BLUR
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import SAFETY, SOLVER_SHARE
@@ -74,7 +74,8 @@ class DampedResponse:
             self.curve.errors[:] = 0
             yield
             return
-        yield from iterate(self.operator, self.model.preconditioner(self.shift), self, steps)
+        for _ in iterate(self.operator, self.model.preconditioner(self.shift), self, steps):
+            yield
         check_stability(self.operator, self.space, self._found)
 
     def solutions(self, point: int) -> np.ndarray:
@@ -150,10 +151,10 @@ class DampedResponse:
 
     def _resonance(self, z: np.ndarray, low: np.ndarray) -> np.ndarray:
         """The error per square of a residual, if a part of its step is a root at that very frequency."""
-        above = z.real - self.shift + 2 * SHIFT_MARGIN
-        above = np.where(above > -2 * SHIFT_MARGIN, np.maximum(above, SHIFT_MARGIN), 0)
+        above = z.real - self.shift + 2 * MODEL_ERROR
+        above = np.where(above > -2 * MODEL_ERROR, np.maximum(above, MODEL_ERROR), 0)
         above = np.where(self.model.is_deep(z.real), 2 * BLUR, above)
-        return RESONANT_SHARE * above**2 * low / np.where(z.imag > 0, z.imag, SHIFT_MARGIN / 2)
+        return RESONANT_SHARE * above**2 * low / np.where(z.imag > 0, z.imag, MODEL_ERROR / 2)
 
 
 def _worst(z: np.ndarray, badness: np.ndarray) -> Iterator[tuple[int, int]]:
