@@ -152,6 +152,27 @@ def runs(seed, largest=700, many_leaves=2400, exact_roots=exact_roots):
         yield _judged(f"{seed}: {label} {options}", td, exact(singlet, method is st.TDA), PROMISE[accuracy])
 
 
+def region_runs(seed, largest=1000):
+    """With the holes on one molecule of a cluster. Each root is held against the nearest of the whole."""
+    rng = np.random.default_rng([seed, 1])
+    while True:
+        atoms, *others = (turned(name, rng) for name in rng.choice(PAIRED.split(), rng.integers(2, 5)))
+        region, basis = range(len(atoms)), str(rng.choice(BASES[:3]))
+        for other in others:
+            atoms = beside(atoms, other, rng, 4)
+        mol = gto.M(atom=list(zip(atoms.symbols, atoms.positions)), basis=basis, verbose=0)
+        if excitations(mol) <= largest:
+            break
+    ours = st.RHF(mol).run()
+    matrices = dense.matrices(dense.ground(mol, density=ours.make_rdm1()), True)
+    for method in st.TDA, st.TDHF:
+        exact = dense.solve(*matrices, excitations(mol), method is st.TDA).e
+        for count in rng.choice([1, 2, 3, 4], 2, replace=False).tolist():
+            td = method(ours, count, atoms=region, seed=int(rng.integers(1000)))
+            label = f"{seed}: {atoms.symbols} {basis} {method.__name__}({count}, atoms={region})"
+            yield _judged(label, td, exact, PROMISE["normal"])
+
+
 def faults(seed, **sizes):
     return [f"{run.label}: {run.fault}" for run in runs(seed, **sizes) if run.fault]
 
@@ -165,6 +186,8 @@ def _judged(label, td, exact, promise):
         return Run(label, "" if exact is None else "called unstable", promise)
     if exact is None:
         return Run(label, "the instability was missed", promise)
+    if td.atoms is not None:
+        exact = exact[abs(td.e[:, None] - exact).argmin(1)]
     errors, reported, fault = abs(td.e / exact[: len(td.e)] - 1), td.errors / abs(td.e), ""
     if (wrong := td.converged & (errors > promise)).any():
         fault = f"root {wrong.argmax()} is off by {errors[wrong].max():.1e}"

@@ -7,7 +7,6 @@ import numpy as np
 
 import spamm_tdscf as st
 from benchmarks.molecules import build
-from spamm_tdscf.basis.order import principal_axes
 from spamm_tdscf.response.duals import overlap
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.operator import Liouvillian
@@ -47,7 +46,7 @@ def paper_exit(accuracy: dict, frozen_core: bool = False, **molecule: object) ->
     with heap.recycling():
         orbitals = Orbitals(mf.state, Region(frozen_core=frozen_core))
         operator = Liouvillian(orbitals, singlet=True, tamm_dancoff=False)
-        model, axis = Model(operator), principal_axes(mf.state.basis.coordinates)[0]
+        model = Model(operator)
         (guess,) = polarization_guess(operator, model)
         descent, before = _Watched(SquareLiouvillian(operator), model, True, []), operator.n_builds
         # Our periodic rebuild moves omega by its drift alone, which the paper's rule would take for the end.

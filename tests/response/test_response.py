@@ -92,7 +92,7 @@ def test_the_polarization_guess_does_not_hide_dark_roots_silently(polyyne):
 @pytest.mark.parametrize("tamm_dancoff", [False, True])
 def test_the_polarization_guess_is_the_coupled_response(formaldehyde, tamm_dancoff):
     mf, peer = formaldehyde
-    axis, step = np.array([0.0, 0.6, 0.8]), 1e-3
+    axis, step = np.linalg.svd(mf.mol.atom_coords() - mf.mol.atom_coords().mean(0))[2][0], 1e-3
     position, densities = np.tensordot(axis, mf.mol.intor("int1e_r"), 1), []
     for strength in (step, -step):
         shifted = scf.RHF(mf.mol)
@@ -103,7 +103,7 @@ def test_the_polarization_guess_is_the_coupled_response(formaldehyde, tamm_danco
     v, z = operator.orbitals.over_functions(guess[0]), operator.inverse_root
     ours, theirs = mf.state.basis.to_pyscf(z @ (v + v.T) @ z).toarray(), densities[1] - densities[0]
     assert len(guess) == operator.channels
-    assert np.vdot(ours, theirs) > 0.995 * np.linalg.norm(ours) * np.linalg.norm(theirs)
+    assert abs(np.vdot(ours, theirs)) > 0.995 * np.linalg.norm(ours) * np.linalg.norm(theirs)
 
 
 def test_degenerate_partners_both_appear_and_a_cut_is_reported():

@@ -16,13 +16,14 @@ from spamm_tdscf.basis.sensitivity import NONMETALS
 from spamm_tdscf.cli.request import Request
 from spamm_tdscf.cli.selections import region_atoms
 from spamm_tdscf.errors import InputError
+from spamm_tdscf.fock.exchange.workspace import BLOCK_BYTES, build_bytes
 from spamm_tdscf.kernels.integrals.shapes import HEADER
 from spamm_tdscf.matrix.layout import band_bytes
 from spamm_tdscf.matrix.stack import AT_ONCE
 from spamm_tdscf.response.iteration import ROOM
 from spamm_tdscf.response.orbitals import SINGLE_PRECISION, WELL_BEHAVED
 from spamm_tdscf.response.solvers.roots import ROOM_PER_ROOT
-from spamm_tdscf.response.workspace import BLOCK_BYTES, COLLAPSE_PEAK, build_bytes
+from spamm_tdscf.response.subspace import COLLAPSE_PEAK
 from spamm_tdscf.runtime import memory
 from spamm_tdscf.runtime.threads import thread_count
 from spamm_tdscf.scf import RHF

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
+from spamm_tdscf.fock.exchange.workspace import build_bytes, is_full
 from spamm_tdscf.matrix import SpammMatrix, combine, products
 from spamm_tdscf.matrix.functions.gaps import Levels
 from spamm_tdscf.matrix.functions.inverse_root import TYPICAL_GROWTH
@@ -13,7 +14,6 @@ from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.response.duals import Dual, PackedDual, excitation_parts, peak, unpacked
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.subspace import Subspace
-from spamm_tdscf.response.workspace import build_bytes, is_full, lacks_memory
 from spamm_tdscf.runtime.side_by_side import Item, Result, side_by_side
 
 LEAF_SLACK = 5  # leaves are dropped this much less loosely than integrals are screened
@@ -62,7 +62,7 @@ class Liouvillian:
         return self._side_by_side(self.annihilate, duals)
 
     def lacks_memory(self, space: Subspace, steps: Sequence[PackedDual]) -> bool:
-        return lacks_memory(space, steps, self.least_workspace)
+        return space.lacks_memory(steps, self.least_workspace)
 
     def subspace(self, dtype: DTypeLike | None = None) -> Subspace:
         """An empty one, for vectors at these thresholds."""

@@ -92,7 +92,7 @@ class Solution:
             del solve
             restricted, holes = found, self.orbitals.holes
             self._stand_on(Orbitals(self.ground, self.region.freed, self.orbitals), found)
-            guess = Guess(Model(self._operator), self.method.wanted, self.method.seed)
+            guess = Guess(Model(self._operator), self.method.wanted, shift=self.shift)
             targets = self.orbitals.adopted(found.vectors()[: self.method.wanted], holes)
             solve = partial(Search(guess, self._has_dichroism).following, targets=targets)
             found = yield from solve(self._operator, list(targets))

@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from spamm_tdscf.matrix.functions.gaps import ROUGH_TAU
 from spamm_tdscf.matrix.packed import PackedMatrix
+from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.matrix.stack import Stack
 from spamm_tdscf.response.duals import Dual, PackedDual
+from spamm_tdscf.runtime import budget, ranks
 
 DEPENDENT = 1e-6  # of the normalised overlap's eigenvalues
-UNPAIRED = 1e-7  # 1 / hartree; a p that overlaps no q belongs to no root
 KEPT_PART = 1e-5  # of a vector in a collapse, where the last step is a small difference of two roots
-FINE = 0.1  # of the threshold, for combinations that are not stored in the space
-ROUGH = 1e-2  # a threshold that leaves a combination's peak as it is
-SOFTEST = 1e-7  # hartree; K and T are held above this while an instability is unconfirmed
+ROUNDING = float(np.finfo(np.float32).eps)  # K, T and the overlap of p with q are not known any better
+COLLAPSE_PEAK = 1.3  # of a space's bytes, while the old vectors and the new both exist
 
 
 class Ritz(NamedTuple):
@@ -41,9 +42,9 @@ def ritz(metric: np.ndarray, energy: np.ndarray, cross: np.ndarray) -> Ritz:
         return Ritz(levels[0], frames[0].T[:, None])
     channel, softest = int(np.argmin([values[0] for values in levels])), np.zeros((2, len(cross)))
     softest[channel] = frames[channel][:, 0]
-    wp, wq = (frame / np.sqrt(np.maximum(values, SOFTEST)) for frame, values in zip(frames, levels))
+    wp, wq = (frame / np.sqrt(np.maximum(values, ROUNDING)) for frame, values in zip(frames, levels))
     left, inverse, right = np.linalg.svd(wp.T @ cross @ wq, full_matrices=False)
-    kept = inverse > UNPAIRED
+    kept = inverse > ROUNDING  # a p that overlaps no q belongs to no root
     omega = 1 / inverse[kept]
     weights = np.stack([(wp @ left).T[kept], (wq @ right.T).T[kept]], axis=1) * np.sqrt(omega)[:, None, None]
     return Ritz(omega, weights, float(levels[channel][0]), softest)
@@ -113,6 +114,13 @@ class Subspace:
     def nbytes(self) -> int:
         return sum(x.nbytes for dual in self.vectors + self.images for x in dual)
 
+    def lacks_memory(self, steps: Sequence[PackedDual], workspace: float) -> bool:
+        """Whether it may not last for these steps and their images, one build at a time, and a collapse."""
+        sharers = ranks.current().size
+        growth = 2 * sum(x.nbytes for step in steps for x in step) / sharers
+        passing = max(workspace, (COLLAPSE_PEAK - 1) * self.nbytes / sharers)
+        return budget.is_short_of(growth + passing, "the subspace collapses sooner")
+
     def inverse_lengths(self) -> np.ndarray:
         """(channel, vector), and zero for a channel that is empty."""
         lengths = np.sqrt(self.metric.diagonal(axis1=1, axis2=2))
@@ -168,7 +176,7 @@ class Subspace:
 
     def combinations(self, weights: np.ndarray, rough: bool = False) -> Iterator[Dual]:
         """One for each (channel, vector) array of weights. A `rough` one is good only for its peak."""
-        return _mixed(weights, self.vectors, _scale(weights) * (ROUGH if rough else FINE * self.tau))
+        return _mixed(weights, self.vectors, _scale(weights) * (ROUGH_TAU if rough else CULLING * self.tau))
 
     def gradients(self, omega: np.ndarray, weights: np.ndarray) -> Iterator[Dual]:
         """omega q - K p and omega p - T q of each combination, in one sum each."""
@@ -176,7 +184,7 @@ class Subspace:
         for mine, other in enumerate(reversed(range(len(self.metric) if len(omega) else 0))):
             stack = Stack([*(v[other] for v in self.vectors), *(v[mine] for v in self.images)])
             factors = np.hstack([omega[:, None] * weights[:, other], -weights[:, mine]])
-            channels.append(stack.combinations(factors, FINE * self.tau * _scale(weights)))
+            channels.append(stack.combinations(factors, CULLING * self.tau * _scale(weights)))
         return zip(*channels)
 
     def collapse(self, wanted: Sequence[np.ndarray]) -> None:
@@ -190,7 +198,7 @@ class Subspace:
         turn = turn[:, turn.any(axis=(0, 2))]
         turn /= np.maximum(np.linalg.norm(turn, axis=2, keepdims=True), np.finfo(float).tiny)
         # The small matrices go on counting what is dropped here, so that must be next to nothing.
-        fine = FINE * self.tau
+        fine = CULLING * self.tau
         self.vectors = [self.pack(x, fine) for x in _mixed(turn.swapaxes(0, 1), self.vectors, fine)]
         self.images = [self.pack(x, fine) for x in _mixed(turn.swapaxes(0, 1), self.images, fine)]
         self.metric, self.energy = (turn @ m @ turn.swapaxes(1, 2) for m in (self.metric, self.energy))

@@ -16,7 +16,8 @@ from spamm_tdscf.scf.hamiltonian import Hamiltonian, congruence
 from spamm_tdscf.scf.iteration.loop import refined
 from spamm_tdscf.scf.iteration.occupation import OTHER_OCCUPATION
 from spamm_tdscf.scf.iteration.progress import Progress
-from spamm_tdscf.scf.methods import OVERLAP_CUTOFF, RHF, RKS
+from spamm_tdscf.scf.kohn_sham import RKS
+from spamm_tdscf.scf.methods import OVERLAP_CUTOFF, RHF
 from spamm_tdscf.scf.pyscf_checks import check_pyscf
 from spamm_tdscf.scf.pyscf_environment import split_environment
 from spamm_tdscf.scf.state import GroundState, suffices

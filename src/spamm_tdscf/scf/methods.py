@@ -1,4 +1,4 @@
-"""Restricted Hartree-Fock and Kohn-Sham ground states."""
+"""The restricted Hartree-Fock ground state, on which the Kohn-Sham one builds."""
 
 import logging
 import math
@@ -6,22 +6,21 @@ import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from copy import copy
-from dataclasses import replace
 from functools import partial
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pyscf import gto
 
-from spamm_tdscf.accuracy import Accuracy, grid_level_for, resolve_accuracy
+from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.basis import one_electron
 from spamm_tdscf.basis.checks import check_molecule
 from spamm_tdscf.basis.sensitivity import diffuse, polarising
 from spamm_tdscf.basis.shares import divided
 from spamm_tdscf.basis.shells import Basis
-from spamm_tdscf.errors import ConvergenceWarning, InputError, InputWarning
+from spamm_tdscf.errors import ConvergenceWarning, InputError
 from spamm_tdscf.fock.core import Core
 from spamm_tdscf.fock.coulomb_exchange import CoulombExchange
 from spamm_tdscf.fock.densities import Gradient
@@ -39,12 +38,13 @@ from spamm_tdscf.scf import snapshot as snapshots
 from spamm_tdscf.scf.attributes import GROUND_STATE_ADVICE, GROUND_STATE_CHANGES, CheckedAttributes, is_set
 from spamm_tdscf.scf.earlier import Earlier
 from spamm_tdscf.scf.environment import Environment
-from spamm_tdscf.scf.hamiltonian import Hamiltonian, congruence, working_threshold
+from spamm_tdscf.scf.hamiltonian import Hamiltonian, working_threshold
 from spamm_tdscf.scf.identity import fingerprint, outline_of
 from spamm_tdscf.scf.iteration.diis import Diis
 from spamm_tdscf.scf.iteration.loop import first_guess, iterate, refined
 from spamm_tdscf.scf.iteration.progress import Progress, Solution
 from spamm_tdscf.scf.observables import Observables
+from spamm_tdscf.scf.results import Result, Results
 from spamm_tdscf.scf.snapshot import Snapshot
 from spamm_tdscf.scf.state import GroundState, suffices
 from spamm_tdscf.scf.steps import Step, call_back
@@ -56,20 +56,10 @@ if TYPE_CHECKING:
 log = logging.getLogger("spamm_tdscf")
 OVERLAP_CUTOFF = 1e-15  # to rounding, since the inverse root magnifies what is left out
 SMALL_GAP = 0.02  # hartree; below it a failure to converge is more likely the molecule's than max_cycle's
-RDM_MARGIN = 10  # the density that a user gets is transformed this much more finely, to add no error
 ROUGH_RESIDUAL = 2.5  # tolerances; the last density with a larger residual errs about 10 times more
 # A change to any public attribute but these outdates the result.
 RESULTS = frozenset({"e_tot", "converged", "n_iterations", "residuals", "timings"})
 CONTROLS = frozenset({"max_cycle", "callback", "comm", "threads", "restart", "guess"})
-
-
-class _Result(NamedTuple):
-    """With the functional and the settings as they were in the run."""
-
-    hamiltonian: Hamiltonian
-    solution: Solution
-    xc: str
-    settings: object
 
 
 def _response() -> Any:
@@ -92,7 +82,7 @@ def _iterated(
     return solution._replace(fock=fock, density=density)
 
 
-class RHF(CheckedAttributes):
+class RHF(Results, CheckedAttributes):
     """The closed-shell Hartree-Fock ground state of `mol`, in linear time and memory.
 
     `callback(step)` is called after each cycle. Setting `restart` to a `snapshot()` resumes from it.
@@ -126,7 +116,7 @@ class RHF(CheckedAttributes):
         self.converged, self.n_iterations = False, 0
         self.residuals: list[float] = []
         self.timings: dict[str, float] = {}
-        self._result: _Result | None = None
+        self._result: Result | None = None
         self._slopes: Gradient | None = None
         self._rough_density: SpammMatrix | None = None
         self._declare_attributes()
@@ -157,7 +147,7 @@ class RHF(CheckedAttributes):
                 self._observables = Observables(hamiltonian, solution)
             snapshot = snapshots.pack(hamiltonian, xc, solution, self._rough_density)
             publish(x for x in snapshot.values() if isinstance(x, SpammMatrix))
-        self._result, seconds = _Result(hamiltonian, solution, xc, settings), record.seconds
+        self._result, seconds = Result(hamiltonian, solution, xc, settings), record.seconds
         self.timings = {"total": seconds["setup"] + seconds["scf"], **seconds}
         self.e_tot, self.converged, self.n_iterations = (
             solution.energy,
@@ -235,29 +225,6 @@ class RHF(CheckedAttributes):
         again.run().restart = None
         return again
 
-    @property
-    def n_dependent(self) -> int:
-        """How many nearly dependent combinations of the basis functions were left out."""
-        return self.state.n_dependent
-
-    @property
-    def homo(self) -> float:
-        """The energy of the highest occupied orbital."""
-        self._finished()
-        return self._observables.frontier[0].energy
-
-    @property
-    def lumo(self) -> float | None:
-        """The energy of the lowest empty orbital; None if the basis has none."""
-        self._finished()
-        return next((orbital.energy for orbital in self._observables.frontier[1:]), None)
-
-    def dipole(self) -> np.ndarray:
-        """Of the electrons and nuclei, about the origin, in atomic units."""
-        self._finished()
-        with using_threads(self.threads):
-            return self._observables.dipole.copy()
-
     def gradient(self) -> np.ndarray:
         """Of the energy, as (atom, 3) in hartree per bohr. Under MPI, all ranks call it together."""
         return self._gradient().atoms.copy()
@@ -278,14 +245,6 @@ class RHF(CheckedAttributes):
             with using_threads(self.threads), heap.recycling(), ranks.sharing(team):
                 self._slopes = ground_gradient(state)
         return self._slopes
-
-    def make_rdm1(self, *, sparse: bool = False) -> Any:
-        """The density of both spins in PySCF's basis: a dense array as there, or else a scipy.sparse one."""
-        hamiltonian, solution, _, _ = self._finished()
-        with using_threads(self.threads):
-            ao_density = congruence(hamiltonian.root.matrix, solution.density, hamiltonian.tau / RDM_MARGIN)
-        density = 2 * hamiltonian.basis.to_pyscf(ao_density)
-        return density if sparse else density.toarray()
 
     def TDHF(self, *arguments: Any, **options: Any) -> "response.TDHF":
         return _response().TDHF(self, *arguments, **options)
@@ -334,11 +293,6 @@ class RHF(CheckedAttributes):
     def _is_current(self) -> bool:
         """Whether there is a result, and it is for the molecule and the settings as they are now."""
         return self._result is not None and self._result.settings == self._settings()
-
-    def _finished(self) -> _Result:
-        if self._result is None:
-            raise InputError("the ground state has not been computed; call run() first")
-        return self._result
 
     def _check(self) -> None:
         check_molecule(self.mol)
@@ -473,70 +427,3 @@ class RHF(CheckedAttributes):
         log.info("SCF cycle %d, residual %.1e", now.iteration, now.residual, extra=extra)
         snapshot = partial(snapshots.pack, hamiltonian, self._label(), now, self._rough_density)
         call_back(self.callback, Step("scf", now.iteration, now.residual, snapshot))
-
-
-class RKS(RHF):
-    """The closed-shell Kohn-Sham ground state for the functional named `xc`.
-
-    The grid follows `accuracy` unless `grid_level`, PySCF's level from 0 to 9, is given.
-    `omega`, in 1/bohr, takes the place of a range-separated functional's own range parameter.
-    """
-
-    def __init__(
-        self,
-        mol: gto.Mole,
-        xc: str,
-        accuracy: Accuracy | str = "normal",
-        *,
-        grid_level: int | None = None,
-        omega: float | None = None,
-        point_charges: tuple[ArrayLike, ArrayLike] | None = None,
-        solvent: str | tuple[float, float] | None = None,
-        guess: "RHF | None" = None,
-        max_cycle: int = 100,
-        callback: Callable[[Step], object] | None = None,
-        comm: Any = None,
-        threads: int | None = None,
-    ) -> None:
-        super().__init__(
-            mol,
-            accuracy,
-            point_charges=point_charges,
-            solvent=solvent,
-            guess=guess,
-            max_cycle=max_cycle,
-            callback=callback,
-            comm=comm,
-            threads=threads,
-        )
-        self.xc, self.grid_level, self.omega = xc, grid_level, omega
-        self._declare_attributes()
-        self._functional()
-        self._thresholds(1.0)
-
-    def _functional(self) -> "Functional | None":
-        if self.omega is None:
-            return super()._functional()
-        from spamm_tdscf.fock.xc import Functional
-
-        return Functional(self.xc, self.omega)
-
-    def _label(self) -> str:
-        tuned = (functional := self._functional()) and functional.tuned_omega
-        return f"{self.xc} omega={tuned}" if tuned else str(self.xc)
-
-    def _is_harmless(self, name: str, value: Any) -> bool:
-        return name == "omega" or super()._is_harmless(name, value)
-
-    def _set_up(self) -> Hamiltonian:
-        functional = self._functional()
-        if functional and functional.meta and self.grid_level is None and isinstance(self.accuracy, Accuracy):
-            given, needed = self.accuracy.grid_level, grid_level_for(self.accuracy.epsilon, meta_gga=True)
-            if given < needed:
-                message = f"{self.xc} needs grid_level={needed}, but the accuracy has {given}"
-                warnings.warn(message, InputWarning, stacklevel=3)
-        return super()._set_up()
-
-    def _thresholds(self, smallest_overlap: float) -> Accuracy:
-        accuracy = super()._thresholds(smallest_overlap)
-        return accuracy if self.grid_level is None else replace(accuracy, grid_level=self.grid_level)

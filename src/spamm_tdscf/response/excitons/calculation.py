@@ -23,7 +23,7 @@ from spamm_tdscf.response.excitons.solution import Solution
 from spamm_tdscf.response.orbitals import check_count
 from spamm_tdscf.response.region import Region, atom_indices
 from spamm_tdscf.response.results import GAUGES
-from spamm_tdscf.response.solvers.search import MAX_CYCLE, Method
+from spamm_tdscf.response.solvers.method import MAX_CYCLE, Method
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.runtime.threads import using_threads
 from spamm_tdscf.scf import RHF, ground_state

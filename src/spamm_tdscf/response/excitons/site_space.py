@@ -11,6 +11,7 @@ import numpy as np
 
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.sites import column_squares
+from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.matrix.stack import Stack
 from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, peak, times, unpacked
 from spamm_tdscf.response.excitons.local_operator import LocalLiouvillian, orthonormal
@@ -19,7 +20,7 @@ from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR
 from spamm_tdscf.response.progress import NEAR, SAFETY, SOLVER_SHARE, promised
 from spamm_tdscf.response.solvers.roots import NOISIEST
 from spamm_tdscf.response.solvers.stability import check_stability
-from spamm_tdscf.response.subspace import FINE, Ritz, Subspace, _orthogonalise, deflated, dots
+from spamm_tdscf.response.subspace import Ritz, Subspace, _orthogonalise, deflated, dots
 
 log = logging.getLogger("spamm_tdscf")
 
@@ -179,7 +180,7 @@ class SiteSpace:
     @property
     def _fine(self) -> float:
         """The threshold for what is not stored in the space, at the size of the normalised vectors."""
-        return FINE * self.space.tau / np.sqrt(self.entering.pairing.diagonal().max())
+        return CULLING * self.space.tau / np.sqrt(self.entering.pairing.diagonal().max())
 
     def _packed(self, duals: Iterable[Dual]) -> list[PackedDual]:
         return [tuple(PackedMatrix(x.astype(self.space.dtype), self._fine) for x in dual) for dual in duals]

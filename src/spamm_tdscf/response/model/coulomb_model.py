@@ -8,10 +8,17 @@ from numpy.typing import ArrayLike
 
 from spamm_tdscf.fock.model_fields import ModelFields
 from spamm_tdscf.matrix import SpammMatrix, combine, gram, products
-from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, ROUGH_TAU, STEP_SLACK, InverseGaps, without_occupied
+from spamm_tdscf.matrix.functions.gaps import (
+    FACTOR_CULL,
+    ROUGH_CULL,
+    ROUGH_TAU,
+    STEP_SLACK,
+    InverseGaps,
+    without_occupied,
+)
 from spamm_tdscf.matrix.sites import column_squares, row_means
 from spamm_tdscf.response.analysis.properties import Exciton, exciton
-from spamm_tdscf.response.duals import Dual, excitation_parts
+from spamm_tdscf.response.duals import Dual, at_unit_peak, excitation_parts
 from spamm_tdscf.response.iteration import Correction, Preconditioner, Residual
 from spamm_tdscf.response.model.resonance import blurred_inverse
 from spamm_tdscf.response.operator import Liouvillian
@@ -20,7 +27,6 @@ from spamm_tdscf.runtime.side_by_side import Item, Result, side_by_side
 
 MODEL_ERROR = 0.02  # hartree; about how far the model may misplace a low root
 DEEP = 0.4  # hartree above the gap; about half the width of the valence band
-FINER_PROJECTION = 3  # times; what a projection misses stays in the vector, and no later step removes it
 
 
 class Model:
@@ -58,6 +64,11 @@ class Model:
         image = products(terms, cull, cull)
         return combine([1.0, -shift], [image, x], cull) if shift else image
 
+    def energy(self, dual: Dual) -> float:
+        """Where the model puts a root, which may be far from where it is."""
+        (x,) = at_unit_peak((excitation_parts(dual)[0].astype(np.float32),))
+        return x.dot(self(x)) / x.dot(x)
+
     def side_by_side(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """`map`, for work on an amplitude each."""
         return side_by_side(work, items, self.holes.nbytes)
@@ -94,9 +105,8 @@ class Model:
         return self.inverse_gaps(x, slack)
 
     def project(self, x: SpammMatrix, slack: float = 1.0) -> SpammMatrix:
-        return without_occupied(
-            x.astype(np.float32), *self._occupied, slack * ROUGH_CULL / FINER_PROJECTION, slack * ROUGH_TAU
-        )
+        """What it misses stays in the vector, and no later step removes it."""
+        return without_occupied(x.astype(np.float32), *self._occupied, slack * FACTOR_CULL, slack * ROUGH_TAU)
 
     def preconditioner(self, shift: float, lifts: Sequence[SpammMatrix] = ()) -> Preconditioner:
         """With a `shift` at which the model's equations are positive, once they have gained the `lifts`.

@@ -12,13 +12,12 @@ from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.functions.spectrum import highest_eigenvectors, inner
 from spamm_tdscf.matrix.noise import outer_product
 from spamm_tdscf.response.duals import at_unit_peak
-from spamm_tdscf.response.model.coulomb_model import Model
+from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR, Model
 
 TRANSFER_WIDTH = 256  # the orbitals, and functions, between which one transfer moves charge
 ELSEWHERE = 0.5  # two populations that overlap less than this sit on different atoms
 MORE_ORBITALS = 5  # on each side of the gap, beyond one for each root
 DECAYED = 0.05  # of the slowest decay; a vector below this is far from the gap, or outside its space
-RELAXATION = 0.02  # hartree; how far a transfer may lie below the energy of its two frozen orbitals
 
 
 class _Side(NamedTuple):
@@ -53,7 +52,7 @@ class Frontier:
         energies[
             np.einsum("ik,ak->ia", np.sqrt(holes.populations), np.sqrt(particles.populations)) > ELSEWHERE
         ] = np.inf
-        count = min(int(np.count_nonzero(energies < level + RELAXATION)), sum(energies.shape))
+        count = min(int(np.count_nonzero(energies < level + MODEL_ERROR)), sum(energies.shape))
         lowest = np.unravel_index(np.argsort(energies, axis=None, kind="stable")[:count], energies.shape)
         products = (
             outer_product(holes.vectors[i], particles.vectors[a], TRANSFER_WIDTH) for i, a in zip(*lowest)

@@ -6,9 +6,9 @@ import numpy as np
 
 from spamm_tdscf.matrix import SpammMatrix, combine
 from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, SOLVE_TOLERANCE
+from spamm_tdscf.response.iteration import PATIENCE
 
 BLUR = 0.1  # hartree; about the model's error for high states, within which it cannot say what is resonant
-MOST_STEPS = 40
 
 Pair = tuple[SpammMatrix, SpammMatrix]  # the real and the imaginary part
 Map = Callable[[SpammMatrix], SpammMatrix]
@@ -23,7 +23,7 @@ def blurred_inverse(shifted: Map, precondition: Map, gradient: SpammMatrix) -> P
         (none, none),
     )
     start, before = r[0].norm(), complex(1)
-    for _ in range(MOST_STEPS):
+    for _ in range(PATIENCE):
         z = precondition(r[0]), precondition(r[1])
         remaining = _dot(r, z)
         direction, before = _added(z, remaining / before, direction), remaining

@@ -3,13 +3,13 @@
 from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.fock.term import Kernel
 from spamm_tdscf.matrix import SpammMatrix, combine, products
+from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.matrix.stack import Stack
 from spamm_tdscf.response.duals import Dual, PackedDual, peak, unpacked
 from spamm_tdscf.response.iteration import Residual
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.operator import AO_SHARE, Liouvillian
 from spamm_tdscf.response.relaxation.refinement import Refinement
-from spamm_tdscf.response.subspace import FINE
 
 LAST_STEP = 2.0  # epsilons, for the largest leaf of the step that is taken unchecked
 
@@ -54,7 +54,7 @@ class StaticResponse(Refinement):
 
     def residuals(self) -> list[Residual]:
         space, self.weights = self.space, self.space.solution((self._force,), 0.0)
-        (image,) = Stack([x for (x,) in space.images]).combinations(self.weights, FINE * space.tau)
+        (image,) = Stack([x for (x,) in space.images]).combinations(self.weights, CULLING * space.tau)
         return [Residual((combine([1.0, -1.0], [self._force, image]),), 0.0)]
 
     def _excess(self) -> float:

@@ -25,11 +25,15 @@ PARTNER = 0.05  # a root with this share of the targets is in resonance, and is 
 
 
 class Estimate(NamedTuple):
-    """Of a root: the lengths of its residual and of what its step adds to the space, and the step's gain."""
+    """Of a root: the lengths of its residual and of what its step adds to the space, and the step's gain.
+
+    `placed` is the model's energy for it, once that matters.
+    """
 
     residual: float
     length: float
     gain: float
+    placed: float = -np.inf
 
 
 class Roots:
@@ -41,7 +45,7 @@ class Roots:
 
     def __init__(self, operator: Liouvillian, guess: Guess, targets: Sequence[Dual] = ()) -> None:
         self.operator, self.wanted, self.space = operator, guess.wanted, operator.subspace()
-        self.shift, self._lift = guess.shift, guess.lift
+        self._guess = guess
         self.targets = self.space.packed(targets)
         self.share, self.reach, self.clearance = SOLVER_SHARE, 0.0, NEAR if targets else np.inf
         self._estimates: dict[int, Estimate] = {}
@@ -86,6 +90,11 @@ class Roots:
         for n, (step, gain) in enumerate(corrections):
             k, residual = self._examined[n]
             self._estimates[k] = Estimate(residual, norm(step) * self.space.outside(step) ** 0.5, abs(gain))
+            if k < self.followed and self._excess(k) <= 1:
+                placed = self._guess.model.energy(
+                    next(self.space.combinations(self.weights[[k]], rough=True))
+                )
+                self._estimates[k] = self._estimates[k]._replace(placed=placed)
             if self._excess(k) > 1:
                 size = max(peak(step) / peaks[k], self.operator.smallest_step)
                 steps[k] = self.space.pack(times(min(self._boost * size, 1.0), at_unit_peak(step)))
@@ -130,7 +139,7 @@ class Roots:
             self.omega[wanted] if followed > wanted else np.inf,
             shares=self._shares[:wanted],
             distance=float(np.log(max(*self.excess, 1))),
-            shift=self.shift,
+            shift=self._guess.shift,
             clearance=min(self.clearance, self.omega[wanted] - self.omega[wanted - 1])
             if followed > wanted
             else self.clearance,
@@ -181,11 +190,15 @@ class Roots:
         return self.space.packed(tuple(at_unit_peak((x,))[0] for x in dual) for dual in roots)
 
     def _error(self, k: int) -> float:
-        """A neighbour at a distance d adds r^2 / d, of which the preconditioner sees r^2 / (d + offset)."""
-        _, length, gain = self._estimates[k]
+        """A neighbour at a distance d adds r^2 / d, of which the preconditioner sees r^2 / (d + offset).
+
+        Neighbours are often of a root's own kind, which the model misplaces alike.
+        """
+        _, length, gain, placed = self._estimates[k]
         if k >= self.followed:
             return SAFETY * gain
-        offset = max(self.omega[k] - min(self.shift, self.omega[0] - MODEL_ERROR) - self._lift, MODEL_ERROR)
+        shift = min(self._guess.shift + self._guess.lift, self.omega[k])
+        offset = max(max(self.omega[k], placed) - shift, MODEL_ERROR)
         below = 0 if self.targets else self.omega[self.wanted - 1] - self.omega[k]
         return SAFETY * gain + length**2 * offset * (1 + offset / max(self.clearance + below, NEAR))
 

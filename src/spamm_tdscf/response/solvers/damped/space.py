@@ -7,9 +7,10 @@ import numpy as np
 
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.packed import PackedMatrix
+from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.matrix.stack import Stack
 from spamm_tdscf.response.duals import Dual, PackedDual
-from spamm_tdscf.response.subspace import FINE, Ritz, Subspace
+from spamm_tdscf.response.subspace import Ritz, Subspace
 
 SPINS_AND_SIDES = 4  # alpha = 4 d . p: two spins, and X and Y
 
@@ -83,7 +84,7 @@ class FieldSpace(Subspace):
     def residuals(self, factors: np.ndarray) -> Iterator[Dual]:
         """One for each real (channel, term) array of factors."""
         stacks = (Stack(self._terms(c)) for c in range(2))
-        return zip(*(stack.combinations(factors[:, c], FINE * self.tau) for c, stack in enumerate(stacks)))
+        return zip(*(stack.combinations(factors[:, c], CULLING * self.tau) for c, stack in enumerate(stacks)))
 
     def _terms(self, channel: int) -> list[SpammMatrix | PackedMatrix]:
         pairs = ((image[channel], dual[1 - channel]) for image, dual in zip(self.images, self.vectors))

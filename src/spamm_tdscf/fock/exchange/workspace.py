@@ -1,9 +1,5 @@
 """The memory that a pass over the integrals takes for each of its transition densities."""
 
-from collections.abc import Sequence
-
-from spamm_tdscf.response.duals import PackedDual
-from spamm_tdscf.response.subspace import Subspace
 from spamm_tdscf.runtime import budget, ranks
 from spamm_tdscf.runtime.threads import thread_count
 
@@ -13,7 +9,6 @@ DENSITY_COPIES = 3  # the density, its transpose, and the running sum
 PANELS_PER_THREAD = 3  # the results for both of those, of the task that runs and of some that wait
 CAUTION = 2  # near a limit: a pass also holds its results, and one that does not fit ends the job
 PANEL_SHARE, LARGEST_PANEL = 0.5, 16e6  # of a density, and in bytes: a task has up to a thousand rows
-COLLAPSE_PEAK = 1.3  # of a subspace's bytes, while the old vectors and the new both exist
 
 
 def build_bytes(
@@ -23,14 +18,6 @@ def build_bytes(
     panel, sharers = min(panel, PANEL_SHARE * density, LARGEST_PANEL), sharers or ranks.current().size
     rows = min(density / sharers + panel, density)
     return DENSITY_COPIES * rows + PANELS_PER_THREAD * (threads or thread_count()) * panel
-
-
-def lacks_memory(space: Subspace, steps: Sequence[PackedDual], workspace: float) -> bool:
-    """Whether it may not last for these steps and their images, one build at a time, and then a collapse."""
-    sharers = ranks.current().size
-    growth = 2 * sum(x.nbytes for step in steps for x in step) / sharers
-    passing = max(workspace, (COLLAPSE_PEAK - 1) * space.nbytes / sharers)
-    return budget.is_short_of(growth + passing, "the subspace collapses sooner")
 
 
 def is_full(densities: list[int]) -> bool:
