@@ -1,8 +1,10 @@
-"""Measure what is not stored yet, draw the figures, and print the tables as Markdown."""
+"""Measure what is not stored yet, draw the figures, and rewrite the tables of docs/benchmarks.md."""
 
 import argparse
+import io
 import sys
 import tempfile
+from contextlib import redirect_stdout
 from pathlib import Path
 
 from benchmarks import report
@@ -22,11 +24,15 @@ def main() -> int:
         results, figures = folder / "results", folder / "figures"
         print(f"writing to {folder}", file=sys.stderr)
     bench = Bench(options, results, figures)
+    page = None if folder or options.plan else ROOT / "docs/benchmarks.md"
     for name in SUITES if "all" in options.names else options.names:
-        bench.used.clear()
-        print(f"## {name}\n", flush=True)
-        SUITES[name](bench)
-        report.provenance(bench.used)
+        with redirect_stdout(io.StringIO()) as tables:
+            SUITES[name](bench)
+        print(f"## {name}\n\n{tables.getvalue()}", flush=True)
+        if page:
+            report.rewrite(page, name, tables.getvalue())
+    if page and "all" in options.names:  # the paper's series count work, which any machine gives alike
+        report.rewrite(page, "machine", report.provenance([p for p in bench.used if "cpu_seconds" in p]))
     if unknown := set(options.only or ()) - bench.labels:
         parser.error(f"no series is called {', '.join(unknown)}; there are {', '.join(sorted(bench.labels))}")
     if bench.failures:

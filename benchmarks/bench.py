@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks import runner
+from benchmarks.molecules import find
 from benchmarks.store import Store, name_of
 
-THREADS = 2  # all figures are for two cores
+THREADS = 1  # unless a point says otherwise, so that CPU seconds compare
 DEFAULTS = {"xc": "hf", "accuracy": "normal"}  # left out of a key, so that saying them changes nothing
 
 
@@ -56,6 +57,9 @@ class Bench:
         options, name = self.options, name_of(key)
         self.labels.add(label)
         if options.redraw or (options.only and label not in options.only):
+            return True
+        if "file" in key and not find(key["file"]):
+            print(f"{label}: {key['file']} is not in $BENCHMARK_INPUTS, so it is not run", file=sys.stderr)
             return True
         if name in self._tried or (self.store.get(key) and not options.again):
             return name not in self.failures

@@ -1,5 +1,6 @@
 """The benchmarks' molecules, each a family and a size."""
 
+import os
 from itertools import product
 from pathlib import Path
 
@@ -12,16 +13,18 @@ from spamm_tdscf.molecule.geometry import Geometry
 from spamm_tdscf.molecule.reader import build_molecule
 
 OXYGEN_DISTANCE, OH_BOND, HOH_ANGLE, DISORDER = 2.76, 0.9572, np.radians(104.52), 0.05  # angstrom
-FORMALDEHYDE = np.array([(0, 0, -0.6), (0, 0, 0.61), (0, 0.94, -1.18), (0, -0.94, -1.18)])
-CLOSEST_CONTACT = 1.9  # angstrom
-CC_BOND, CH_BOND = 1.40, 1.09  # angstrom, in an aromatic ring
 SCREW_STEP = 0.350169843  # angstrom: the (4,3) tube's period over its 74 pairs of carbons
 TETRAHEDRON = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)])
 
 
-def build(molecule: str, size: int, basis: str, pose: str | None = None) -> gto.Mole:
-    geometry = FAMILIES[molecule](size)
-    return build_molecule(_posed(geometry, pose) if pose else geometry, basis)
+def find(name: str) -> Path | None:
+    """A published file, in one of the folders that BENCHMARK_INPUTS lists as PATH does."""
+    paths = (Path(folder, name) for folder in os.environ.get("BENCHMARK_INPUTS", "").split(os.pathsep))
+    return next((path.resolve() for path in paths if path.is_file()), None)
+
+
+def build(molecule: str, size: int, basis: str) -> gto.Mole:
+    return build_molecule(FAMILIES[molecule](size), basis)
 
 
 def write_xyz(folder: str, molecule: str, size: int) -> Path:
@@ -37,30 +40,6 @@ def nanotube(carbons: int) -> Geometry:
     A screw motion takes each pair of carbons into the next, so whole steps give all tubes the same ends.
     """
     return structures.nanotube_geometry(-(-carbons // 2) * SCREW_STEP)
-
-
-def acene(rings: int) -> Geometry:
-    """Regular hexagons in a row: three are anthracene."""
-    carbons, hydrogens = [], []
-    for ring, corner in product(range(rings), range(6)):
-        angle = np.radians(30 + 60 * corner)
-        centre, outward = (
-            np.array([ring * np.sqrt(3) * CC_BOND, 0, 0]),
-            np.array([np.cos(angle), np.sin(angle), 0]),
-        )
-        if ring > 0 and corner in (2, 3):
-            continue  # the ring before has made these
-        carbons.append(centre + CC_BOND * outward)
-        if ring == rings - 1 or corner not in (0, 5):
-            hydrogens.append(centre + (CC_BOND + CH_BOND) * outward)
-    labels = ["C"] * len(carbons) + ["H"] * len(hydrogens)
-    return Geometry(f"acene of {rings} rings", labels, np.array(carbons + hydrogens))
-
-
-def fullerene(carbons: int) -> Geometry:
-    from ase.build import molecule
-
-    return Geometry(f"C{carbons}", ["C"] * carbons, molecule(f"C{carbons}").positions)
 
 
 def water_cluster(waters: int, seed: int = 0) -> Geometry:
@@ -82,15 +61,6 @@ def water_cluster(waters: int, seed: int = 0) -> Geometry:
     return Geometry(f"{waters} waters", ["O", "H", "H"] * waters, np.array(positions))
 
 
-def formaldehyde_in_water(waters: int) -> Geometry:
-    """Formaldehyde, as the first four atoms, in a cavity at the centre of a ball of ice."""
-    ball = water_cluster(waters + 20).positions.reshape(-1, 3, 3)
-    ball = ball - ball[0, 0]
-    clear = np.linalg.norm(ball[:, :, None] - FORMALDEHYDE, axis=3).min(axis=(1, 2)) > CLOSEST_CONTACT
-    positions = np.vstack([FORMALDEHYDE, *ball[clear][:waters]])
-    return Geometry(f"formaldehyde in {waters} waters", [*"COHH", *"OHH" * waters], positions)
-
-
 def _ice_rules(period: int, rng: np.random.Generator) -> dict[tuple, list[np.ndarray]]:
     """The two bonds that each site of a periodic diamond lattice donates.
 
@@ -110,20 +80,7 @@ def _ice_rules(period: int, rng: np.random.Generator) -> dict[tuple, list[np.nda
     return donations
 
 
-def _posed(geometry: Geometry, pose: str) -> Geometry:
-    rng, labels, positions = np.random.default_rng(0), geometry.labels, geometry.positions
-    if pose == "shuffled":
-        order = rng.permutation(len(labels))
-        return Geometry(geometry.source, [labels[k] for k in order], positions[order])
-    turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
-    poses = {"rotated": positions @ (turn * np.linalg.det(turn)), "moved": positions + 1000 / np.sqrt(3)}
-    return Geometry(geometry.source, labels, poses[pose])
-
-
 FAMILIES = {
-    "acene": acene,
-    "formaldehyde": formaldehyde_in_water,
-    "fullerene": fullerene,
     "nanotube": nanotube,
     "coumarin": lambda size: read_geometry(Path(__file__).parent / "coumarin151.xyz"),
     "nitroaniline": lambda size: read_geometry(Path(__file__).parent.parent / "examples/nitroaniline.xyz"),

@@ -15,7 +15,7 @@ def table(header: str, rows: Iterable[Sequence]) -> None:
     lines = [" | ".join(map(_cell, row)) for row in rows]
     if lines:
         rule = " | ".join("---" for _ in header.split("|"))
-        print(*(f"| {line} |" for line in (header, rule, *lines)), "", sep="\n", flush=True)
+        print(*(f"| {line} |" for line in (header, rule, *lines)), "", sep="\n")
 
 
 def _cell(value: object) -> str:
@@ -24,42 +24,27 @@ def _cell(value: object) -> str:
     return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def derived(rows: Iterable[Sequence]) -> None:
-    table("quantity | measured", rows)
-
-
 def energy(point: dict) -> str:
     return f"{point['energy']:.6f}" + ("" if point["converged"] else " (not converged)")
 
 
-def relative_error(point: dict, reference: dict) -> float:
-    return point["energy"] / reference["energy"] - 1
+def provenance(points: list[dict]) -> str:
+    """What these points were measured on."""
+    cpus, commits = (sorted({point[key] for point in points}) for key in ("cpu", "commit"))
+    compiled = sum(point["compiled"] for point in points)
+    return (
+        f"Measured on {' and '.join(cpus)}, at commit {', '.join(commits)}."
+        + " **The times of different CPUs do not compare.**" * (len(cpus) > 1)
+        + f" {compiled} of the runs also compiled a kernel." * bool(compiled)
+    )
 
 
-def doubling(series: Series, rings: int, label: str) -> list[tuple]:
-    """The growth of time and memory from `rings` to twice as many."""
-    if rings not in series or 2 * rings not in series:
-        return []
-    before, after = series[rings], series[2 * rings]
-    return [
-        (f"{label}, {name}, {rings} to {2 * rings} rings", after[key] / before[key])
-        for name, key in (("time", "wall"), ("memory", "peak_memory_mb"))
-    ]
-
-
-def provenance(points: list[dict]) -> None:
-    if not points:
-        print("No points are stored.\n")
-        return
-    cpus, commits = (", ".join(sorted({point[key] for point in points})) for key in ("cpu", "commit"))
-    load = max(point["load"] for point in points)
-    steal = max(point.get("steal", 0) for point in points)
-    print(f"{cpus}; commit {commits}; load average before a point at most {load}, CPU steal {steal:.0%}.")
-    if len({point["cpu"] for point in points}) > 1:
-        print("**These points are from different CPUs, so do not compare their times; use --again.**")
-    if compiled := sum(point["compiled"] for point in points):
-        print(f"**{compiled} of these points compiled kernels while they were timed.**")
-    print(flush=True)
+def rewrite(page: Path, name: str, text: str) -> None:
+    """Put `text` between the page's two marks of that name."""
+    before, marked, rest = page.read_text().partition(f"<!-- {name} -->\n")
+    if not marked:
+        raise ValueError(f"{page.name} has no place for {name}")
+    page.write_text(f"{before}{marked}{text.strip()}\n{rest[rest.index('<!-- end -->') :]}")
 
 
 @contextmanager

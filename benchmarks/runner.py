@@ -18,8 +18,6 @@ import psutil
 
 ROOT = Path(__file__).resolve().parent.parent
 SLOW_BLAS = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
-# The other kinds, and jobs on a file, make a small run of their own first.
-WARMED_KINDS = ("excitation", "responses", "paper_exit", "command", "parallel", "resume")
 WORTH_REPEATING = 60  # seconds
 
 
@@ -28,7 +26,7 @@ class PointError(Exception):
 
 
 def run_fresh(parameters: dict, limit: float | None) -> dict:
-    if parameters["kind"] in WARMED_KINDS and "molecule" in parameters:
+    if parameters["kind"] not in ("psi4", "pyscf_gradient"):
         _warm(json.dumps(_tiny(parameters)))
     point = _launch(parameters, limit)
     if point["compiled"] and point["wall"] < WORTH_REPEATING:  # a kernel that the tiny molecule lacks
@@ -47,9 +45,9 @@ def run_here(parameters: dict) -> dict:
 
 def _tiny(parameters: dict) -> dict:
     """Benzene or two waters, with the same basis, functional and thresholds."""
-    molecule, size = ("water", 2) if parameters["molecule"] == "water" else ("ppv", 1)
-    same = {key: parameters[key] for key in ("basis", "xc", "accuracy") if key in parameters}
-    return {"kind": "excitation", "molecule": molecule, "size": size, "threads": 2} | same
+    molecule, size = ("water", 2) if parameters.get("molecule") == "water" else ("ppv", 1)
+    same = {key: parameters[key] for key in ("basis", "xc", "accuracy", "gradient") if key in parameters}
+    return {"kind": "excitation", "molecule": molecule, "size": size, "threads": 1} | same
 
 
 @cache

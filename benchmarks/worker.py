@@ -9,17 +9,12 @@ from pathlib import Path
 from spamm_tdscf.runtime.memory import peak
 
 HOMES = {
-    "surroundings": ("surrounded",),
-    "calculations": ("excitation", "ground", "responses"),
-    "commands": ("command", "first_run", "parallel", "resume", "startup"),
-    "kernels": ("decaying_product", "exchange", "exchange_work", "product"),
+    "calculations": ("excitation", "responses"),
+    "commands": ("command", "parallel"),
+    "cores": ("task_times",),
     "paper_exit": ("paper_exit",),
-    "peers": ("ergo", "psi4", "pyscf"),
-    "ranks": ("ranked",),
-    "cores": ("busy", "task_times"),
-    "region": ("confined",),
-    "spectra": ("absorption", "polarizability", "sticks"),
-    "rates": ("coulomb_rate", "exchange_rate", "quadrature_rate"),
+    "peers": ("psi4", "pyscf_gradient"),
+    "spectra": ("absorption",),
 }
 
 

@@ -36,7 +36,7 @@ def test_quick_forms_store_draw_and_redraw(tmp_path):
     real = [contents(ROOT / folder) for folder in ("benchmarks/results", "docs/figures")]
     tables = python("benchmarks", "all", "--quick", "--folder", tmp_path)
     assert all("| --- |" in section for section in tables.split("## ")[1:])
-    drawn = {"figure1", "figure2", "figure3", "variational", "scale", "water", "functionals"}
+    drawn = {"figure1", "figure2", "figure3", "scale"}
     assert {path.stem for path in (tmp_path / "figures").glob("*.png")} == drawn
     assert real == [contents(ROOT / folder) for folder in ("benchmarks/results", "docs/figures")]
 
@@ -51,37 +51,42 @@ def test_quick_forms_store_draw_and_redraw(tmp_path):
     assert contents(tmp_path / "results") == stored
 
 
-def test_a_series_resumes_and_shares_its_points(tmp_path):
+def test_a_series_resumes(tmp_path):
     common = "--sizes", "1", "--folder", tmp_path
-    python("benchmarks", "scale", "--only", "ppv", *common)
+    python("benchmarks", "scale", *common)
     stored = contents(tmp_path / "results")
     (point,) = map(json.loads, stored.values())
     assert point["e_tot"] == pytest.approx(structures.ppv(1).RHF().run(verbose=0).e_tot, abs=1e-4)
     assert point["response_work"]["quartets"] > 0
     assert not point["compiled"]
 
-    missing = python("benchmarks", "scale", "--plan", *common)
-    assert "excitation-water-1" in missing and "excitation-ppv-1" not in missing
-    assert f"{point['energy']:.6f}" in python("benchmarks", "tight", "--only", "normal", *common)
+    missing = python("benchmarks", "scale", "--plan", "--sizes", "1", "2", "--folder", tmp_path)
+    assert "excitation-ppv-2" in missing and "excitation-ppv-1" not in missing
+    assert f"{point['energy']:.6f}" in missing
     assert contents(tmp_path / "results") == stored
 
 
 def test_a_point_past_the_limit_fails_and_is_not_stored(tmp_path):
-    python("benchmarks", "decay", "--limit", "0.01", "--folder", tmp_path, status=1)
+    python("benchmarks", "scale", "--limit", "0.01", "--folder", tmp_path, status=1)
     assert not contents(tmp_path / "results")
 
 
-def test_calibration_measures_and_varies():
-    output = python("benchmarks.calibration", "noise", "model", "constants", "--quick", "--factors", "0.01")
-    noise, model, constants = (
+def test_calibration_measures():
+    output = python("benchmarks.calibration", "noise", "model", "--quick")
+    noise, model = (
         [line[2:-2].split(" | ") for line in section.splitlines() if line.startswith("|")][2:]
         for section in output.split("## ")[1:]
     )
     assert 0 < float(noise[0][5]) < float(noise[1][5]) < float(noise[1][6])  # grows, below the estimate
     offsets = [float(row[4]) for row in model if row[1] == "triplet"]
     assert 0.1 > offsets[1] > offsets[0] > offsets[2] > -0.2  # harder functions bind the electron to its hole
-    name, _, value, change = constants[-1]  # a hundredth of the allowed error takes more builds
-    assert name.endswith("SOLVER_SHARE") and value == "0.005" and int(change.split()[1].strip(",")) > 0
+
+
+def test_the_pages_tables_are_those_of_the_stored_points():
+    page = (ROOT / "docs/benchmarks.md").read_text()
+    for section in python("benchmarks", "all", "--redraw", "--plan").split("## ")[1:]:
+        name, tables = section.split("\n", 1)
+        assert f"<!-- {name} -->\n{tables.strip()}\n<!-- end -->" in page
 
 
 def test_kernel_benchmarks_run():

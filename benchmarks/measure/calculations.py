@@ -1,24 +1,33 @@
 """Whole calculations through the Python interface."""
 
+import time
 import warnings
 from dataclasses import asdict
 
-import numpy as np
-
 import spamm_tdscf as st
-from benchmarks.molecules import build
+from benchmarks.molecules import build, find
+from spamm_tdscf.cli.memory import estimate
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.memory import peak
 
 
-def excitation(**system: object) -> dict:
-    """From the geometry to the lowest singlet, with every default."""
-    mf, ground = _ground_state(**system)
-    return ground | _response(st.TDDFT(mf))
-
-
-def ground(**system: object) -> dict:
-    return _ground_state(**system)[1]
+def excitation(nstates: int = 1, gradient: bool = False, **system: object) -> dict:
+    """From the geometry to the lowest singlets, with every default; then perhaps the first one's gradient."""
+    mf, point = _ground_state(**system)
+    td = st.TDDFT(mf, nstates)
+    point |= _response(td) | {"cpu_seconds": time.process_time(), "peak_memory_mb": round(peak() / 1e6, 1)}
+    point["estimated_memory_mb"] = estimate(mf.mol, mf._thresholds(1.0), nstates, mf.xc != "hf") / 1e6
+    if gradient:
+        with ledger.recording() as record:
+            forces = td.gradient()
+        point["gradient"] = {
+            "cpu_seconds": time.process_time() - point["cpu_seconds"],
+            "peak_memory_mb": round(peak() / 1e6, 1),
+            "work": dict(record.work),
+            "net_force": float(abs(forces.sum(0)).max()),
+            "first_atoms": forces[:30].tolist(),
+        }
+    return point
 
 
 def responses(runs: dict[str, dict], **system: object) -> dict:
@@ -39,7 +48,11 @@ def _accuracy(given: dict | str | None) -> st.Accuracy | str | None:
 
 
 def _ground_state(xc: str = "hf", accuracy: dict | str = "normal", **molecule: object) -> tuple[st.RHF, dict]:
-    mol = build(**molecule)
+    mol = (
+        st.read_molecule(find(molecule["file"]), molecule["basis"])
+        if "file" in molecule
+        else build(**molecule)
+    )
     mf = st.RHF(mol, _accuracy(accuracy)) if xc == "hf" else st.RKS(mol, xc, _accuracy(accuracy))
     with ledger.recording() as record:
         mf.run()
@@ -62,10 +75,10 @@ def _response(td: st.TDHF) -> dict:
         td.run()
     return {
         "energy": float(td.e[0]),
-        "converged": bool(td.converged[0]),
+        "converged": bool(td.converged.all()),
+        "error": float(td.errors[0]),
         "oscillator_strength": float(td.oscillator_strength()[0]),
         "exciton_size": td.exciton_size(0),
-        "spread": _spread(td),
         "n_iterations": int(td.n_iterations),
         "n_builds": int(td.n_builds),
         "response_timings": _rounded(td.timings),
@@ -77,12 +90,6 @@ def _response(td: st.TDHF) -> dict:
         },
         "warnings": [str(w.message) for w in caught if w.category.__module__.startswith("spamm_tdscf")],
     }
-
-
-def _spread(td: st.TDHF) -> float:
-    """The standard deviation of the hole's position along its widest axis, in bohr."""
-    covariance = np.cov(td.mf.mol.atom_coords().T, aweights=td.populations(0)[0], bias=True)
-    return float(np.sqrt(np.linalg.eigvalsh(covariance)[-1]))
 
 
 def _rounded(timings: dict[str, float]) -> dict[str, float]:

@@ -7,13 +7,11 @@ import subprocess
 import sys
 import sysconfig
 import time
-from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from unittest.mock import patch
 
-from benchmarks.measure.surroundings import find
-from benchmarks.molecules import write_xyz
+from benchmarks.molecules import find, write_xyz
+from benchmarks.runner import ROOT
 
 
 def timed(arguments: list, folder: Path | str) -> tuple[float, str]:
@@ -30,27 +28,14 @@ def mpiexec() -> str | None:
     return shutil.which("mpiexec", path=os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()]))
 
 
-def command(
-    basis: str,
-    molecule: str = "",
-    size: int = 0,
-    file: str = "",
-    repeats: int = 1,
-    release: bool = False,
-    **options: object,
-) -> dict:
-    """The fastest of `repeats` runs of `spamm-tdscf run`, with such `options` as `xc` and `nstates`."""
-    python = [os.environ["BENCHMARK_RELEASE"], "-I"] if release else [sys.executable]
-    flags = [f"--{name}" if value is True else f"--{name}={value}" for name, value in options.items()]
+def command(basis: str, molecule: str = "", size: int = 0, file: str = "", **options: object) -> dict:
+    """`spamm-tdscf run`, with such `options` as `xc` and `nstates`. A `plot` is a path in the repository."""
+    options = {name: ROOT / value if name == "plot" else value for name, value in options.items()}
+    flags = [f"--{name}={value}" for name, value in options.items()]
     with TemporaryDirectory() as folder:
-        if file or release:  # a small run compiles the kernels
-            small = [flag for flag in flags if not flag.startswith(("--charge", "--nstates"))]
-            _run(_job(folder, write_xyz(folder, "formaldehyde", 1), basis, python) + small, folder)
-        job = (
-            _job(folder, find(file).resolve() if file else write_xyz(folder, molecule, size), basis, python)
-            + flags
+        return _run(
+            _job(folder, find(file) if file else write_xyz(folder, molecule, size), basis) + flags, folder
         )
-        return min((_run(job, folder) for _ in range(repeats)), key=lambda run: run["wall"])
 
 
 def parallel(molecule: str, size: int, basis: str, rounds: int) -> dict:
@@ -65,61 +50,9 @@ def parallel(molecule: str, size: int, basis: str, rounds: int) -> dict:
     return {"runs": runs, "compiled": compiled, "thresholds": turns[0]["one thread"]["thresholds"]}
 
 
-def startup(molecule: str, size: int, basis: str, repeats: int) -> dict:
-    """Later runs on a tiny molecule, in turns with the imports that no run can avoid."""
-    with TemporaryDirectory() as folder:
-        job, imports = (
-            _job(folder, write_xyz(folder, molecule, size), basis),
-            [sys.executable, "-c", "import pyscf.scf, numba"],
-        )
-        _run(job, folder)
-        runs, floors = zip(*((_run(job, folder), timed(imports, folder)[0]) for _ in range(repeats)))
-    fastest = min(runs, key=lambda run: run["wall"])
-    return fastest | {"imports": min(floors), "compiled": any(run["compiled"] for run in runs)}
-
-
-def first_run(molecule: str, size: int, basis: str, xc: str = "hf", empty_cache: bool = True) -> dict:
-    """Our first run and then the release's, each less a second run's time."""
-    pythons, compiling = {"ours": [sys.executable]}, {}
-    if "BENCHMARK_RELEASE" in os.environ and empty_cache:
-        pythons["release"] = [os.environ["BENCHMARK_RELEASE"], "-I"]
-    for name, python in pythons.items():
-        with TemporaryDirectory() as folder:
-            job = [*_job(folder, write_xyz(folder, molecule, size), basis, python), "--xc", xc]
-            with patch.dict(os.environ, {"SPAMM_TDSCF_CACHE": folder} if empty_cache else {}):
-                first, second = (_run(job, folder)["wall"] for _ in range(2))
-        compiling[name] = first - second
-    return {"compiling": compiling, "peak_memory_mb": None}
-
-
-def resume(molecule: str, size: int, basis: str, killed_at: float) -> dict:
-    """A whole run with a checkpoint; then one that gets SIGKILL at that share of the time, and its sequel."""
-    with TemporaryDirectory() as folder:
-        job = [*_job(folder, write_xyz(folder, molecule, size), basis), "--checkpoint"]
-        whole = _run([*job, "whole.h5"], folder)
-        try:
-            subprocess.run(
-                [*job, "cut.h5"], cwd=folder, capture_output=True, timeout=killed_at * whole["wall"]
-            )
-        except subprocess.TimeoutExpired:
-            killed = True
-        else:
-            killed = False
-        return whole | {"killed": killed, "resumed": _run([*job, "cut.h5"], folder)}
-
-
-def _job(folder: str, geometry: Path, basis: str, python: Sequence[str] = (sys.executable,)) -> list:
-    return [
-        *python,
-        "-m",
-        "spamm_tdscf",
-        "run",
-        geometry,
-        "--basis",
-        basis,
-        "--json",
-        Path(folder, "out.json"),
-    ]
+def _job(folder: str, geometry: Path, basis: str) -> list:
+    run = [sys.executable, "-m", "spamm_tdscf", "run"]
+    return [*run, geometry, "--basis", basis, "--json", Path(folder, "out.json")]
 
 
 def _run(job: list, folder: str) -> dict:
@@ -132,5 +65,6 @@ def _run(job: list, folder: str) -> dict:
         | {"cpu_seconds": cpu_seconds, "estimated_memory_mb": result["estimated_memory_mb"]}
         | {key: result[key] for key in kept}
         | result["states"][0]
+        | {"converged": all(state["converged"] for state in result["states"])}
         | {"energies": [state["energy"] for state in result["states"]]}
     )

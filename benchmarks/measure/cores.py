@@ -1,6 +1,5 @@
 """The time of every task of a run, taken on one core, and from those the time on many."""
 
-import hashlib
 import heapq
 import math
 import sys
@@ -13,7 +12,6 @@ from unittest.mock import patch
 from numba.core.registry import CPUDispatcher
 from pyscf.dft import libxc
 
-from benchmarks.measure.surroundings import surrounded
 from spamm_tdscf.runtime import threads
 
 CORES = (2, 8, 32, 128)
@@ -131,11 +129,3 @@ def task_times(**job: object) -> dict:
     point, run = surrounded(**job, within=recorder.recording), recorder.run
     simulated = {cores: run.simulated(cores) for cores in CORES}
     return point | {"seconds": run.seconds, "serial": run.alone, "locked": run.locked, "simulated": simulated}
-
-
-def busy(rounds: int) -> dict:
-    """CPU time over wall time for two threads that never wait. A virtual machine gives them less than 2."""
-    data, start, cpu = bytes(10**8), time.perf_counter(), time.process_time()
-    with threads.using_threads(2):
-        threads.for_each(lambda _: hashlib.sha256(data).digest(), range(2 * rounds))
-    return {"ratio": (time.process_time() - cpu) / (time.perf_counter() - start)}

@@ -11,7 +11,6 @@ from spamm_tdscf.response.duals import overlap
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
-from spamm_tdscf.response.region import Region
 from spamm_tdscf.response.solvers import quirqi
 from spamm_tdscf.response.solvers.polarization import polarization_guess
 from spamm_tdscf.response.solvers.square import SquareLiouvillian
@@ -39,12 +38,12 @@ def _until_exit(iterates: Iterator[tuple]) -> Iterator[tuple]:
         before = omega
 
 
-def paper_exit(accuracy: dict, frozen_core: bool = False, **molecule: object) -> dict:
+def paper_exit(accuracy: dict, **molecule: object) -> dict:
     """`root` is the default solver's, on the same ground state."""
     mf = st.RHF(build(**molecule), st.Accuracy(**accuracy)).run()
-    root = float(st.TDHF(mf, frozen_core=frozen_core).run().e[0])
+    root = float(st.TDHF(mf).run().e[0])
     with heap.recycling():
-        orbitals = Orbitals(mf.state, Region(frozen_core=frozen_core))
+        orbitals = Orbitals(mf.state)
         operator = Liouvillian(orbitals, singlet=True, tamm_dancoff=False)
         model = Model(operator)
         (guess,) = polarization_guess(operator, model)

@@ -1,14 +1,13 @@
-"""The paper's three figures, and its claim that the solver is variational in one threshold alone."""
+"""The paper's three figures."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
-from benchmarks.bench import THREADS, Bench
+from benchmarks.bench import Bench
 from benchmarks.measure.paper_exit import GAMMA
 from benchmarks.report import (
     BOHR_IN_ANGSTROM,
@@ -17,18 +16,16 @@ from benchmarks.report import (
     curve,
     energy,
     figure,
-    relative_error,
     table,
 )
 
-PAPER_SOLVER = {"solver": "quirqi", "guess": "polarization"}
 THRESHOLDS = {
     "1e-4": {"tau_mtx": 1e-4, "tau_2e": 1e-5},
     "1e-5": {"tau_mtx": 1e-5, "tau_2e": 1e-6},
     "1e-6": {"tau_mtx": 1e-6, "tau_2e": 1e-7},
 }
 # Small densities share a pass, and so its quartets; each gathers its own elements at any size.
-WORK = {"elements_gathered": "elements gathered", "leaf_products": "leaf products", "quartets": "quartets"}
+WORK = {"elements_gathered": "elements gathered", "leaf_products": "leaf products"}
 INSET_FACTORS = {"elements_gathered": 1, "leaf_products": 100}
 EXACT = {"tau_mtx": 1e-8, "tau_2e": 1e-10, "tau_coulomb": 1e-10, "scf_tolerance": 1e-7, "epsilon": 1e-9}
 
@@ -56,46 +53,12 @@ def figure1(bench: Bench) -> None:
             reached = [
                 next((n for n, e in zip(builds, errors) if e < goal), "never") for goal in (1e-4, 1e-6)
             ]
-            rows.append((name, energy(run), *reached, run["n_iterations"], run["n_builds"]))
+            rows.append((name, energy(run), *reached))
         axes.set(xlabel="builds of G[v]", ylabel=r"relative error of $\omega$", ylim=(1e-8, None))
         axes.set_title(
             f"C$_{{{size}}}$H$_2$, {system['basis'].upper()}: the paper's solvers from one random guess"
         )
-    table("solver | hartree | builds to 1e-4 | builds to 1e-6 | iterations in all | builds in all", rows)
-
-
-def variational(bench: Bench) -> None:
-    """The signed error of omega as tau_mtx and tau_2e are swept on one ground state."""
-    sweeps = {"tau_mtx": [1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6], "tau_2e": [1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7]}
-    solvers = {
-        "default solver": {"max_cycle": 12},
-        "QUIRQI": PAPER_SOLVER | {"max_cycle": 12 if bench.quick else 150},
-    }
-    if bench.quick:
-        sweeps = {name: values[2:5:2] for name, values in sweeps.items()}
-    runs = {"exact": {}} | {
-        f"{solver} {name} {tau}": options | {"accuracy": EXACT | {name: tau, "epsilon": 1e-7}}
-        for name, values in sweeps.items()
-        for tau in values
-        for solver, options in solvers.items()
-    }
-    size, system = bench.size(4), bench.system()
-    if not (point := bench.point("ppv", "responses", size=size, accuracy=EXACT, runs=runs, **system)):
-        return
-    rows, found = [], point["runs"]
-    with figure(bench.figures / "variational.png", 2, share_y=True) as panels:
-        for axes, (name, values) in zip(panels, sweeps.items()):
-            errors = [
-                [relative_error(found[f"{s} {name} {t}"], found["exact"]) for t in values] for s in solvers
-            ]
-            for solver, line in zip(solvers, errors):
-                axes.semilogx(values, line, "o-", label=solver)
-            axes.axhline(0, color="black", lw=0.8)
-            axes.set_yscale("symlog", linthresh=1e-7)
-            axes.set(xlabel=rf"$\tau_\mathrm{{{name[4:]}}}$", title=f"PPV-{size}, {system['basis'].upper()}")
-            rows += [(name, f"{tau:.0e}", *(f"{e:+.1e}" for e in row)) for tau, *row in zip(values, *errors)]
-        panels[0].set_ylabel(r"signed relative error of $\omega$")
-    table(f"threshold | value | {' | '.join(f'relative error, {solver}' for solver in solvers)}", rows)
+    table("solver | hartree | builds to 1e-4 | builds to 1e-6", rows)
 
 
 def figure2(bench: Bench) -> None:
@@ -117,19 +80,6 @@ def figure3(bench: Bench) -> None:
     if bench.quick:  # even the shortest tube takes seconds
         plan = dict.fromkeys(plan, ()) | {"1e-4": sizes}
     _bulk_limit(bench, "figure3", bench.system("nanotube"), plan, one_thread=("1e-4", "1e-5"))
-    settings = {"accuracy": THRESHOLDS["1e-4"] | {"epsilon": 1e-4}, "threads": 1} | bench.system("nanotube")
-    series = bench.series("ground", "ground", [n for n in sizes if n >= 1200], **settings)
-    table(
-        "the ground state alone, carbons | cycles | "
-        + " | ".join(f"{kind}, millions | since half the size" for kind in WORK.values()),
-        (_ground_row(size, point, series.get(size // 2)) for size, point in series.items()),
-    )
-
-
-def _ground_row(size: int, point: dict, half: dict | None) -> tuple:
-    work = point["ground_work"]
-    columns = ((work[kind] / 1e6, half and work[kind] / half["ground_work"][kind]) for kind in WORK)
-    return size, point["scf_cycles"], *chain(*columns)
 
 
 def _up_to(sizes: Sequence[int], largest: int) -> list[int]:
@@ -151,7 +101,7 @@ def _bulk_limit(
             "excitation",
             sizes,
             accuracy=limits[label],
-            threads=1 if label in one_thread else THREADS,
+            threads=1 if label in one_thread else 2,
             **system,
         )
         for label, sizes in plan.items()
@@ -159,7 +109,6 @@ def _bulk_limit(
     }
     paper_exit = partial(bench.series, kind="paper_exit", accuracy=limits["1e-4"], threads=1, **system)
     theirs = paper_exit("quirqi", sizes=plan["quirqi"])
-    coreless = paper_exit("quirqi-frozen", sizes=plan["quirqi"][:1], frozen_core=True)
     paper = {f"QUIRQI at its own exit, {_pair('1e-4')}": theirs}
     title, unit, x = (
         ("PPV", "rings", None) if system["molecule"] == "ppv" else ("(4,3) nanotube", "carbons", "n_carbons")
@@ -191,15 +140,13 @@ def _bulk_limit(
             label = max(reversed(curves), key=lambda label: len(curves[label]))
             _cost_inset(_inset(axes), curves[label], theirs, label, unit, x)
     table(
-        f"thresholds | {unit} | functions | hartree | builds | exciton size / Å | memory / MB | "
-        + " | ".join(f"{kind} for each build, millions | since half the size" for kind in WORK.values())
-        + " | the whole run's largest growth",
+        f"thresholds | {unit} | hartree | exciton size / Å | "
+        + " | ".join(f"{kind}, millions | growth" for kind in WORK.values()),
         (row for label, series in curves.items() for row in _rows(label, series)),
     )
     table(
-        f"QUIRQI at the paper's exit, {unit} | the guess's error | iterations | error left | iterations "
-        "until a normalised v meets gamma | with a frozen core | leaf products for each build, millions",
-        (_exit_row(size, point, coreless.get(size, {})) for size, point in theirs.items()),
+        f"QUIRQI, {unit} | iterations | relative error left | iterations, normalised | leaf products, millions",
+        (_exit_row(size, point) for size, point in theirs.items()),
     )
     limits = ((label, _limit(series)) for label, series in curves.items() if len(series) > 2)
     table("thresholds | bulk limit / hartree", ((label, f"{value:.5f}") for label, value in limits if value))
@@ -247,20 +194,18 @@ def _rows(label: str, series: Series) -> Iterator[tuple]:
         half, work = series.get(size / 2), []
         for kind in WORK:
             work += [_per_build(p, kind), half and _per_build(p, kind) / _per_build(half, kind)]
-        exciton = p["exciton_size"] * BOHR_IN_ANGSTROM
-        growth = half and max(_in_all(p, kind) / _in_all(half, kind) for kind in WORK)
-        yield label, size, p["n_ao"], energy(p), p["n_builds"], exciton, p["peak_memory_mb"], *work, growth
+        yield label, size, energy(p), p["exciton_size"] * BOHR_IN_ANGSTROM, *work
 
 
-def _in_all(point: dict, kind: str) -> int:
-    return point["ground_work"][kind] + point["response_work"][kind]
-
-
-def _exit_row(size: int, p: dict, coreless: dict) -> tuple:
-    errors = [f"{omega / p['root'] - 1:.0e}" for omega in p["energies"]]
-    met = next((k for k, g in enumerate(p["normalised_gradients"]) if g <= GAMMA), len(errors) - 1)
-    counts = p["n_iterations"], errors[-1], met + 1, coreless.get("n_iterations")
-    return size, errors[0], *counts, _per_build(p, "leaf_products")
+def _exit_row(size: int, p: dict) -> tuple:
+    met = next((k for k, g in enumerate(p["normalised_gradients"], 1) if g <= GAMMA), p["n_iterations"])
+    return (
+        size,
+        p["n_iterations"],
+        f"{p['energies'][-1] / p['root'] - 1:.0e}",
+        met,
+        _per_build(p, "leaf_products"),
+    )
 
 
 def _limit(series: Series) -> float | None:
