@@ -76,7 +76,7 @@ def _response(td: st.TDHF) -> dict:
     return {
         "energy": float(td.e[0]),
         "converged": bool(td.converged.all()),
-        "error": float(td.errors[0]),
+        "error_estimate": float(td.errors[0]),
         "oscillator_strength": float(td.oscillator_strength()[0]),
         "exciton_size": td.exciton_size(0),
         "n_iterations": int(td.n_iterations),

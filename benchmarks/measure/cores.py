@@ -12,6 +12,7 @@ from unittest.mock import patch
 from numba.core.registry import CPUDispatcher
 from pyscf.dft import libxc
 
+from benchmarks.measure.calculations import excitation
 from spamm_tdscf.runtime import threads
 
 CORES = (2, 8, 32, 128)
@@ -126,6 +127,7 @@ class Recorder:
 def task_times(**job: object) -> dict:
     """`serial` is all that happens outside loops of two tasks or more."""
     recorder = Recorder()
-    point, run = surrounded(**job, within=recorder.recording), recorder.run
+    with recorder.recording():
+        point, run = excitation(**job), recorder.run
     simulated = {cores: run.simulated(cores) for cores in CORES}
     return point | {"seconds": run.seconds, "serial": run.alone, "locked": run.locked, "simulated": simulated}

@@ -145,7 +145,7 @@ def _bulk_limit(
         (row for label, series in curves.items() for row in _rows(label, series)),
     )
     table(
-        f"QUIRQI, {unit} | iterations | relative error left | iterations, normalised | leaf products, millions",
+        f"QUIRQI, {unit} | iterations | relative error left | normalised | leaf products, millions",
         (_exit_row(size, point) for size, point in theirs.items()),
     )
     limits = ((label, _limit(series)) for label, series in curves.items() if len(series) > 2)

@@ -23,11 +23,11 @@ def jobs(bench: Bench) -> None:
     if not bench.quick:
         points = {"photoactive yellow protein": bench.point("pyp", "command", **PYP)} | points
     table(
-        "job | atoms | functions | lowest / eV | its error | builds | CPU seconds | memory / GB | its estimate",
+        "job | atoms | functions | lowest / eV | error | builds | CPU seconds | memory / GB | its estimate",
         (_row(name, p) for name, p in points.items() if p and p["converged"] and name not in chains),
     )
     table(
-        "gradient | CPU seconds | over the energy's | memory / GB | quartets, millions | leaf products, millions",
+        "gradient | CPU seconds | over the energy's | GB | quartets, millions | leaf products, millions",
         (_gradient_row(name, p) for name, p in points.items() if p and "gradient" in p),
     )
 
@@ -43,7 +43,7 @@ def cores(bench: Bench) -> None:
 
 
 def _row(name: str, p: dict) -> tuple:
-    root = f"{p['energy'] * HARTREE_IN_EV:.4f}", f"{p['error'] * HARTREE_IN_EV:.0e}"
+    root = f"{p['energy'] * HARTREE_IN_EV:.4f}", f"{p['error_estimate'] * HARTREE_IN_EV:.0e}"
     memory = p["peak_memory_mb"] / 1e3, p["estimated_memory_mb"] / 1e3
     return name, p["n_atoms"], p["n_ao"], *root, p["n_builds"], p["cpu_seconds"], *memory
 
