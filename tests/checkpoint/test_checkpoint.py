@@ -67,7 +67,7 @@ def test_a_killed_run_resumes_to_the_same_answer(command, number, when, status):
         assert 0 < resumed_cycles < cycles
     elif when[1] == 1:
         assert "resuming the excited states" in resumed
-        assert "the model's" in whole and "the model's" not in resumed
+        assert "the guess of" in whole and "the guess of" not in resumed
     else:
         assert "resuming the excited states" in resumed
         assert "response iteration 1," not in resumed and "response iteration 4," in resumed

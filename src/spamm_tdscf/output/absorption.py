@@ -86,7 +86,7 @@ def table(
         title(calculation, mf.mol.elements),
         *report.heading(mf, response),
         f"{curves.energy_ev[0]:g} to {curves.energy_ev[-1]:g} eV, "
-        f"damping {response.damping * HARTREE2EV:g} eV, {response.n_builds} builds",
+        f"damping {response.damping * HARTREE2EV:g} eV",
         *([] if curves.converged.all() else [f"NOT CONVERGED {unconverged(curves)}"]),
         "",
     ]

@@ -256,8 +256,8 @@ class TDHF(RelaxedResults, CheckedAttributes):
     def _report(self, roots: Iterate, snapshot: Callable[[], Snapshot]) -> None:
         step = Step("response", self.n_iterations, float(roots.residuals.max()), snapshot)
         log.info(
-            "response iteration %d, lowest root %.6f, residual %.1e, %d builds",
-            *(step.iteration, roots.energies[0], step.residual, self.n_builds),
+            "response iteration %d, lowest root %.6f, residual %.1e",
+            *(step.iteration, roots.energies[0], step.residual),
             extra={
                 "phase": step.phase,
                 "iteration": step.iteration,

@@ -215,8 +215,8 @@ class Polarizability(CheckedAttributes):
     def _report(self, curve: Curve, snapshot: Callable[[], Snapshot]) -> None:
         step = Step("spectrum", self.n_iterations, float(curve.excess.max()), snapshot)
         log.info(
-            "spectrum iteration %d, %.0f%% converged, largest error %.2g of what is allowed, %d builds",
-            *(step.iteration, math.floor(100 * np.mean(curve.excess <= 1)), step.residual, self.n_builds),
+            "spectrum iteration %d, %.0f%% converged, largest error %.2g of what is allowed",
+            *(step.iteration, math.floor(100 * np.mean(curve.excess <= 1)), step.residual),
             extra={"phase": step.phase, "iteration": step.iteration, "residual": step.residual},
         )
         call_back(self.callback, step)

@@ -63,7 +63,7 @@ class Solution:
                 yield
             if not roots.converged.all():
                 return
-            log.info("the block solver tests these roots, and measures their errors")
+            log.info("the default solver tests these roots, and measures their errors")
             given, limit = roots.vectors(), MAX_CYCLE["preconditioned"]
         starts = self._starts(guess, [dual for dual in given if dual[0].n_leaves])
         self.shift = guess.shift
@@ -120,6 +120,7 @@ class Solution:
             return Reading(space.ritz().omega, operator.mean_gaps(vectors))
 
         while True:
+            log.info("measuring the errors", extra={"phase": "errors"})
             self.roots = found._replace(converged=np.zeros_like(found.converged))
             promise = self.orbitals.promised(found.energies)
             allowed = np.maximum(promise - found.errors, (1 - SOLVER_SHARE) * promise)

@@ -91,7 +91,7 @@ class ModelRoots:
             pass
         self.space.collapse(list(self.space.ritz().weights[: self.count]))
         self.levels, weights = self.space.ritz()[:2]
-        message = "the model's %d lowest roots took %d iterations"
+        message = "the guess of %d states took %d iterations"
         log.info(message, len(weights), self._age, extra={"phase": "guess"})
         self.vectors = [at_unit_peak(root)[0] for root in self.space.combinations(weights)]
 

@@ -1,5 +1,6 @@
 """The default solver: converge the lowest roots, test for a missed one, and take in what the test finds."""
 
+import logging
 from collections.abc import Generator, Iterator, Sequence
 from itertools import islice
 
@@ -13,6 +14,8 @@ from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import NEAR, SOLVER_SHARE, Iterate
 from spamm_tdscf.response.solvers.completeness import Completeness, risk_for
 from spamm_tdscf.response.solvers.roots import Roots
+
+log = logging.getLogger("spamm_tdscf")
 
 Iterates = Generator[Iterate, None, Iterate]  # after each iteration, and then the result
 
@@ -81,6 +84,7 @@ class Search:
         test.size, test.tie = self._test_size, TIE
         test.risk = self.risk or risk_for(operator.ground.accuracy.epsilon)
         now, builds = roots.iterate(), operator.n_builds
+        log.info("testing that no state was missed below %.6f", test.level, extra={"phase": "test"})
         for steps in test.run(self._precondition):
             self._test_steps += 1
             self._lowering = self._band.lowering(extent, self._test_steps)
