@@ -210,11 +210,12 @@ class Roots:
     def _has_stalled(self) -> bool:
         """Every image has the same noise. Where that holds the roots back, larger steps bring less of it."""
         omega, worst = self.omega[: self.wanted], self.excess[: self.wanted].max()
-        self._boost *= 2 if worst > max(self._worst / 2, 1) else 1
-        self._worst = worst
         if (self._lowest - omega > self.operator.orbitals.promised(omega)).any():
             self._lowest = np.minimum(self._lowest, omega)
             self._watch.reset()
+        elif worst > max(self._worst / 2, 1):
+            self._boost *= 2
+        self._worst = worst
         return self._watch.has_stalled(np.append(self.excess, 1 if self._is_clean else 2))
 
 
