@@ -155,3 +155,11 @@ def test_refusals(method, options, cause):
     mol = molecule("I 0 0 0; F 0 0 1.91; ghost-N 3 0 0", "lanl2dz", ecp={"I": "lanl2dz"})
     with pytest.raises(InputError, match=cause):
         method(RHF(mol), **options)
+
+
+def test_many_absorbers_are_ranked_in_a_number_of_builds_that_does_not_grow():
+    mol = chain(6)
+    a, b, _ = core_problem(dense.ground(mol), range(0, 18, 3))
+    few, many = TDHF(RHF(mol), 2, edge="O").run(), TDHF(RHF(chain(18)), 2, edge="O").run()
+    assert few.e == pytest.approx(dense.solve(a, b, 2, False).e, abs=PROMISE)
+    assert many.converged.all() and many.n_builds <= 1.5 * few.n_builds

@@ -42,8 +42,8 @@ class Liouvillian:
         self.levels = Levels(*(part.astype(self.dtype) for part in levels))
         del levels
         # An edge's depth is a number times x. It is added exactly, or it would magnify every error in x.
-        self._depth = orbitals.depth
-        self.stored_tau = self.tau / max(self._depth, 1)
+        self.depth = orbitals.depth
+        self.stored_tau = self.tau / max(self.depth, 1)
         self.inverse_root = ground.inverse_root.astype(self.dtype)
         self._ao_holes = products([(1.0, orbitals.holes, self.inverse_root)], CULLING * fixed, fixed)
         self._ao_columns = self._ao_holes.T
@@ -120,8 +120,8 @@ class Liouvillian:
             g = field if mirror is None else combine([1.0, sign], [field, mirror])
             half = products([(1.0, self._ao_holes, g)], self.finer * cull, self.finer * AO_SHARE * self.tau)
             del g
-            terms = [(1.0, half, self.inverse_root), *self.levels.raised(self._depth).times_gaps(x)]
+            terms = [(1.0, half, self.inverse_root), *self.levels.raised(self.depth).times_gaps(x)]
             image.append(
                 self.orbitals.virtual_part(products(terms, cull, AO_SHARE * self.tau), cull, self.tau)
             )
-        return tuple(y + self._depth * x for x, y in zip(dual, image)) if self._depth else tuple(image)
+        return tuple(y + self.depth * x for x, y in zip(dual, image)) if self.depth else tuple(image)

@@ -12,10 +12,12 @@ from spamm_tdscf.response.duals import Dual, at_unit_peak, rank, times
 from spamm_tdscf.response.ladder import Ladder, Reading
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.model.guess import Guess
+from spamm_tdscf.response.model.roots import ModelRoots
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
-from spamm_tdscf.response.progress import SOLVER_SHARE, Iterate
+from spamm_tdscf.response.progress import NEAR, SOLVER_SHARE, Iterate
 from spamm_tdscf.response.region import Region
+from spamm_tdscf.response.solvers.absorbers import absorbers_starts
 from spamm_tdscf.response.solvers.method import MAX_CYCLE, Method
 from spamm_tdscf.response.solvers.one_by_one import one_by_one
 from spamm_tdscf.response.solvers.polarization import polarization_guess
@@ -78,7 +80,11 @@ class Solution:
             return given
         if not given and self.method.guess == "polarization":
             given = polarization_guess(self._operator, guess.model)
-        return given + (guess.random_starts() if self.method.guess == "random" else guess.starts())
+        if self.method.guess == "random":
+            return given + guess.random_starts()
+        if self.region.edge and self.n_holes > ModelRoots.count_for(guess.model, guess.wanted):
+            return given + absorbers_starts(self._operator, guess)
+        return given + guess.starts()
 
     def _solved(self, guess: Guess, starts: list[Dual]) -> Iterator[Iterate]:
         is_local = self.orbitals.lacks_surroundings
@@ -132,10 +138,11 @@ class Solution:
                 break
             self._stand_on(Orbitals(ladder.rung, self.orbitals.region, self.orbitals), found)
             found = yield from solve(self._operator, found.vectors())
-        errors = found.errors + ladder.errors
-        errors = (errors - abs(found.energies[:, None] - found.energies)).max(1)  # close roots may swap ranks
-        self.failure = "" if (ladder.errors <= allowed).all() else ladder.failure(allowed)
-        return found._replace(errors=errors, converged=found.converged & (ladder.errors <= allowed))
+        # Close roots mix and swap ranks, so each is as uncertain as the worst of them.
+        is_close, errors = abs(found.energies[:, None] - found.energies) < NEAR, found.errors + ladder.errors
+        errors, is_kept = (is_close * errors / promise).max(1) * promise, ladder.errors <= allowed
+        self.failure = "" if is_kept.all() else ladder.failure(allowed)
+        return found._replace(errors=errors, converged=found.converged & is_kept & (errors <= promise))
 
     def _stand_on(self, orbitals: Orbitals, found: Iterate) -> None:
         """The last operator and subspace go first."""

@@ -155,7 +155,11 @@ class Subspace:
         """
         overlaps = self.overlaps(weights, roots)
         shares = (overlaps[0] * overlaps[-1]).sum(1)
-        return shares, shares / np.einsum("kcv,cvw,kcw->k", weights, self.metric, weights, optimize=True)
+        return shares, shares / self.squares(weights) / len(self.metric)
+
+    def squares(self, weights: np.ndarray) -> np.ndarray:
+        """X^2 + Y^2 of each combination."""
+        return np.einsum("kcv,cvw,kcw->k", weights, self.metric, weights, optimize=True) / len(self.metric)
 
     def ritz(self) -> Ritz:
         if not len(self):

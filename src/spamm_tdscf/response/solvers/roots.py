@@ -100,7 +100,9 @@ class Roots:
                 steps[k] = self.space.pack(times(min(self._boost * size, 1.0), at_unit_peak(step)))
         self.excess = np.array([self._excess(k) for k in range(len(self.omega))])
         self._contenders = max(steps, default=0) + 1
-        noise = (np.linalg.norm(self.weights, axis=2).max(1) / peaks)[: self.followed]
+        # Near an instability X^2 + Y^2 is large, and magnifies the noise that the steps have brought.
+        gathered = np.linalg.norm(self.weights, axis=2).max(1) / peaks - 1
+        noise = (1 + gathered * self.space.squares(self.weights))[: self.followed]
         self._is_clean, self._noisy = self._is_stable and noise.max() <= NOISIEST, self._ranks[:0]
         log.debug("omega %s, errors over what is allowed %s, noise %s", self.omega, self.excess, noise)
         if self._has_stalled():

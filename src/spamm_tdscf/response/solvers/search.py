@@ -33,9 +33,11 @@ class Search:
         self.guess, self.is_polished, self.share = guess, is_polished, share
         self._band, self._precondition = Band(guess.model), guess.preconditioner()
         self.risk: float | None = None  # in place of the accuracy's
-        self._tested: tuple[np.ndarray, int] | None = None  # the wanted roots, and their number with any ties
+        self._asked: tuple[np.ndarray, int] | None = (
+            None  # the roots at the last test, and their number with ties
+        )
+        self._is_passed, self._test_steps, self._test_size = False, 0, 1.0
         self._lowering, self._clearance = LOWERING, np.inf
-        self._test_steps, self._test_size, self._known = 0, 1.0, 0
 
     def lowest(self, operator: Liouvillian, starts: list[Dual]) -> Iterates:
         """None is converged unless the test has passed."""
@@ -43,11 +45,11 @@ class Search:
         while True:
             roots.reach, roots.clearance = LOWERING - self._lowering, self._clearance
             yield from self._converged(roots, starts, is_new)
-            if not roots.is_settled or self._is_tested(roots):
+            is_tested = self._is_passed and self._is_as_asked(roots)
+            if is_tested or not roots.is_settled:
                 break
             starts = yield from self._test(roots)
-            is_new = not self._tested
-        is_tested = self._is_tested(roots)
+            is_new = not self._is_passed
         found = yield from self._finished(roots)
         return found._replace(
             converged=found.converged & is_tested,
@@ -81,6 +83,8 @@ class Search:
         extent = self._band.extent(next(roots.space.combinations(roots.weights[[roots.wanted - 1]], True))[0])
         roots.reach = LOWERING - (lowering := self._band.lowering(extent, self._test_steps))
         test = Completeness(operator, self.guess.noise, *roots.split(), top - lowering)
+        self._test_size *= 2 if self._is_as_asked(roots) else 1  # then its noise has misled the last test
+        self._asked = roots.omega[: roots.wanted], roots.count_within(TIE)
         test.size, test.tie = self._test_size, TIE
         test.risk = self.risk or risk_for(operator.ground.accuracy.epsilon)
         now, builds = roots.iterate(), operator.n_builds
@@ -91,18 +95,15 @@ class Search:
             test.level = top - self._lowering
             if operator.n_builds > builds or not (steps or test.is_passed):
                 yield now._replace(distance=float(np.log(max(min(test.chance, 1e6) / test.risk, 1))))
-        self._tested = (now.energies, roots.count_within(TIE)) if test.is_passed else None
-        if not test.is_passed and len(test.known) == self._known:  # so its noise has misled the last one
-            self._test_size *= 2
-        self._known, near = len(test.known), test.found.omega < test.level + LOWERING
+        self._is_passed, near = test.is_passed, test.found.omega < test.level + LOWERING
         self._clearance = max(test.found.omega[~near].min(initial=np.inf) - top, LOWERING)
         return list(test.space.combinations(test.found.weights[near])) if near.any() else []
 
-    def _is_tested(self, roots: Roots) -> bool:
+    def _is_as_asked(self, roots: Roots) -> bool:
         """Roots that have moved may have been passed by another, and a new one may have an unseen partner."""
-        if not self._tested:
+        if not self._asked:
             return False
-        energies, count = self._tested
+        energies, count = self._asked
         moves = abs(roots.omega[: roots.wanted] - energies)
         is_still = (moves <= np.maximum(TIE, roots.operator.orbitals.promised(energies))).all()
         return bool(is_still and (self._lowering or roots.count_within(TIE) <= count))

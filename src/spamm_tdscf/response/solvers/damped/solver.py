@@ -88,7 +88,7 @@ class DampedResponse:
         self._found, z = space.ritz(), curve.z[points]
         curve.pieces[-1], self._weights = space.solve(self._found, z)
         drift = SPINS_AND_SIDES * LEVEL_NOISE * self.operator.ground.accuracy.epsilon
-        curve.noise[points] = drift * space.squares(self._weights)
+        curve.noise[points] = drift * space.solution_squares(self._weights)
         curve.allowed[points] = np.maximum(SOLVER_SHARE * self.tolerance.of(curve), curve.noise)[points]
         factors = space.residual_factors(z, self._weights)
         self._squares, phases = space.residual_squares(factors)

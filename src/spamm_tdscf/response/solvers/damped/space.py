@@ -62,7 +62,7 @@ class FieldSpace(Subspace):
         q = ((z[:, None] / (found.omega**2 - z[:, None] ** 2))[:, None] * moments.T) @ found.weights[:, 1]
         return poles, np.stack([p, q], axis=2)
 
-    def squares(self, weights: np.ndarray) -> np.ndarray:
+    def solution_squares(self, weights: np.ndarray) -> np.ndarray:
         """(frequency, field): p* . p + q* . q"""
         parts = (weights[:, :, c] @ metric * weights[:, :, c].conj() for c, metric in enumerate(self.metric))
         return np.sum([part.real.sum(2) for part in parts], axis=0)
