@@ -5,7 +5,18 @@ import pytest
 from pyscf import scf
 
 import spamm_tdscf as st
-from benchmarks.measure.kernels import decaying_matrix, exchange_build, random_density
+from spamm_tdscf.kernels.arrays import LEAF
+
+
+def decaying_matrix(rows):
+    """Random elements that lose a decade in every 64 places from the diagonal, down to 1e-8."""
+    count, reach = rows // LEAF, 8 * 64 // LEAF
+    down, offset = np.mgrid[:count, -reach : reach + 1].reshape(2, -1)
+    inside = (down + offset >= 0) & (down + offset < count)
+    down, offset, places = down[inside], offset[inside], np.arange(LEAF)
+    distance = abs(LEAF * offset[:, None, None] + places - places[:, None])
+    leaves = np.random.default_rng(0).normal(size=distance.shape) * 10 ** (-distance / 64)
+    return st.SpammMatrix.from_leaves(down, down + offset, leaves, (rows, rows))
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -25,14 +36,15 @@ def test_decaying_product(benchmark):
 def benzene(request):
     """The molecule, a density, and PySCF's J and K."""
     mol = st.structures.ppv(1, request.param)
-    density = random_density(mol)
+    density = np.random.default_rng(0).normal(0, 0.01, (mol.nao, mol.nao))
     return mol, density, *scf.hf.get_jk(mol, density, hermi=0)
 
 
 def test_exchange(benchmark, benzene):
     mol, density, _, exact = benzene
-    build = exchange_build(mol, density, 5e-9)
-    np.testing.assert_allclose(benchmark.pedantic(build, rounds=20, warmup_rounds=1), exact, atol=1e-6)
+    build, options = st.JKBuilder(mol, st.Accuracy(tau_2e=5e-9)).get_jk, {"hermi": 0, "with_j": False}
+    _, found = benchmark.pedantic(build, (mol, density), options, rounds=20, warmup_rounds=1)
+    np.testing.assert_allclose(found, exact, atol=1e-6)
 
 
 def test_coulomb(benchmark, benzene):

@@ -110,9 +110,10 @@ class Search:
 
     def _finished(self, roots: Roots) -> Iterates:
         if self.is_polished and roots.is_settled:
-            roots.share = self.share / POLISH
+            clearance, roots.share = roots.clearance, self.share / POLISH
+            roots.clearance *= POLISH if roots.targets else 1  # theirs is the worst case, and not measured
             yield from islice(self._converged(roots, []), 3)  # more would only chase the thresholds' noise
-            roots.share = self.share
+            roots.share, roots.clearance = self.share, clearance
             yield from self._converged(roots, [])
         return roots.result(self._precondition)
 
