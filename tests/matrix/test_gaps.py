@@ -18,6 +18,6 @@ def test_a_solution_is_found_for_a_deep_core_as_for_the_valence(hole):
     gradient = np.zeros((occupied, len(levels) - occupied))
     gradient[hole] = rng.normal(size=gradient.shape[1])
     given = SpammMatrix.from_dense(gradient @ orbitals[occupied:])
-    step = InverseGaps(gaps, holes, spectrum).solve(lambda x: products(gaps.times_gaps(x), 0), given)
+    step = InverseGaps(gaps, holes, spectrum).solve(lambda x: products(gaps.times_gaps(x), 0), given, 0.01)
     expected = (gradient**2 / (levels[occupied:] - levels[:occupied, None])).sum()
     assert step.dot(given) == pytest.approx(expected, rel=0.05)

@@ -70,7 +70,8 @@ def stored_roots(snapshot: dict[str, Any], orbitals: Orbitals) -> Iterate:
     energies, residuals, errors, converged = (np.asarray(snapshot[name]) for name in FIELDS)
     levels = float(snapshot["following"]), float(snapshot["complete_below"])
     vectors = stored_vectors(snapshot, orbitals).copy
-    return Iterate(energies, residuals, errors, converged, vectors, *levels, snapshot.get("shares"))
+    shares, shift = snapshot.get("shares"), snapshot.get("shift")
+    return Iterate(energies, residuals, errors, converged, vectors, *levels, shares, shift=shift)
 
 
 def stored_history(snapshot: dict[str, Any]) -> list[Record]:

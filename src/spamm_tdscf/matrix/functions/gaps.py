@@ -124,8 +124,13 @@ class InverseGaps:
         terms = [(w, x.scaled(np.exp(-w / ratio * levels)), particles) for w, _, particles in self.terms]
         return products(terms, ROUGH_CULL * x.peak / max(levels.max(), 1))
 
-    def solve(self, operator: Callable[[SpammMatrix], SpammMatrix], gradient: SpammMatrix) -> SpammMatrix:
-        """operator^-1 gradient, roughly, by conjugate gradients. The gaps are the operator's main part."""
+    def solve(
+        self, operator: Callable[[SpammMatrix], SpammMatrix], gradient: SpammMatrix, softest: float
+    ) -> SpammMatrix:
+        """operator^-1 gradient, roughly, by conjugate gradients. The gaps are the operator's main part.
+
+        They end with the first direction that is softer than `softest`, and is taken to be that stiff.
+        """
         size, drop = gradient.peak or 1.0, STEP_SLACK * ROUGH_CULL
         r = combine([1 / size], [gradient], drop, np.float32)
         direction = self(r, STEP_SLACK)
@@ -135,10 +140,10 @@ class InverseGaps:
             direction = self(r, STEP_SLACK / r.peak)
         x, start = SpammMatrix.zeros(r.shape, np.float32), r.dot(direction)
         remaining = start
-        for step in range(MOST_SOLVE_STEPS):
+        for _ in range(MOST_SOLVE_STEPS):
             image = operator(direction)
-            if (curvature := direction.dot(image)) <= 0:  # it has a negative eigenvalue: head for that
-                x = x + direction if step else direction
+            if (curvature := direction.dot(image)) <= (least := softest * direction.norm() ** 2):
+                x = combine([1.0, remaining / (least or 1.0)], [x, direction])
                 break
             length = remaining / curvature
             x, r = combine([1.0, length], [x, direction]), combine([1.0, -length], [r, image], drop)

@@ -152,7 +152,7 @@ class Model:
             return combine(weights, [self(x, slack=STEP_SLACK), x, *lifts], STEP_SLACK * ROUGH_CULL)
 
         gx, gy = excitation_parts(gradient)
-        x = self._with_cores(self.inverse_gaps.solve(lifted, gx), gx)
+        x = self._with_cores(self.inverse_gaps.solve(lifted, gx, MODEL_ERROR / 2), gx)
         if len(gradient) == 1:
             return Correction((x,), x.dot(gx))
         y = self._with_cores(self.deexcitation(x, gy), gy)

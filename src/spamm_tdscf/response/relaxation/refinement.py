@@ -44,12 +44,16 @@ class Refinement(ABC):
         self.space.collapse([self.weights])
 
     def _solved(self, precondition: Preconditioner, starts: Sequence[Dual]) -> Dual:
-        """With the last step, which needs no build."""
+        """The best so far, since a root amid others swings, with its next step, which needs no build."""
         self.capacity += len(starts)
+        best: tuple[float, Dual, Dual] | None = None
         for n, _ in enumerate(iterate(self.operator, precondition, self, self.space.packed(starts)), 1):
             progress = {"phase": self.name, "iteration": n, "residual": (size := peak(self.step))}
             log.info("%s, iteration %d: step %.1e", self.name, n, size, extra=progress)
-        solution = next(self.space.combinations(self.weights[None]))
+            if not best or self.excess < best[0]:
+                best = self.excess, self.step, next(self.space.combinations(self.weights[None]))
+        assert best
+        self.excess, self.step, solution = best
         return tuple(x + dx for x, dx in zip(solution, self.operator.annihilate(self.step)))
 
     def _sized(self, step: Dual) -> Dual:

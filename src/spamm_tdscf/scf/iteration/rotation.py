@@ -47,6 +47,7 @@ class Rotation:
         levels = Levels.of(fock, self.orbitals.astype(np.float32), spectrum, LEVELS_TAU)
         self._levels, self._divide = levels.rough(), InverseGaps(levels, self.orbitals, spectrum)
         self._finest = min(ROUGHNESS, DEEPEST_STEP / (ROUGH_TAU * (spectrum.highest - spectrum.lowest)))
+        self._softest = spectrum.gap / 10  # a softer mode of the model is an instability of its own
         self._known: tuple[SpammMatrix, SpammMatrix] | None = None  # a Fock matrix and its gradient
 
     def commutator(self, fock: SpammMatrix, tau: float) -> SpammMatrix:
@@ -84,7 +85,7 @@ class Rotation:
 
         force = products([(1 / size, rows, residual)], cull, cull)
         step = self._divide.solve(
-            lambda x: products([*self._levels.times_gaps(x), *coupling(x)], cull, cull), force
+            lambda x: products([*self._levels.times_gaps(x), *coupling(x)], cull, cull), force, self._softest
         )
         answer = without_occupied(products(coupling(step), cull, cull), rows, columns, cull, cull)
         return answer * (size * min(1.0, LARGEST_ANSWER * force.norm() / (answer.norm() or 1.0)))
