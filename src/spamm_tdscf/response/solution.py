@@ -99,6 +99,7 @@ class Solution:
             restricted, holes = found, self.orbitals.holes
             self._stand_on(Orbitals(self.ground, self.region.freed, self.orbitals), found)
             guess = Guess(Model(self._operator), self.method.wanted, shift=self.shift)
+            guess.allow_for_surroundings()
             targets = self.orbitals.adopted(found.vectors()[: self.method.wanted], holes)
             solve = partial(Search(guess, self._has_dichroism).following, targets=targets)
             found = yield from solve(self._operator, list(targets))

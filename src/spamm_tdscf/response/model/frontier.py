@@ -33,10 +33,10 @@ class Frontier:
         self.model, (_, holes, particles) = model, model.inverse_gaps.terms[-1]
         self._holes = self._side(holes, model.levels.occupied, wanted + MORE_ORBITALS, model.columns)
         self._particles = self._side(particles, model.levels.functions, wanted + MORE_ORBITALS)
-        self._gaps = np.add.outer(self._holes.levels, self._particles.levels)
+        self.energies = self._bound_gaps()
 
-    def transfers_below(self, level: float) -> list[SpammMatrix]:
-        """Those that may lie below `level`, lowest first, with hole and electron on different atoms."""
+    def _bound_gaps(self) -> np.ndarray:
+        """(hole, particle): each gap, less their attraction at their root-mean-square distance."""
         holes, particles, positions = self._holes, self._particles, self.model.basis.coordinates
         (hole_centres, hole_squares), (centres, squares) = (
             (
@@ -48,7 +48,12 @@ class Frontier:
         distances_squared = np.add.outer(hole_squares, squares) - 2 * np.einsum(
             "ix,ax->ia", hole_centres, centres
         )
-        energies = self._gaps - self.model.exchange.largest / np.sqrt(np.maximum(distances_squared, 1.0))
+        gaps = np.add.outer(holes.levels, particles.levels)
+        return gaps - self.model.exchange.largest / np.sqrt(np.maximum(distances_squared, 1.0))
+
+    def transfers_below(self, level: float) -> list[SpammMatrix]:
+        """Those that may lie below `level`, lowest first, with hole and electron on different atoms."""
+        holes, particles, energies = self._holes, self._particles, self.energies.copy()
         energies[
             np.einsum("ik,ak->ia", np.sqrt(holes.populations), np.sqrt(particles.populations)) > ELSEWHERE
         ] = np.inf

@@ -26,6 +26,10 @@ class Guess:
         assert self._shift is not None
         return self._shift
 
+    def allow_for_surroundings(self) -> None:
+        """They may have lower roots than a region, above all by charge transfer."""
+        self._shift = min(self.shift, float(self.noise.frontier.energies.min()) - MODEL_ERROR)
+
     def preconditioner(self) -> Preconditioner:
         """The model's wanted roots are lifted to the next one, so that the shift can rise by that `lift`."""
         return self.model.preconditioner(self.shift + self.lift, self._lifts)

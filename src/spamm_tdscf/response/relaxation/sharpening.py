@@ -4,10 +4,10 @@ import numpy as np
 
 from spamm_tdscf.errors import ConvergenceError
 from spamm_tdscf.response.duals import Dual, at_unit_peak, norm, overlap, peak, times
-from spamm_tdscf.response.iteration import Residual
+from spamm_tdscf.response.iteration import Residual, Watch
 from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR, Model
 from spamm_tdscf.response.operator import Liouvillian
-from spamm_tdscf.response.relaxation.refinement import Refinement
+from spamm_tdscf.response.relaxation.refinement import PATIENCE, Refinement
 
 # In epsilons, for a root on one atom. A hartree per bohr times about 0.05 of its error enters the gradient.
 VECTOR_ERROR = 5.0
@@ -28,6 +28,7 @@ class Sharpening(Refinement):
         super().__init__(operator)
         self._target, self._shift, self._clearance = self.space.packed([target]), shift, clearance
         self._allowed = VECTOR_ERROR * operator.ground.accuracy.epsilon / np.sqrt(share)
+        self._watch = Watch()  # amid other roots, the space must resolve those first
         self._noise = NOISE * operator.tau * peak(target)
 
     def solve(self, model: Model, roots: list[Dual]) -> Dual:
@@ -52,5 +53,7 @@ class Sharpening(Refinement):
 
     def _excess(self) -> float:
         """Of a neighbour's part, the preconditioner finds only its distance over that from the shift."""
+        if norm(self.step) <= self._allowed:
+            self._watch.patience = PATIENCE
         magnified = 1 + max(self.omega - self._shift, MODEL_ERROR) / self._clearance
         return min(magnified * norm(self.step) / self._allowed, peak(self.step) / self._noise)

@@ -161,6 +161,8 @@ def _sharpened(
     operator: Liouvillian, properties: Properties, roots: Iterate, state: int
 ) -> tuple[Model, float, Dual]:
     guess = Guess(Model(operator), shift=roots.shift)
+    if roots.shares is not None:
+        guess.allow_for_surroundings()
     distances = abs(roots.energies - roots.energies[state])
     near = [dual for dual, distance in zip(properties.duals, distances) if distance < NEIGHBOURHOOD]
     beyond = roots.energies[-1] + max(roots.clearance, NEAR) - roots.energies[state]
