@@ -1,6 +1,7 @@
 """The eigenvalue problem for the subspace iteration: Davidson's method."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import partial
@@ -50,7 +51,8 @@ class Roots:
         self.share, self.reach, self.clearance = SOLVER_SHARE, 0.0, NEAR if targets else np.inf
         self._estimates: dict[int, Estimate] = {}
         self._moving: list[np.ndarray] = []
-        self._contenders, self._boost = 0, 1.0  # so many roots might still be among the wanted
+        self._contenders = 0  # so many roots might still be among the wanted
+        self._boosts = defaultdict[int, float](lambda: 1.0)  # of each root's steps
 
     def admit(self, starts: list[Dual]) -> list[PackedDual]:
         """The steps with which an iteration begins. It takes over the `starts`, and lets go of them."""
@@ -97,7 +99,7 @@ class Roots:
                 self._estimates[k] = self._estimates[k]._replace(placed=placed)
             if self._excess(k) > 1:
                 size = max(peak(step) / peaks[k], self.operator.smallest_step)
-                steps[k] = self.space.pack(times(min(self._boost * size, 1.0), at_unit_peak(step)))
+                steps[k] = self.space.pack(times(min(self._boosts[k] * size, 1.0), at_unit_peak(step)))
         self.excess = np.array([self._excess(k) for k in range(len(self.omega))])
         self._contenders = max(steps, default=0) + 1
         # Near an instability X^2 + Y^2 is large, and magnifies the noise that the steps have brought.
@@ -187,7 +189,8 @@ class Roots:
         leaving = np.linalg.norm(found.weights, axis=2).max(1) / peaks.min() > 4 * NOISIEST
         leaving[self._ranks[: self.followed]] = (noise > limit) | (self.excess[: self.followed] > NOISIEST**2)
         self._noisy = np.flatnonzero(leaving | (not self._is_stable))
-        self._boost *= max(noise.max() / limit, 2)  # or the same noise would build up again
+        for k in np.flatnonzero((noise > limit) | (not self._is_stable)).tolist():
+            self._boosts[k] *= max(noise[k] / limit, 2)  # or the same noise would build up again
         roots = self.space.combinations(found.weights[np.intersect1d(self._noisy, self._ranks)])
         return self.space.packed(tuple(at_unit_peak((x,))[0] for x in dual) for dual in roots)
 
@@ -216,7 +219,8 @@ class Roots:
             self._lowest = np.minimum(self._lowest, omega)
             self._watch.reset()
         elif worst > max(self._worst / 2, 1):
-            self._boost *= 2
+            for k in np.flatnonzero(self.excess > 1).tolist():
+                self._boosts[k] *= 2
         self._worst = worst
         return self._watch.has_stalled(np.append(self.excess, 1 if self._is_clean else 2))
 
