@@ -13,8 +13,8 @@ PHASES = {
 
 
 def scale(bench: Bench) -> None:
-    """PPV from 8 to 512 rings, in 3-21G: time and peak memory."""
-    ppv = bench.series("ppv", "excitation", bench.sizes([8, 16, 32, 64, 128, 512], [1, 2]), **bench.system())
+    """PPV from 8 to 128 rings, in 3-21G: time and peak memory."""
+    ppv = bench.series("ppv", "excitation", bench.sizes([8, 16, 32, 64, 128], [1, 2]), **bench.system())
     with figure(bench.figures / "scale.png", 2) as (time, memory):
         _draw_costs(time, memory, ppv, "rings")
         time.figure.suptitle(f"PPV, geometry to lowest singlet, TDHF/{bench.system()['basis'].upper()}")
@@ -29,7 +29,7 @@ def scale(bench: Bench) -> None:
 
 def spectrum(bench: Bench) -> None:
     """PPV's absorption from 2.5 to 7 eV, with a damping of 0.15 eV."""
-    sizes = bench.sizes([2, 4, 8, 16])
+    sizes = bench.sizes([2, 4, 8])
     chains = bench.series("ppv", "absorption", sizes, window=[2.5, 7], damping=0.15, **bench.system())
     table(
         "rings | builds | CPU seconds | memory / GB",

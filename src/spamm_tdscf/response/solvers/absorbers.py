@@ -19,7 +19,7 @@ def absorbers_starts(operator: Liouvillian, guess: Guess) -> list[Dual]:
     """Davidson's iteration in every row at once, in the TDA. Each start has one hole."""
     vectors, images, step = list[SpammMatrix](), list[SpammMatrix](), guess.noise()
     size = min(operator.tau / ROUGH_TAU, 1.0)
-    energy, before = np.zeros((step.shape[0], ROOM, ROOM)), np.inf
+    energy, before = np.zeros((step.shape[0], ROOM, ROOM)), np.array(np.inf)
     for n in range(min(ROOM, operator.size // step.shape[0])):
         for _ in range(2):
             (step,) = operator.annihilate((step,))
