@@ -118,7 +118,9 @@ class Ladder:
             self._exhausted.add(self._moved)
 
     def blame_thresholds(self, errors: np.ndarray) -> None:
+        """For roots that have not converged, whose energies say nothing of this rung."""
         self._left[THRESHOLDS] = np.maximum(self._left[THRESHOLDS], errors)
+        self._reading = None if errors.any() else self._reading
 
     def failure(self, allowed: np.ndarray) -> str:
         """Why some root's error is not what was allowed."""

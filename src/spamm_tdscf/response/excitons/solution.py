@@ -141,10 +141,8 @@ class Solution:
         for number in range(len(orbitals)):
             yield from solve(number, wanted, self.states)
         self._shift = min(states.shift for states in self.states.values())
-        if not self._in_sites.all():
-            guess = Guess(self._model, shift=self._shift)
-            guess.allow_for_surroundings()
-            self._shift = guess.shift
+        if not self._in_sites.all():  # the model may have lower roots there
+            self._shift = min(self._shift, Guess(self._model, seed=self.method.seed).shift)
         lowest = min(states.energies[0] for states in self.states.values())
         self._far_budget = FAR_SHARE * SOLVER_SHARE * float(promised(self.ground.accuracy, lowest))
         self.operator.allowance = self._far_budget / COHERENCE

@@ -31,21 +31,21 @@ def risk_for(epsilon: float) -> float:
 class Completeness:
     """Problem and operator in one, in a `space` that lies outside the `known` roots.
 
-    `chance` bounds the probability that another root below `level` has come this far unseen. The test ends
-    early once a Ritz value lies below `level` + `tie`. It needs little precision, so its steps are small.
+    `chance` bounds the probability that another root below `level` has come this far unseen. A Ritz value
+    within `tie` of that fails the test, and one further below ends it. Its steps are small, and so cheap.
     """
 
     def __init__(
         self, operator: Liouvillian, noise: Noise, known: Sequence[PackedDual], space: Subspace, level: float
     ) -> None:
         self.operator, self.noise, self.known, self.space, self.level = operator, noise, known, space, level
-        self.risk, self.size, self.tie = risk_for(operator.ground.accuracy.epsilon), 1.0, -np.inf
+        self.risk, self.size, self.tie = risk_for(operator.ground.accuracy.epsilon), 1.0, 0.0
         self.chance, self.capacity = np.inf if len(known) < operator.size else 0.0, ROOM
         self._rest, self._scale, self._watch = noise.sample(level), 1.0, Watch()
 
     @property
     def is_passed(self) -> bool:
-        return self.chance < self.risk
+        return self.chance < self.risk and not (self.found.omega < self.level + self.tie).any()
 
     def run(self, precondition: Preconditioner) -> Iterator[list[PackedDual]]:
         return iterate(self, precondition, self, [])
@@ -64,7 +64,7 @@ class Completeness:
         space, rest = self.space, self._rest
         self.found = space.ritz()
         check_stability(self.operator, space, self.found)
-        if self.is_passed or (self.found.omega < self.level + self.tie).any():
+        if self.chance < self.risk or (self.found.omega < self.level - self.tie).any():
             return []
         if len(space):
             self._direction = space.solution(rest, self.level)
@@ -74,7 +74,7 @@ class Completeness:
         self._rest = self._outside(self.operator.annihilate(at_unit_peak(rest)), is_force=True)
         self.chance = math.sqrt(2 / math.pi) * self._scale * self.noise.largest_share(self._rest, self.level)
         log.debug("chance of a miss %.2g, next roots %s", self.chance, self.found.omega[:3])
-        is_over = self.is_passed or self._watch.has_stalled(np.array(self.chance / self.risk))
+        is_over = self.chance < self.risk or self._watch.has_stalled(np.array(self.chance / self.risk))
         return [] if is_over else [Residual(self._rest, self.level)]
 
     def steps(self, corrections: Iterator[Correction]) -> list[PackedDual]:

@@ -50,6 +50,7 @@ class Roots:
         self.targets = self.space.packed(targets)
         self.share, self.reach, self.clearance = SOLVER_SHARE, 0.0, NEAR if targets else np.inf
         self._estimates: dict[int, Estimate] = {}
+        self._noisy = np.empty(0, int)
         self._moving: list[np.ndarray] = []
         self._contenders = 0  # so many roots might still be among the wanted
         self._boosts = defaultdict[int, float](lambda: 1.0)  # of each root's steps
@@ -105,12 +106,13 @@ class Roots:
         # Near an instability X^2 + Y^2 is large, and magnifies the noise that the steps have brought.
         gathered = np.linalg.norm(self.weights, axis=2).max(1) / peaks - 1
         noise = (1 + gathered * self.space.squares(self.weights))[: self.followed]
-        self._is_clean, self._noisy = self._is_stable and noise.max() <= NOISIEST, self._ranks[:0]
+        was_rebuilt, self._noisy = bool(len(self._noisy)), self._ranks[:0]
+        self._is_clean = self._is_stable and noise.max() <= NOISIEST
         log.debug("omega %s, errors over what is allowed %s, noise %s", self.omega, self.excess, noise)
         if self._has_stalled():
             return []
         if not self._is_clean:
-            return self._rebuilt(noise, peaks)
+            return self._rebuilt(noise, peaks, was_rebuilt)
         self._before, self._moving = self._moving, [self.weights[k] for k in steps]
         return list(steps.values())
 
@@ -183,12 +185,15 @@ class Roots:
             self._shares = np.ones(len(chosen))
         self.omega, self.weights, self._ranks = found.omega[chosen], found.weights[chosen], chosen
 
-    def _rebuilt(self, noise: np.ndarray, peaks: np.ndarray) -> list[PackedDual]:
-        """The noisy roots at full size. They leave the space, with all that is as noisy or unstable."""
+    def _rebuilt(self, noise: np.ndarray, peaks: np.ndarray, again: bool) -> list[PackedDual]:
+        """The noisy roots at full size. They leave the space with all that is as noisy.
+
+        All else goes too if the space is unstable, or has passed its noise on to them `again`.
+        """
         found, limit = self.found, NOISIEST / 2
         leaving = np.linalg.norm(found.weights, axis=2).max(1) / peaks.min() > 4 * NOISIEST
         leaving[self._ranks[: self.followed]] = (noise > limit) | (self.excess[: self.followed] > NOISIEST**2)
-        self._noisy = np.flatnonzero(leaving | (not self._is_stable))
+        self._noisy = np.flatnonzero(leaving | (again or not self._is_stable))
         for k in np.flatnonzero((noise > limit) | (not self._is_stable)).tolist():
             self._boosts[k] *= max(noise[k] / limit, 2)  # or the same noise would build up again
         roots = self.space.combinations(found.weights[np.intersect1d(self._noisy, self._ranks)])

@@ -36,7 +36,7 @@ class Search:
         self._asked: tuple[np.ndarray, int] | None = (
             None  # the roots at the last test, and their number with ties
         )
-        self._is_passed, self._test_steps, self._test_size = False, 0, 1.0
+        self._is_passed, self._test_size = False, 1.0
         self._lowering, self._clearance = LOWERING, np.inf
 
     def lowest(self, operator: Liouvillian, starts: list[Dual]) -> Iterates:
@@ -81,7 +81,7 @@ class Search:
         """Returns the other roots that it has seen within reach. They have yet to be ranked."""
         operator, top = roots.operator, float(roots.omega[roots.wanted - 1])
         extent = self._band.extent(next(roots.space.combinations(roots.weights[[roots.wanted - 1]], True))[0])
-        roots.reach = LOWERING - (lowering := self._band.lowering(extent, self._test_steps))
+        roots.reach = LOWERING - (lowering := self._band.lowering(extent, 0))
         test = Completeness(operator, self.guess.noise, *roots.split(), top - lowering)
         self._test_size *= 2 if self._is_as_asked(roots) else 1  # then its noise has misled the last test
         self._asked = roots.omega[: roots.wanted], roots.count_within(TIE)
@@ -89,9 +89,8 @@ class Search:
         test.risk = self.risk or risk_for(operator.ground.accuracy.epsilon)
         now, builds = roots.iterate(), operator.n_builds
         log.info("testing that no state was missed below %.6f", test.level, extra={"phase": "test"})
-        for steps in test.run(self._precondition):
-            self._test_steps += 1
-            self._lowering = self._band.lowering(extent, self._test_steps)
+        for count, steps in enumerate(test.run(self._precondition)):
+            self._lowering = self._band.lowering(extent, count)
             test.level = top - self._lowering
             if operator.n_builds > builds or not (steps or test.is_passed):
                 yield now._replace(distance=float(np.log(max(min(test.chance, 1e6) / test.risk, 1))))
