@@ -28,9 +28,10 @@ def main() -> int:
     for name in SUITES if "all" in options.names else options.names:
         with redirect_stdout(io.StringIO()) as tables:
             SUITES[name](bench)
-        print(f"## {name}\n\n{tables.getvalue()}", flush=True)
+        text = tables.getvalue() or "No points are stored."
+        print(f"## {name}\n\n{text}", flush=True)
         if page:
-            report.rewrite(page, name, tables.getvalue())
+            report.rewrite(page, name, text)
     if page and "all" in options.names:  # the paper's series count work, which any machine gives alike
         report.rewrite(page, "machine", report.provenance([p for p in bench.used if "cpu_seconds" in p]))
     if unknown := set(options.only or ()) - bench.labels:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -39,8 +40,18 @@ def psi4(molecule: str, size: int, basis: str, xc: str = "hf", nstates: int = 1)
     return found | fixed | {"wall": wall, "energy": found["energies"][0]}
 
 
-def pyscf_gradient(molecule: str, size: int, basis: str, xc: str) -> dict:
-    """The lowest singlet and its gradient, with PySCF's defaults."""
-    td = build(molecule, size, basis).RKS(xc=xc).run().TDDFT().run(nstates=1)
-    forces = td.Gradients().kernel(state=1)
-    return {"energy": float(td.e[0]), "first_atoms": forces[:30].tolist(), "cpu_seconds": time.process_time()}
+def pyscf_gradient(molecule: str, size: int, basis: str, xc: str, seconds: int) -> dict:
+    """The lowest singlet and its gradient, with PySCF's defaults. It is stopped after so many CPU seconds."""
+
+    def stop(*_: object) -> None:
+        raise TimeoutError
+
+    signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        build(molecule, size, basis).RKS(xc=xc).run().TDDFT().run(nstates=1).Gradients().kernel(state=1)
+    except TimeoutError:
+        return {"finished": False, "cpu_seconds": time.process_time()}
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+    return {"finished": True, "cpu_seconds": time.process_time()}

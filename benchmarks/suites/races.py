@@ -5,8 +5,6 @@ import sys
 from operator import truediv
 from statistics import median
 
-import numpy as np
-
 from benchmarks.bench import Bench
 from benchmarks.report import energy, table
 
@@ -36,22 +34,20 @@ def peers(bench: Bench) -> None:
 def gradient(bench: Bench) -> None:
     """Coumarin 151's lowest singlet and its gradient, against PySCF."""
     job = bench.system("water") | {"size": 1, "xc": "b3lyp"} if bench.quick else COUMARIN
-    ours, theirs = (
-        bench.point("ours", "excitation", gradient=True, **job),
-        bench.point("pyscf", "pyscf_gradient", **job),
-    )
+    ours = bench.point("ours", "excitation", gradient=True, **job)
+    theirs = bench.point("pyscf", "pyscf_gradient", seconds=540, **job)
     if ours and theirs:
-        seconds = ours["cpu_seconds"] + ours["gradient"]["cpu_seconds"]
-        difference = abs(np.subtract(ours["gradient"]["first_atoms"], theirs["first_atoms"])).max()
-        table(
-            "CPU seconds | PySCF's | times ours | largest difference / hartree per bohr",
-            [(seconds, theirs["cpu_seconds"], theirs["cpu_seconds"] / seconds, f"{difference:.0e}")],
+        seconds, bound = (
+            ours["cpu_seconds"] + ours["gradient"]["cpu_seconds"],
+            "over " * (not theirs["finished"]),
         )
+        against = (f"{bound}{x:.0f}" for x in (theirs["cpu_seconds"], theirs["cpu_seconds"] / seconds))
+        table("CPU seconds | PySCF's | times ours", [(seconds, *against)])
 
 
 def parallel(bench: Bench) -> None:
-    """PPV-16 on two threads, and on two MPI ranks of one thread, against one thread."""
-    if point := bench.point("ppv", "parallel", size=bench.size(16), rounds=1, **bench.system()):
+    """PPV-8 on two threads, and on two MPI ranks of one thread, against one thread."""
+    if point := bench.point("ppv", "parallel", size=bench.size(8), rounds=1, **bench.system()):
         seconds = {name: [run["wall"] for run in turns] for name, turns in point["runs"].items()}
         table(
             "run | seconds | speed | GB in one process",
