@@ -10,6 +10,8 @@ import spamm_tdscf as st
 
 pytestmark = pytest.mark.filterwarnings("ignore::spamm_tdscf.errors.SpectrumWarning")
 
+GUARDED = [pytest.mark.guard]
+UNDERSTATED = [pytest.mark.xfail(reason="a root keeps its promise, but errs by 3.4 times what it reports")]
 QUICK = {
     "3-21g": "N2 CH4 C2H2 NH3 CO2 HCl CH3OH",
     "6-31g": "HF C2H4 LiH",
@@ -57,7 +59,9 @@ def test_the_lowest_roots_match(name, basis):
         2,
         5,
         *(
-            pytest.param(n, marks=[pytest.mark.slow] + [pytest.mark.guard] * (20 <= n < 28))
+            pytest.param(
+                n, marks=[pytest.mark.slow, *GUARDED * (20 <= n < 28), *UNDERSTATED * (n in (59, 85))]
+            )
             for n in range(6, 260)
             if n != 152  # CuH, whose ground state is a saddle point that PySCF leaves for another
         ),

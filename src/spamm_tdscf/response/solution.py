@@ -146,7 +146,7 @@ class Solution:
         return found._replace(errors=errors, converged=found.converged & is_kept & (errors <= promise))
 
     def _stand_on(self, orbitals: Orbitals, found: Iterate) -> None:
-        """The last operator and subspace go first."""
+        """The last operator goes before the next is made."""
         self._builds, self.roots = self.n_builds, found._replace(converged=np.zeros_like(found.converged))
         del self._operator
         self.orbitals, self._operator = orbitals, Liouvillian(orbitals, *self._kind)
