@@ -92,7 +92,9 @@ class Roots:
         steps = {}
         for n, (step, gain) in enumerate(corrections):
             k, residual = self._examined[n]
-            self._estimates[k] = Estimate(residual, norm(step) * self.space.outside(step) ** 0.5, abs(gain))
+            # A neighbour that the space holds roughly still pulls. Without targets, the test resolves it.
+            length = norm(step) * (1.0 if self.targets else self.space.outside(step) ** 0.5)
+            self._estimates[k] = Estimate(residual, length, abs(gain))
             if k < self.followed and self._excess(k) <= 1:
                 placed = self._guess.model.energy(
                     next(self.space.combinations(self.weights[[k]], rough=True))
