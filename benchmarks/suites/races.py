@@ -35,7 +35,7 @@ def gradient(bench: Bench) -> None:
     """Coumarin 151's lowest singlet and its gradient, against PySCF."""
     job = bench.system("water") | {"size": 1, "xc": "b3lyp"} if bench.quick else COUMARIN
     ours = bench.point("ours", "excitation", gradient=True, **job)
-    theirs = bench.point("pyscf", "pyscf_gradient", seconds=540, **job)
+    theirs = bench.point("pyscf", "pyscf_gradient", seconds=780, **job)
     if ours and theirs:
         seconds, bound = (
             ours["cpu_seconds"] + ours["gradient"]["cpu_seconds"],
