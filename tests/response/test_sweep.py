@@ -59,9 +59,7 @@ def test_the_lowest_roots_match(name, basis):
         2,
         5,
         *(
-            pytest.param(
-                n, marks=[pytest.mark.slow, *GUARDED * (20 <= n < 28), *UNDERSTATED * (n in (59, 85))]
-            )
+            pytest.param(n, marks=[pytest.mark.slow, *GUARDED * (20 <= n < 28), *UNDERSTATED * (n == 59)])
             for n in range(6, 260)
             if n != 152  # CuH, whose ground state is a saddle point that PySCF leaves for another
         ),
