@@ -24,24 +24,20 @@ TIE = NEAR / 4  # the test's noise may put a root this near its level on either 
 
 
 class Search:
-    """One model serves for one operator after another, each on a finer rung, and so does one test.
+    """One model serves for one operator after another, each on a finer rung, and so does one test."""
 
-    `share` is that of the promise which the solver may use up.
-    """
-
-    def __init__(self, guess: Guess, is_polished: bool = False, share: float = SOLVER_SHARE) -> None:
-        self.guess, self.is_polished, self.share = guess, is_polished, share
+    def __init__(self, guess: Guess, is_polished: bool = False) -> None:
+        self.guess, self.is_polished = guess, is_polished
         self._band, self._precondition = Band(guess.model), guess.preconditioner()
         self.risk: float | None = None  # in place of the accuracy's
-        self._asked: tuple[np.ndarray, int] | None = (
-            None  # the roots at the last test, and their number with ties
-        )
+        # The roots at the last test, and their number with any ties.
+        self._asked: tuple[np.ndarray, int] | None = None
         self._is_passed, self._test_size = False, 1.0
         self._lowering, self._clearance = LOWERING, np.inf
 
     def lowest(self, operator: Liouvillian, starts: list[Dual]) -> Iterates:
         """None is converged unless the test has passed."""
-        roots, is_new = self._roots(operator), False
+        roots, is_new = Roots(operator, self.guess), False
         while True:
             roots.reach, roots.clearance = LOWERING - self._lowering, self._clearance
             yield from self._converged(roots, starts, is_new)
@@ -58,19 +54,14 @@ class Search:
 
     def following(self, operator: Liouvillian, starts: list[Dual], targets: Sequence[Dual]) -> Iterates:
         """The roots that overlap the targets most."""
-        roots = self._roots(operator, targets)
+        roots = Roots(operator, self.guess, targets)
         yield from self._converged(roots, starts)
         return (yield from self._finished(roots))
 
-    def _roots(self, operator: Liouvillian, targets: Sequence[Dual] = ()) -> Roots:
-        roots = Roots(operator, self.guess, targets)
-        roots.share = self.share
-        return roots
-
     def _converged(self, roots: Roots, starts: list[Dual], is_new: bool = False) -> Iterator[Iterate]:
         """A root that `is_new` has grown out of noise, with an envelope that steps would hardly mend."""
-        operator, builds, steps = roots.operator, roots.operator.n_builds, roots.admit(starts)
-        for count, steps in enumerate(iterate(operator, self._precondition, roots, steps)):  # noqa: B020
+        operator, builds = roots.operator, roots.operator.n_builds
+        for count, steps in enumerate(iterate(operator, self._precondition, roots, roots.admit(starts))):
             if steps and is_new:
                 lowest = next(roots.space.combinations(roots.weights[:1]))
                 steps += roots.space.packed(self._band.envelopes(lowest, roots.wanted, count))
@@ -109,10 +100,10 @@ class Search:
 
     def _finished(self, roots: Roots) -> Iterates:
         if self.is_polished and roots.is_settled:
-            clearance, roots.share = roots.clearance, self.share / POLISH
+            clearance, roots.share = roots.clearance, SOLVER_SHARE / POLISH
             roots.clearance *= POLISH if roots.targets else 1  # theirs is the worst case, and not measured
             yield from islice(self._converged(roots, []), 3)  # more would only chase the thresholds' noise
-            roots.share, roots.clearance = self.share, clearance
+            roots.share, roots.clearance = SOLVER_SHARE, clearance
             yield from self._converged(roots, [])
         return roots.result(self._precondition)
 
