@@ -46,8 +46,8 @@ def gradient(bench: Bench) -> None:
 
 
 def parallel(bench: Bench) -> None:
-    """PPV-8 on two threads, and on two MPI ranks of one thread, against one thread."""
-    if point := bench.point("ppv", "parallel", size=bench.size(8), rounds=1, **bench.system()):
+    """PPV-32 on two threads, and on two MPI ranks of one thread, against one thread."""
+    if point := bench.point("ppv", "parallel", size=bench.size(32), rounds=1, **bench.system()):
         seconds = {name: [run["wall"] for run in turns] for name, turns in point["runs"].items()}
         table(
             "run | seconds | speed | GB in one process",
