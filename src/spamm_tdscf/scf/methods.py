@@ -225,6 +225,11 @@ class RHF(Results, CheckedAttributes):
         again.run().restart = None
         return again
 
+    @property
+    def n_dependent(self) -> int:
+        """How many nearly dependent combinations of the basis functions were left out."""
+        return self.state.n_dependent
+
     def gradient(self) -> np.ndarray:
         """Of the energy, as (atom, 3) in hartree per bohr. Under MPI, all ranks call it together."""
         return self._gradient().atoms.copy()

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spamm_tdscf.errors import InputError
-from spamm_tdscf.fock.dependence_penalty import dependence_of
 from spamm_tdscf.runtime.threads import using_threads
 from spamm_tdscf.scf.hamiltonian import Hamiltonian, congruence
 from spamm_tdscf.scf.iteration.progress import Solution
@@ -27,11 +26,6 @@ class Results:
     threads: int | None
     _result: Result | None
     _observables: Observables
-
-    @property
-    def n_dependent(self) -> int:
-        """How many nearly dependent combinations of the basis functions were left out."""
-        return dependence.number if (dependence := dependence_of(self._finished().hamiltonian.terms)) else 0
 
     @property
     def homo(self) -> float:

@@ -148,7 +148,7 @@ class SiteSpace:
     def _choose(self, found: Ritz) -> None:
         """The roots that overlap the targets most, turned as near to those as can be (Loewdin)."""
         overlaps = self.space.overlaps(found.weights, self._targets).mean(0)
-        lengths = np.einsum("kcv,cvw,kcw->k", found.weights, self.space.metric, found.weights, optimize=True)
+        lengths = self.space.squares(found.weights)
         # A p that hardly overlaps its q is very long, and overlaps everything.
         ranked = np.argsort(-np.square(overlaps).sum(1) / lengths, kind="stable")
         self._chosen = chosen = np.sort(ranked[: len(self._targets)])

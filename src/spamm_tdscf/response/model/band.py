@@ -48,7 +48,9 @@ class Band:
 
     def envelopes(self, root: Dual, wanted: int, iteration: int) -> Iterator[Dual]:
         """The root times the slowest standing waves, every few iterations, if it is spread far enough."""
+        if iteration % ENVELOPE_INTERVAL != 1:
+            return
         spread, size = self.extent(root[0])
-        if iteration % ENVELOPE_INTERVAL == 1 and size > MOBILE and spread > LONG / 4:
+        if size > MOBILE and spread > LONG / 4:
             for wave in smooth_modes(self.model.basis, wanted + 3):
                 yield at_unit_peak(tuple(self.model.modulated(x, wave) for x in root))
