@@ -12,8 +12,8 @@ WATER = "O 0 0 0.1; H 0 0.76 -0.5; H 0.1 -0.76 -0.5"
 @pytest.mark.parametrize(
     ("xc", "options", "levels"),
     [
-        ("b3lyp", {}, [1, 3]),
-        ("m062x", {}, [3, 5]),
+        ("b3lyp", {}, [3, 1]),
+        ("m062x", {}, [5, 3]),
         ("b3lyp", {"grid_level": 2}, [2, 2]),
         ("b3lyp", {"accuracy": st.Accuracy()}, [3]),
     ],
