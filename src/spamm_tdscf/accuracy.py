@@ -8,6 +8,9 @@ from spamm_tdscf.errors import InputError
 
 THRESHOLDS = ("tau_mtx", "tau_2e", "tau_coulomb", "tau_pair", "scf_tolerance")
 FINEST_GRID = 9
+RUNG, GRID_RUNG = 10, 2  # between rungs: the ratio of the thresholds, and the levels of the grid
+SINGLE_PRECISION = 2e-9  # float32 serves above this tau_mtx times the overlap's smallest eigenvalue
+WELL_BEHAVED = 1e-2  # an overlap's eigenvalue above this no longer helps float32
 WELL_CONDITIONED = 3e-4  # presets tighten once the overlap's smallest eigenvalue is below this
 # With diffuse functions the lowest empty orbitals use the weak combinations, and their levels move by up to
 # 4,000 times tau_2e. So presets tighten this many times sooner, until they have reached this share.
@@ -111,6 +114,11 @@ PRESETS = {
 PRESET_GRIDS = {"loose": (2, 4), "normal": (3, 5), "tight": (6, 9)}
 PRESET_SLACK = 15.0  # omega is stationary in the response's vector, but not in the ground state's density
 POLARISATION_SLACK = 16.0  # adds a tenth to the errors of exchange in def2-SVP, and saves a fifth of its work
+
+
+def allows_single(tau_mtx: float, smallest_overlap: float = 1.0) -> bool:
+    """Whether the response can be in float32."""
+    return tau_mtx * min(smallest_overlap, WELL_BEHAVED) > SINGLE_PRECISION
 
 
 def grid_level_for(epsilon: float, meta_gga: bool = False) -> int:

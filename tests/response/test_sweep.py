@@ -11,7 +11,8 @@ import spamm_tdscf as st
 pytestmark = pytest.mark.filterwarnings("ignore::spamm_tdscf.errors.SpectrumWarning")
 
 GUARDED = [pytest.mark.guard]
-UNDERSTATED = [pytest.mark.xfail(reason="a root keeps its promise, but errs by 3.4 times what it reports")]
+# CuH's ground state is a saddle point that PySCF leaves for another, and for CuF2- PySCF takes too long.
+NO_REFERENCE = (152, 88)
 QUICK = {
     "3-21g": "N2 CH4 C2H2 NH3 CO2 HCl CH3OH",
     "6-31g": "HF C2H4 LiH",
@@ -59,9 +60,9 @@ def test_the_lowest_roots_match(name, basis):
         2,
         5,
         *(
-            pytest.param(n, marks=[pytest.mark.slow, *GUARDED * (20 <= n < 28), *UNDERSTATED * (n == 59)])
+            pytest.param(n, marks=[pytest.mark.slow, *GUARDED * (20 <= n < 28 or n in (59, 232, 245))])
             for n in range(6, 260)
-            if n != 152  # CuH, whose ground state is a saddle point that PySCF leaves for another
+            if n not in NO_REFERENCE
         ),
     ],
 )

@@ -11,7 +11,7 @@ import numpy as np
 from pyscf import gto
 from scipy.spatial import KDTree
 
-from spamm_tdscf.accuracy import Accuracy
+from spamm_tdscf.accuracy import Accuracy, allows_single
 from spamm_tdscf.basis.sensitivity import NONMETALS
 from spamm_tdscf.cli.request import Request
 from spamm_tdscf.cli.selections import region_atoms
@@ -21,7 +21,6 @@ from spamm_tdscf.kernels.integrals.shapes import HEADER
 from spamm_tdscf.matrix.layout import band_bytes
 from spamm_tdscf.matrix.stack import AT_ONCE
 from spamm_tdscf.response.iteration import ROOM
-from spamm_tdscf.response.orbitals import SINGLE_PRECISION, WELL_BEHAVED
 from spamm_tdscf.response.solvers.roots import ROOM_PER_ROOT
 from spamm_tdscf.response.subspace import COLLAPSE_PEAK
 from spamm_tdscf.runtime import memory
@@ -163,7 +162,7 @@ def _sizes(mol: gto.Mole, tau: float, kohn_sham: bool) -> _Sizes:
     reach = LEAF_WIDTH + per_decade * max(-math.log10(tau) - 1, 1)
     width, task = sample.count_neighbors(tree, [reach, TASK_RADIUS], weights=(None, functions)) / sample.n
     task = min(task**2 / SCATTER, size)
-    precision = 0.5 if tau * WELL_BEHAVED > SINGLE_PRECISION else 1.0
+    precision = 0.5 if allows_single(tau) else 1.0
     transition, panel, amplitude = (precision * band_bytes(n, width) for n in (size, task, mol.nelectron / 2))
     lanes = LANE_BYTES * width * 2 * max(np.diff(mol.ao_loc_nr()) // mol._bas[:, gto.NCTR_OF])
     return _Sizes(band_bytes(size, width), transition, panel, amplitude, lanes)

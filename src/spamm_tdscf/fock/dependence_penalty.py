@@ -10,6 +10,7 @@ from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.functions.dependence import Dependence
 
 PENALTY = 50.0  # hartree; above the K edges up to magnesium, yet no wider a spectrum than a core level makes
+TRUSTED_SHARE = 0.9  # of the penalty; the rest is room for an anion's HOMO above zero
 
 
 class DependencePenalty(FixedTerm):
@@ -33,6 +34,11 @@ class DependencePenalty(FixedTerm):
 
     def identity(self) -> list[np.ndarray]:
         return []
+
+
+def highest_trusted(terms: Iterable[Term]) -> float:
+    """Excitations into the dependent combinations are no states. They begin near the penalty."""
+    return TRUSTED_SHARE * PENALTY if dependence_of(terms) else np.inf
 
 
 def dependence_of(terms: Iterable[Term]) -> Dependence | None:

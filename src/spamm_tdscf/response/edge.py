@@ -13,10 +13,10 @@ from spamm_tdscf.matrix.functions.localise import orthonormalised
 from spamm_tdscf.matrix.functions.rounding import nearest_projector
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.molecule.roster import roster_of
+from spamm_tdscf.scf.guess import orthonormal_combinations
 from spamm_tdscf.scf.state import GroundState
 
 CUT = 0.75  # of a 1s level; the atom's own 2s, and every valence orbital that overlaps it, lie above
-DEPENDENT = 1e-8  # combinations of an atom's functions with a smaller overlap eigenvalue are left out
 
 
 def checked_element(mol: gto.Mole, edge: object, atoms: tuple[int, ...] | None) -> str:
@@ -84,7 +84,6 @@ def _bare_orbital(mol: gto.Mole, atom: int, shells: slice) -> np.ndarray:
     alone._bas, alone._env = mol._bas[shells], mol._env.copy()
     with alone.with_rinv_at_nucleus(atom):
         energy = alone.intor("int1e_kin") - mol.atom_charge(atom) * alone.intor("int1e_rinv")
-    weights, vectors = np.linalg.eigh(alone.intor("int1e_ovlp"))
-    space = vectors[:, weights > DEPENDENT] / np.sqrt(weights[weights > DEPENDENT])
+    space = orthonormal_combinations(alone.intor("int1e_ovlp"))
     orbital = space @ np.linalg.eigh(space.T @ energy @ space)[1][:, 0]
     return orbital * np.sign(orbital[abs(orbital).argmax()])

@@ -14,7 +14,7 @@ import numpy as np
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.calculation import GUESSES
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
-from spamm_tdscf.fock.dependence_penalty import PENALTY, dependence_of
+from spamm_tdscf.fock.dependence_penalty import highest_trusted
 from spamm_tdscf.matrix.access.results import here, publish
 from spamm_tdscf.matrix.triples import sandwich
 from spamm_tdscf.response import snapshot as snapshots
@@ -31,7 +31,13 @@ from spamm_tdscf.response.vectors import Vectors
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.scf import ground_state
 from spamm_tdscf.scf.adopt import team_of
-from spamm_tdscf.scf.attributes import RESPONSE_ADVICE, RESPONSE_CHANGES, CheckedAttributes, is_set
+from spamm_tdscf.scf.attributes import (
+    PYSCF_LOWEST_ROOT,
+    RESPONSE_ADVICE,
+    RESPONSE_CHANGES,
+    CheckedAttributes,
+    is_set,
+)
 from spamm_tdscf.scf.earlier import carrying
 from spamm_tdscf.scf.identity import digests_of
 from spamm_tdscf.scf.snapshot import Snapshot, packed_accuracy, stored_accuracy
@@ -41,8 +47,6 @@ from spamm_tdscf.scf.steps import Step, call_back
 log = logging.getLogger("spamm_tdscf")
 
 DEGENERATE = 5e-5  # hartree; symmetry's partners come out within this
-TRUSTED_SHARE = 0.9  # of the penalty; the rest is room for an anion's HOMO above zero
-PYSCF_LOWEST_ROOT = 1e-3  # hartree; the default of its positive_eig_threshold
 
 
 def _carried_to(earlier: Properties | Vectors | None, tamm_dancoff: bool, orbitals: Orbitals) -> list[Dual]:
@@ -59,8 +63,7 @@ def _carried_to(earlier: Properties | Vectors | None, tamm_dancoff: bool, orbita
 
 
 def _check_below_penalty(ground: GroundState, energies: np.ndarray) -> None:
-    """Excitations into the dependent combinations are no states. They begin near the penalty."""
-    if dependence_of(ground.terms) and energies[-1] > (limit := TRUSTED_SHARE * PENALTY):
+    if energies[-1] > (limit := highest_trusted(ground.terms)):
         raise InputError(
             f"in a nearly dependent basis only roots below {limit:g} hartree can be found, and there are "
             f"{np.count_nonzero(energies <= limit)} of those; ask for no more states"

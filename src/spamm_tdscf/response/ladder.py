@@ -11,33 +11,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf.accuracy import FINEST_GRID
+from spamm_tdscf.accuracy import FINEST_GRID, GRID_RUNG, RUNG
 from spamm_tdscf.scf.iteration.occupation import LOOSEST_LEAF
 from spamm_tdscf.scf.state import GroundState
 
 log = logging.getLogger("spamm_tdscf")
 
 THRESHOLDS, GRID = "thresholds", "grid"
-RUNG, GRID_RUNG = 10, 2  # between rungs: the ratio of the thresholds, and the levels of the grid
 # What the rough grid's change leaves, at most. A grid that has had to climb converges more slowly than that,
 # and is taken to leave all of its change.
 GRID_SHARE = 0.5
 GRID_ORDER = 4  # its error falls no faster than this power of the level plus one, or the square of its points
-MOST_RUNGS = 3  # above a preset's thresholds; only a root at an instability asks for more
-FINEST_THRESHOLD = 1e-10  # of tau_mtx; below it, rounding errors take over
+MOST_RUNGS = 3  # above a preset's thresholds; beyond those of `tight`, rounding errors would take over
 
 
 class Reading(NamedTuple):
-    """The roots on one rung, and the part of each that the orbital gaps make."""
+    """The roots on one rung, and the part of each that the orbital gaps make.
+
+    The rest has so many times the `noise` of one build, if the vector is a sum of steps.
+    """
 
     energies: np.ndarray
     gaps: np.ndarray
+    noise: np.ndarray | float = 1.0
 
     def change_from(self, other: "Reading") -> np.ndarray:
         """Each part on its own, so that their errors do not cancel by chance."""
         total, gaps = self.energies - other.energies, self.gaps - other.gaps
         log.debug("the roots have moved by %s, of which the gaps make %s", total, gaps)
-        return abs(gaps) + abs(total - gaps)
+        return abs(gaps) + abs(total - gaps) * np.maximum(self.noise, 1)
 
 
 Read = Callable[[GroundState], Reading]
@@ -73,11 +75,9 @@ class Ladder:
         self, reading: Reading, allowed: np.ndarray, read: Read, below: Reading | None = None
     ) -> None:
         """From the roots on this rung, and the same `below`. `read` builds them on any other."""
-        if below is None:
-            if not (rung := self.rung_below()):
-                return
-            below = read(rung)
-            del rung
+        rung = None if below else self.rung_below()
+        if not (below := below or (rung and read(rung))):
+            return
         change, last, self._reading = reading.change_from(below), self._reading or reading, reading
         if self._moved:  # errors scatter, so two rungs may agree by chance
             before = np.nan_to_num(self._left[self._moved], posinf=0)
@@ -94,10 +94,8 @@ class Ladder:
             return
         self._left[GRID] = coarse_share * change - self._left[THRESHOLDS]
         if (self.errors > allowed).any():  # both have moved, so tell them apart
-            if between := self.ground.rougher(
-                replace(self._rough, grid_level=self.ground.accuracy.grid_level)
-            ):
-                halfway = read(between)
+            if rung := rung or self.rung_below():
+                halfway = read(rung := rung.on_grid_of(self.ground))
                 self._left[THRESHOLDS] = left_after(reading.change_from(halfway), self._ratio)
                 change = halfway.change_from(below)
             self._left[GRID] = coarse_share * change
@@ -141,7 +139,7 @@ class Ladder:
         if part == GRID:
             finer = replace(accuracy, grid_level=min(accuracy.grid_level + GRID_RUNG, FINEST_GRID))
         else:
-            finest = max(self.ground.accuracy.tau_mtx / RUNG**MOST_RUNGS, FINEST_THRESHOLD)
+            finest = self.ground.accuracy.tau_mtx / RUNG**MOST_RUNGS
             finer = accuracy.tightened(RUNG) if accuracy.tau_mtx > 2 * finest else accuracy
         if finer == accuracy:
             return None

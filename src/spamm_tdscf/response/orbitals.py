@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from pyscf import gto
 
+from spamm_tdscf.accuracy import allows_single
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.matrix import SpammMatrix, Spectrum, products
 from spamm_tdscf.matrix.functions.gaps import without_occupied
@@ -14,17 +15,14 @@ from spamm_tdscf.matrix.functions.localise import localised_rows, orthonormalise
 from spamm_tdscf.matrix.functions.spectrum import highest_eigenvectors
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.response.duals import Dual
-from spamm_tdscf.response.progress import promised
+from spamm_tdscf.response.progress import NEAR, promised
 from spamm_tdscf.response.region import EVERYWHERE, Region, over_orbitals
 from spamm_tdscf.scf.state import GroundState
 
 log = logging.getLogger("spamm_tdscf")
 
-SINGLE_PRECISION = 2e-9  # float32 serves above this tau_mtx times the overlap's smallest eigenvalue
-WELL_BEHAVED = 1e-2  # an overlap's eigenvalue above this no longer helps float32
 FIXED_SHARE = 1 / 3  # of tau_mtx, for the operator's fixed factors: omega is not stationary in them
 VALENCE_ENERGY = 0.2  # hartree; at the default accuracy an edge is then good to half a meV
-LEVEL_TOLERANCE = 1e-3  # hartree, for the highest level of a region
 
 
 def check_count(mol: gto.Mole, wanted: int, holes: int, dependent: int = 0) -> None:
@@ -56,7 +54,7 @@ class Orbitals:
     ) -> None:
         """If they are `like` those of nearly the same state, amplitudes carry over as they are."""
         tau = ground.accuracy.tau_mtx
-        single = tau * min(ground.smallest_overlap, WELL_BEHAVED) > SINGLE_PRECISION and not region.edge
+        single = allows_single(tau, ground.smallest_overlap) and not region.edge
         self.ground, self.tau, self.dtype = ground, FIXED_SHARE * tau, np.float32 if single else np.float64
         if like is None:
             occupied = localised_rows(ground.density, ground.occupied, self.tau)
@@ -90,7 +88,7 @@ class Orbitals:
         if not self.is_local:
             return whole
         levels = over_orbitals(self.ground.fock, self.holes, self.tau)
-        highest = float(highest_eigenvectors(levels, 1, LEVEL_TOLERANCE)[0][0])
+        highest = float(highest_eigenvectors(levels, 1, NEAR)[0][0])
         return whole._replace(homo=min(highest, whole.homo))
 
     def check_count(self, wanted: int) -> None:

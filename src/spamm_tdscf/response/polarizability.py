@@ -17,9 +17,8 @@ from pyscf.data.nist import HARTREE2EV
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.basis.order import principal_axes
 from spamm_tdscf.errors import ConvergenceWarning, InputError
-from spamm_tdscf.fock.dependence_penalty import PENALTY, dependence_of
+from spamm_tdscf.fock.dependence_penalty import highest_trusted
 from spamm_tdscf.matrix.access.results import published_copy
-from spamm_tdscf.response.excitations import TRUSTED_SHARE
 from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR, Model
 from spamm_tdscf.response.model.guess import Guess
 from spamm_tdscf.response.operator import Liouvillian
@@ -106,8 +105,7 @@ class Polarizability(CheckedAttributes):
             tolerance = Tolerance(math.sqrt(epsilon), STATIC_ERROR * epsilon)
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
                 orbitals = Orbitals(ground, region)
-                limit = TRUSTED_SHARE * PENALTY + orbitals.depth
-                if dependence_of(ground.terms) and abs(asked).max() > limit:
+                if abs(asked).max() > (limit := highest_trusted(ground.terms) + orbitals.depth):
                     raise InputError(
                         f"in a nearly dependent basis, frequencies must lie below {limit:g} hartree"
                     )

@@ -29,11 +29,13 @@ class Iterate(NamedTuple):
     following: float = np.inf  # an upper bound on the next root
     complete_below: float = -np.inf  # the test has found no further root up to here
     shares: np.ndarray | None = None  # how much of each root is the region's state
-    distance: float = (
-        0.0  # from the end: the logarithm of the errors, or the test's chance, over their bounds
-    )
+    distance: float = 0.0  # from the end: the logarithm of the errors or the chance, over their bounds
     shift: float | None = None  # the preconditioner's
     clearance: float = 0.0  # from the last root to the next, as far as the solver saw
+    noise: np.ndarray | float = 1.0  # that each has gathered from its steps, over that of one fresh build
+
+    def unfinished(self) -> "Iterate":
+        return self._replace(converged=np.zeros_like(self.converged))
 
 
 class Record(NamedTuple):

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
@@ -22,6 +22,7 @@ from spamm_tdscf.response.solvers.method import MAX_CYCLE, Method
 from spamm_tdscf.response.solvers.one_by_one import one_by_one
 from spamm_tdscf.response.solvers.polarization import polarization_guess
 from spamm_tdscf.response.solvers.search import Iterates, Search
+from spamm_tdscf.response.subspace import Subspace
 from spamm_tdscf.scf.state import GroundState
 
 log = logging.getLogger("spamm_tdscf")
@@ -47,11 +48,15 @@ class Solution:
         self.shift: float | None = None  # the preconditioner's, which a resumed run need not find again
         self.failure, self._builds, self.orbitals = "", 0, Orbitals(ground, region)
         self.orbitals.check_count(method.wanted)
-        self.n_holes, self._operator = self.orbitals.holes.shape[0], Liouvillian(self.orbitals, *self._kind)
+        self.n_holes = self.orbitals.holes.shape[0]
 
     @property
     def n_builds(self) -> int:
-        return self._builds + self._operator.n_builds
+        return self._builds + (self._operator.n_builds if "_operator" in vars(self) else 0)
+
+    @cached_property
+    def _operator(self) -> Liouvillian:
+        return Liouvillian(self.orbitals, *self._kind)
 
     def iterates(
         self, earlier: Earlier, resumed: bool, after_guess: Callable[[list[Dual]], None]
@@ -61,7 +66,7 @@ class Solution:
         guess = Guess(Model(self._operator), method.wanted, method.seed, self.shift)
         if method.is_the_papers:
             for roots in one_by_one(self._operator, guess, method, given, resumed):
-                self.roots = roots._replace(converged=np.zeros_like(roots.converged))
+                self.roots = roots.unfinished()
                 yield
             if not roots.converged.all():
                 return
@@ -97,7 +102,9 @@ class Solution:
         if is_local:
             del solve
             restricted, holes = found, self.orbitals.holes
-            self._stand_on(Orbitals(self.ground, self.region.freed, self.orbitals), found)
+            self._let_go()
+            self.roots = found.unfinished()
+            self.orbitals = Orbitals(self.ground, self.region.freed, self.orbitals)
             guess = Guess(Model(self._operator), self.method.wanted, shift=self.shift)
             guess.allow_for_surroundings()
             targets = self.orbitals.adopted(found.vectors()[: self.method.wanted], holes)
@@ -120,7 +127,7 @@ class Solution:
             operator = Liouvillian(Orbitals(rung, self.orbitals.region, self.orbitals), *self._kind)
             # Screening the response loses a vector's tail, which falls as the square of other errors.
             size = (rung.accuracy.tau_mtx / self.orbitals.ground.accuracy.tau_mtx) ** 0.5
-            space, vectors = self._operator.subspace(operator.dtype), found.vectors()[:wanted]
+            space, vectors = Subspace(operator.channels, tau, operator.dtype), found.vectors()[:wanted]
             steps = space.packed(times(size, at_unit_peak(dual)) for dual in vectors)
             space.extend(steps, operator.images(steps))
             self._builds += operator.n_builds
@@ -128,16 +135,17 @@ class Solution:
 
         while True:
             log.info("measuring the errors", extra={"phase": "errors"})
-            self.roots = found._replace(converged=np.zeros_like(found.converged))
+            self.roots = found.unfinished()
             promise = self.orbitals.promised(found.energies)
             allowed = np.maximum(promise - found.errors, (1 - SOLVER_SHARE) * promise)
-            gaps = self._operator.mean_gaps(found.vectors()[:wanted])
-            ladder.measure(Reading(found.energies, gaps), allowed, read)
+            gaps, tau = self._operator.mean_gaps(found.vectors()[:wanted]), self._operator.stored_tau
+            self._let_go()
+            ladder.measure(Reading(found.energies, gaps, found.noise), allowed, read)
             # If their noise has stalled the solver, one more rung may help.
             ladder.blame_thresholds(np.minimum(found.errors, 2 * allowed) * ~found.converged)
             if not ladder.climb(allowed):
                 break
-            self._stand_on(Orbitals(ladder.rung, self.orbitals.region, self.orbitals), found)
+            self.orbitals = Orbitals(ladder.rung, self.orbitals.region, self.orbitals)
             found = yield from solve(self._operator, found.vectors())
         # Close roots mix and swap ranks, so each is as uncertain as the worst of them.
         is_close, errors = abs(found.energies[:, None] - found.energies) < NEAR, found.errors + ladder.errors
@@ -145,8 +153,7 @@ class Solution:
         self.failure = "" if is_kept.all() else ladder.failure(allowed)
         return found._replace(errors=errors, converged=found.converged & is_kept & (errors <= promise))
 
-    def _stand_on(self, orbitals: Orbitals, found: Iterate) -> None:
-        """The last operator goes before the next is made."""
-        self._builds, self.roots = self.n_builds, found._replace(converged=np.zeros_like(found.converged))
+    def _let_go(self) -> None:
+        """One operator goes before the next is made."""
+        self._builds = self.n_builds
         del self._operator
-        self.orbitals, self._operator = orbitals, Liouvillian(orbitals, *self._kind)

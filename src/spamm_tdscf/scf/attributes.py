@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from spamm_tdscf.errors import InputError, InputWarning
 
+PYSCF_LOWEST_ROOT = 1e-3  # hartree; the default of its positive_eig_threshold
 # PySCF's names for what would make it another calculation
 HAMILTONIAN_TERMS = {
     "with_df": "density fitting",

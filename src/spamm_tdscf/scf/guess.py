@@ -67,6 +67,12 @@ def atomic_density(mol: gto.Mole, atom: int, shells: slice) -> np.ndarray:
     return alone.cart2sph_coeff() @ density @ alone.cart2sph_coeff().T if mol.cart else density
 
 
+def orthonormal_combinations(overlap: np.ndarray) -> np.ndarray:
+    """Of one atom's functions, as columns."""
+    weights, vectors = np.linalg.eigh(overlap)
+    return vectors[:, weights > DEPENDENT] / np.sqrt(weights[weights > DEPENDENT])
+
+
 def _electrons(element: int, charge: int) -> list[int]:
     """The s, p, d and f electrons outside the core potential."""
     electrons, core = list(NRSRHF_CONFIGURATION[element]), element - charge
@@ -81,8 +87,7 @@ def _channel(atom: gto.Mole, ell: int, electrons: int, overlap: np.ndarray, core
     shells = np.flatnonzero(atom._bas[:, gto.ANG_OF] == ell)
     first = np.concatenate([np.arange(starts[s], starts[s + 1], size) for s in shells])
     radial = [np.exp(-np.outer(RADII**2, atom.bas_exp(s))) @ atom._libcint_ctr_coeff(s) for s in shells]
-    weights, vectors = np.linalg.eigh(overlap[np.ix_(first, first)])
-    orthonormal = vectors[:, weights > DEPENDENT] / np.sqrt(weights[weights > DEPENDENT])
+    orthonormal = orthonormal_combinations(overlap[np.ix_(first, first)])
     values = RADII[:, None] ** ell * np.hstack(radial) @ orthonormal
     occupations = np.clip(electrons - 2 * size * np.arange(orthonormal.shape[1]), 0, 2 * size)
     core = orthonormal.T @ core[np.ix_(first, first)] @ orthonormal

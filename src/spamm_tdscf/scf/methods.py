@@ -202,9 +202,8 @@ class RHF(Results, CheckedAttributes):
         root = h.root._replace(matrix=h.root.matrix.filter(working_threshold(accuracy)))
         rough = Hamiltonian(h.basis, accuracy, root, partial(self._all_terms, dependence_of(h.terms)))
         try:
-            solution = _iterated(
-                rough, Progress(self._rough_density, solution.spectrum, 1.0), solution.iterations
-            )
+            start = Progress(self._rough_density, solution.spectrum, 1.0, is_confirmed=True)
+            solution = _iterated(rough, start, solution.iterations)
         except NoGapError:
             return None
         return self._state_of(rough, solution) if solution.converged else None

@@ -1,7 +1,7 @@
 """What the response needs to know of the ground state."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.term import Kernel, Term, exact_exchange_of, total_response
 from spamm_tdscf.matrix import SpammMatrix, Spectrum
 from spamm_tdscf.matrix.triples import sandwich
+from spamm_tdscf.scf.hamiltonian import congruence, working_threshold
 
 SAME_THRESHOLD = 1.001  # thresholds that follow from the overlap's smallest eigenvalue vary a little
 
@@ -51,6 +52,17 @@ class GroundState:
             self.terms if weights is None else [term.focused(weights, self.accuracy) for term in self.terms]
         )
         return total_response(terms, lambda: sandwich(z, self.density, z, tau), singlet, self.accuracy)
+
+    def on_grid_of(self, other: "GroundState") -> "GroundState":
+        """With the other's terms wherever those have a grid. The density does not relax."""
+        z, tau = self.inverse_root, working_threshold(self.accuracy)
+        density, fock, terms = congruence(z, self.density, tau), self.fock, list(self.terms)
+        for n, (mine, theirs) in enumerate(zip(self.terms, other.terms)):
+            if mine.grid_level != theirs.grid_level:
+                change = theirs.potential(density, 1.0).matrix - mine.potential(density, 1.0).matrix
+                fock, terms[n] = fock + congruence(z, change, tau), theirs
+                theirs.release()
+        return replace(self, fock=fock, terms=tuple(terms))
 
     @property
     def n_dependent(self) -> int:

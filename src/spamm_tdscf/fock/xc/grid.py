@@ -2,6 +2,7 @@
 
 from functools import cache
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pyscf import gto
@@ -63,6 +64,10 @@ def _compact_order(points: np.ndarray) -> np.ndarray:
     return order
 
 
+# Weights are most of a grid's cost, and serve any rougher screening. By level and atom, with their cutoff.
+_KNOWN: WeakKeyDictionary[Basis, dict[tuple[int, int], tuple[float, np.ndarray]]] = WeakKeyDictionary()
+
+
 class MolecularGrid:
     """The atoms' grids, in our order of atoms. Shares below `negligible` count as zero."""
 
@@ -70,7 +75,11 @@ class MolecularGrid:
         protons = basis.protons
         self.atomic = [atomic_grid(z or 1, level) for z in protons]
         self.tree, self._negligible = KDTree(basis.coordinates), negligible
-        self._sizes = np.sqrt(radii.BRAGG[protons])
+        self._sizes, self._level, self._known = (
+            np.sqrt(radii.BRAGG[protons]),
+            level,
+            _KNOWN.setdefault(basis, {}),
+        )
 
     def costs(self) -> np.ndarray:
         """Each atom's points times its neighbours, which its share of any work on the grid follows."""
@@ -87,8 +96,12 @@ class MolecularGrid:
         return near[order], atoms
 
     def weights(self, atom: int) -> tuple[np.ndarray, int]:
-        """The atom's weights as (box, point), and the number of Becke's steps that they took."""
+        """The atom's weights as (box, point) in float32, and the number of Becke's steps that they took."""
+        if (known := self._known.get((self._level, atom))) and known[0] <= self._negligible:
+            return known[1], 0
         grid, (_, atoms) = self.atomic[atom], self.surroundings(atom)
         shares = np.empty((len(grid.groups), GROUP))
         steps = own_shares(grid.groups, atoms, self._negligible, shares)
-        return grid.volumes * shares.reshape(-1, BOX), steps
+        weights = (grid.volumes * shares.reshape(-1, BOX)).astype(np.float32)
+        self._known[self._level, atom] = self._negligible, weights
+        return weights, steps

@@ -64,7 +64,6 @@ def build_patches(
 
     def build(atom: int) -> tuple[Patch, int]:
         (weights, steps), own, centre = grid.weights(atom), grid.atomic[atom], basis.coordinates[atom]
-        weights = weights.astype(np.float32)
         atoms = np.array(grid.tree.query_ball_point(centre, own.radius + longest, return_sorted=True))
         near = runs(first_shell[atoms], first_shell[atoms + 1] - first_shell[atoms])
         centres = shells.centre[near] - centre

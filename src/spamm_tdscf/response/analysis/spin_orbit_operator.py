@@ -25,10 +25,7 @@ from spamm_tdscf.molecule.bases import pyscf_library
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.scf.guess import atomic_density
 
-ATOM_RADIUS, FAINTEST = (
-    1.0,
-    1e-3,
-)  # bohr within which a function must rise above that, to feel an atom's field
+ATOM_RADIUS, FAINTEST = 1.0, 1e-3  # a function feels an atom's field if it exceeds that within so many bohr
 SOFTEST, EXPONENT_RATIO = 0.08, 3.0  # of the Gaussians that make up an atom's electrons
 
 

@@ -15,12 +15,12 @@ from spamm_tdscf.response.iteration import Correction, Residual, iterate
 from spamm_tdscf.response.model.band import LONG, Band
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.model.noise import SMOOTHING, Noise
+from spamm_tdscf.response.progress import NEAR
 from spamm_tdscf.response.subspace import Subspace
 
 log = logging.getLogger("spamm_tdscf")
 
-TOLERANCE = 1e-3  # hartree; how far the wanted roots may still fall, and a quarter of what the others may
-SPREAD_TOLERANCE = 1e-4  # the true operator would take many builds to mend a spread state's envelope
+SPREAD_TOLERANCE = NEAR / 10  # the true operator would take many builds to mend a spread state's envelope
 FAINT_NOISE = 0.03  # breaks a start's symmetry, and is below the model's own error
 MORE_ROOTS = 3  # at least, since a block converges last at its top
 
@@ -36,9 +36,9 @@ class ModelRoots:
         self.space = Subspace(1, ROUGH_CULL, new_part=0.03)  # less is mostly the rough thresholds' noise
         self.count = self.count_for(model, wanted)
         self.capacity = 4 * self.count
-        self._find(self._starts(), TOLERANCE)
+        self._find(self._starts(), NEAR)
         if transfers := noise.frontier.transfers_below(self.levels[wanted - 1])[: self.count]:
-            self._find(transfers, TOLERANCE)
+            self._find(transfers, NEAR)
         if Band(model).extent(self.vectors[0]).spread > LONG / 4:
             self._find([], SPREAD_TOLERANCE)
         del self.space
@@ -62,9 +62,9 @@ class ModelRoots:
         """In a band of close levels the error falls like a power of the iterations, not exponentially."""
         self.levels, self._weights = (part[: self.count] for part in self.space.ritz()[:2])
         self._age += 1
-        self._slack = STEP_SLACK * np.sqrt(self._tolerance / TOLERANCE)
+        self._slack = STEP_SLACK * np.sqrt(self._tolerance / NEAR)
         falls = (self._before[: len(self.levels)] - self.levels) * max(self._age, 4)
-        active = falls > np.where(np.arange(len(falls)) < self.wanted, self._tolerance, 4 * TOLERANCE)
+        active = falls > np.where(np.arange(len(falls)) < self.wanted, self._tolerance, 4 * NEAR)
         self._before[: len(falls)] = self.levels
         self._earlier, self._moving = self._moving, list(self._weights[active])
         omega = self.levels[active]
@@ -84,6 +84,7 @@ class ModelRoots:
         return self.model.side_by_side(divided, residuals)
 
     def _find(self, starts: list[SpammMatrix], tolerance: float) -> None:
+        """Until the wanted roots may fall by no more than the `tolerance`, in hartree."""
         self._tolerance, self._before, self._age, self._slack = tolerance, np.full(self.count, np.inf), 0, 1.0
         self._moving = []
         steps = self.space.packed(at_unit_peak((x,)) for x in starts)

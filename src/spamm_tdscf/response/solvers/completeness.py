@@ -12,11 +12,14 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from spamm_tdscf.accuracy import RUNG
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, mix, peak, times
 from spamm_tdscf.response.iteration import ROOM, Correction, Preconditioner, Residual, Watch, iterate
+from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR
 from spamm_tdscf.response.model.noise import Noise
 from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.progress import SAFETY
 from spamm_tdscf.response.solvers.stability import check_stability
 from spamm_tdscf.response.subspace import Subspace, deflated
 
@@ -87,6 +90,22 @@ class Completeness:
         if len(self.space):
             kept = [*self.found.weights[: ROOM // 2], self.found.softest, self._direction]
             self.space.collapse([weights for weights in kept if weights is not None])
+
+    def floors(self) -> np.ndarray:
+        """How low each root that it has seen may truly lie, since small steps lose some attraction.
+
+        One finer build gives the sum of the low roots' errors, each over its distance from the level.
+        """
+        omega, distances = self.found.omega, self.found.omega - self.level
+        if not (self.is_passed and (is_low := distances < MODEL_ERROR).any()):
+            return omega
+        shares = is_low / distances
+        (total,) = self.space.combinations(np.tensordot(np.sqrt(shares), self.found.weights, 1)[None])
+        size = min(RUNG * self.size * self.operator.smallest_step, 1.0) / peak(total)
+        (image,) = self.operator([times(size, total)])
+        excess = shares @ omega - np.mean([x.dot(y) for x, y in zip(total, image)]) / size
+        log.debug("the test's roots lie too high by %.2f of their distance", excess)
+        return omega - SAFETY * max(excess, 0) * distances * is_low
 
     def _outside(self, dual: Dual, is_force: bool = False) -> Dual:
         if not self.known:

@@ -107,11 +107,15 @@ class Roots:
         self._contenders = max(steps, default=0) + 1
         # Near an instability X^2 + Y^2 is large, and magnifies the noise that the steps have brought.
         gathered = np.linalg.norm(self.weights, axis=2).max(1) / peaks - 1
-        noise = (1 + gathered * self.space.squares(self.weights))[: self.followed]
-        was_rebuilt, self._noisy = bool(len(self._noisy)), self._ranks[:0]
+        self._noise = 1 + gathered * self.space.squares(self.weights)
+        noise, was_rebuilt, self._noisy = (
+            self._noise[: self.followed],
+            bool(len(self._noisy)),
+            self._ranks[:0],
+        )
         self._is_clean = self._is_stable and noise.max() <= NOISIEST
         log.debug("omega %s, errors over what is allowed %s, noise %s", self.omega, self.excess, noise)
-        if self._has_stalled():
+        if self._has_stalled(was_rebuilt):
             return []
         if not self._is_clean:
             return self._rebuilt(noise, peaks, was_rebuilt)
@@ -151,6 +155,7 @@ class Roots:
             clearance=min(self.clearance, self.omega[wanted] - self.omega[wanted - 1])
             if followed > wanted
             else self.clearance,
+            noise=self._noise[:wanted],
         )
 
     def result(self, precondition: Preconditioner) -> Iterate:
@@ -219,7 +224,7 @@ class Roots:
         apart = abs(self.omega[k] - self.omega[: self.wanted]).min()
         return self._error(k) / max(self.share * self.operator.orbitals.promised(self.omega[k]), apart)
 
-    def _has_stalled(self) -> bool:
+    def _has_stalled(self, was_rebuilt: bool) -> bool:
         """Every image has the same noise. Where that holds the roots back, larger steps bring less of it."""
         omega, worst = self.omega[: self.wanted], self.excess[: self.wanted].max()
         if (self._lowest - omega > self.operator.orbitals.promised(omega)).any():
@@ -228,6 +233,8 @@ class Roots:
         elif worst > max(self._worst / 2, 1):
             for k in np.flatnonzero(self.excess > 1).tolist():
                 self._boosts[k] *= 2
+        for k in np.flatnonzero((self._noise < 1 + 1 / NOISIEST) & (not was_rebuilt)).tolist():
+            self._boosts[k] = min(self._boosts[k], NOISIEST / 2)  # its steps have brought next to none
         self._worst = worst
         return self._watch.has_stalled(np.append(self.excess, 1 if self._is_clean else 2))
 

@@ -85,8 +85,10 @@ class Search:
             test.level = top - self._lowering
             if operator.n_builds > builds or not (steps or test.is_passed):
                 yield now._replace(distance=float(np.log(max(min(test.chance, 1e6) / test.risk, 1))))
-        self._is_passed, near = test.is_passed, test.found.omega < test.level + LOWERING
-        self._clearance = max(test.found.omega[~near].min(initial=np.inf) - top, LOWERING)
+        floors = test.floors()
+        self._is_passed = test.is_passed and not (floors < test.level).any()
+        near = (test.found.omega < test.level + LOWERING) | (floors < test.level + roots.reach)
+        self._clearance = max(floors[~near].min(initial=np.inf) - top, LOWERING)
         return list(test.space.combinations(test.found.weights[near])) if near.any() else []
 
     def _is_as_asked(self, roots: Roots) -> bool:

@@ -71,7 +71,10 @@ class Occupation:
     def confirm(self, fock: SpammMatrix, now: Progress) -> bool:
         """The last density, and whether its orbitals are the present ones. A rough purification can tell."""
         near, tau = now.spectrum, self.tau * now.slack
-        if rotating := self.will_rotate(now):
+        if (rotating := self.will_rotate(now)) and now.is_confirmed:
+            self._rotate(fock, now)
+            return True
+        if rotating:
             assert near
             tau = max(tau, min(LOOSEST_LEAF, CONFIRMING_SHARE * near.gap))
         dtype = precision(near.lowest, near.highest, tau) if near and rotating else np.float64

@@ -20,6 +20,7 @@ class Progress:
     residual: float = math.inf
     diis: Diis = field(default_factory=Diis)
     atomic_fock: SpammMatrix | None = None  # of the superposed atoms, until the first cycle has ended
+    is_confirmed: bool = False  # a finer iteration has shown these orbitals to be the lowest
 
     @property
     def descending(self) -> bool:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from spamm_tdscf.basis.shells import Basis
 from spamm_tdscf.basis.sites import function_sites
@@ -11,7 +12,6 @@ from spamm_tdscf.response.solvers.damped.curve import Curve
 from spamm_tdscf.response.solvers.damped.grid import maxima
 from spamm_tdscf.response.solvers.damped.solver import DampedResponse
 
-REFINEMENT = 101  # points between a maximum's two neighbours
 WEAKEST = 0.01  # of the highest point; a lower maximum may be nothing but the error that is allowed
 
 
@@ -42,14 +42,16 @@ def strongest_peaks(curve: Curve, basis: Basis, count: int) -> list[Peak]:
     for top in _maxima(curve) if count else ():
         point = next((k for k in (top, top - 1, top + 1) if k in curve.excitons), None)
         if point is not None and len(peaks) < count:
-            z, (hole, electron, _) = (
-                np.linspace(curve.z[top - 1], curve.z[top + 1], REFINEMENT),
-                curve.excitons[point],
-            )
-            heights = curve.cross_section(z)
-            energy = float(z[heights.argmax()].real)
-            peaks.append(Peak(energy, float(heights.max()) / energy, hole[places], electron[places]))
+            (energy, height), (hole, electron, _) = _summit(curve, top), curve.excitons[point]
+            peaks.append(Peak(energy, height / energy, hole[places], electron[places]))
     return sorted(peaks, key=lambda peak: peak.energy)
+
+
+def _summit(curve: Curve, top: int) -> tuple[float, float]:
+    """The frequency and the height of the maximum between a point's two neighbours."""
+    damping, bounds = 1j * curve.z[top].imag, curve.z[[top - 1, top + 1]].real
+    found = minimize_scalar(lambda omega: -curve.cross_section(np.array([omega + damping]))[0], bounds=bounds)
+    return float(found.x), -float(found.fun)
 
 
 def _maxima(curve: Curve) -> list[int]:
