@@ -76,7 +76,7 @@ class Ladder:
     ) -> None:
         """From the roots on this rung, and the same `below`. `read` builds them on any other."""
         rung = None if below else self.rung_below()
-        if not (below := below or (rung and read(rung))):
+        if (below := read(rung) if rung else below) is None:
             return
         change, last, self._reading = reading.change_from(below), self._reading or reading, reading
         if self._moved:  # errors scatter, so two rungs may agree by chance

@@ -11,7 +11,6 @@ from spamm_tdscf.fock.dependence_penalty import dependence_of
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.term import Kernel, Term, exact_exchange_of, total_response
 from spamm_tdscf.matrix import SpammMatrix, Spectrum
-from spamm_tdscf.matrix.triples import sandwich
 from spamm_tdscf.scf.hamiltonian import congruence, working_threshold
 
 SAME_THRESHOLD = 1.001  # thresholds that follow from the overlap's smallest eigenvalue vary a little
@@ -47,22 +46,25 @@ class GroundState:
 
         Holes that lie in a region give their `weights`, as for `Term.focused`.
         """
-        z, tau = self.inverse_root, self.accuracy.tau_2e
         terms = (
             self.terms if weights is None else [term.focused(weights, self.accuracy) for term in self.terms]
         )
-        return total_response(terms, lambda: sandwich(z, self.density, z, tau), singlet, self.accuracy)
+        return total_response(terms, self._ao_density, singlet, self.accuracy)
 
     def on_grid_of(self, other: "GroundState") -> "GroundState":
         """With the other's terms wherever those have a grid. The density does not relax."""
         z, tau = self.inverse_root, working_threshold(self.accuracy)
-        density, fock, terms = congruence(z, self.density, tau), self.fock, list(self.terms)
+        density, fock, terms = self._ao_density(), self.fock, list(self.terms)
         for n, (mine, theirs) in enumerate(zip(self.terms, other.terms)):
             if mine.grid_level != theirs.grid_level:
                 change = theirs.potential(density, 1.0).matrix - mine.potential(density, 1.0).matrix
                 fock, terms[n] = fock + congruence(z, change, tau), theirs
                 theirs.release()
         return replace(self, fock=fock, terms=tuple(terms))
+
+    def _ao_density(self) -> SpammMatrix:
+        """As the last cycles saw it."""
+        return congruence(self.inverse_root, self.density, working_threshold(self.accuracy) / 2)
 
     @property
     def n_dependent(self) -> int:
