@@ -93,12 +93,12 @@ class Ladder:
         if not self.ground.has_free_grid:
             return
         self._left[GRID] = coarse_share * change - self._left[THRESHOLDS]
-        if (self.errors > allowed).any():  # both have moved, so tell them apart
-            if rung := rung or self.rung_below():
-                halfway = read(rung := rung.on_grid_of(self.ground))
-                self._left[THRESHOLDS] = left_after(reading.change_from(halfway), self._ratio)
-                change = halfway.change_from(below)
-            self._left[GRID] = coarse_share * change
+        is_in_doubt = self.errors > allowed  # both have moved, so tell them apart
+        if is_in_doubt.any() and (rung := rung or self.rung_below()):
+            halfway = read(rung := rung.on_grid_of(self.ground))
+            by_thresholds = left_after(reading.change_from(halfway), self._ratio)
+            for part, left in (THRESHOLDS, by_thresholds), (GRID, coarse_share * halfway.change_from(below)):
+                self._left[part] = np.where(is_in_doubt, left, self._left[part])
 
     def climb(self, allowed: np.ndarray) -> bool:
         """False if the errors are `allowed`, or cannot be lowered enough."""
