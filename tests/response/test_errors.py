@@ -4,10 +4,12 @@ import dense
 import numpy as np
 import pytest
 from g2 import mole
-from pyscf import gto
+from pyscf import dft, gto
+from scipy.linalg import eigvalsh
 
 import spamm_tdscf as st
 from spamm_tdscf.response import ladder
+from spamm_tdscf.runtime import ledger
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cuts a degenerate set")
 GUARD = [pytest.mark.slow, pytest.mark.guard]
@@ -54,6 +56,27 @@ def test_a_root_that_needs_a_finer_grid_gets_it_and_keeps_its_thresholds():
     td = st.TDA(st.RKS(mol, "wb97x")).run()
     assert td.thresholds.grid_level > 3 and td.thresholds.tau_mtx == 1e-5
     assert_covered(td, dense.roots(dense.ground(mol, "wb97x", (200, 590)), 1, True, True).e)
+
+
+def test_a_state_on_another_grid_has_pyscfs_levels_for_its_own_density():
+    mol = mole("LiF")
+    coarse, fine = (st.RKS(mol, "b3lyp", grid_level=level).run() for level in (0, 4))
+    peer = dft.RKS(mol, xc="b3lyp")
+    peer.grids.level = 4
+    expected = eigvalsh(peer.get_fock(dm=coarse.make_rdm1()), peer.get_ovlp())
+    before, after = (
+        abs(eigvalsh(state.fock.to_dense()) - expected).max()
+        for state in (coarse.state, coarse.state.on_grid_of(fine.state))
+    )
+    assert after < 1e-4 < before / 10
+
+
+def test_a_region_and_the_rough_rung_reuse_the_ground_states_weights():
+    mf = st.RKS(mole("CH3OH", "sto-3g"), "pbe0").run()
+    with ledger.recording() as record:
+        td = st.TDA(mf, atoms=[1, 3]).run()
+    assert td.thresholds == mf.state.accuracy and record.work["box_shells"]
+    assert not record.work["partition_steps"]
 
 
 def test_a_root_that_no_grid_settles_is_not_converged_and_says_why(monkeypatch):

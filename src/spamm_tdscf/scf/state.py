@@ -49,12 +49,12 @@ class GroundState:
         terms = (
             self.terms if weights is None else [term.focused(weights, self.accuracy) for term in self.terms]
         )
-        return total_response(terms, self._ao_density, singlet, self.accuracy)
+        return total_response(terms, self.ao_density, singlet, self.accuracy)
 
     def on_grid_of(self, other: "GroundState") -> "GroundState":
         """With the other's terms wherever those have a grid. The density does not relax."""
         z, tau = self.inverse_root, working_threshold(self.accuracy)
-        density, fock, terms = self._ao_density(), self.fock, list(self.terms)
+        density, fock, terms = self.ao_density(), self.fock, list(self.terms)
         for n, (mine, theirs) in enumerate(zip(self.terms, other.terms)):
             if mine.grid_level != theirs.grid_level:
                 change = theirs.potential(density, 1.0).matrix - mine.potential(density, 1.0).matrix
@@ -62,7 +62,7 @@ class GroundState:
                 theirs.release()
         return replace(self, fock=fock, terms=tuple(terms))
 
-    def _ao_density(self) -> SpammMatrix:
+    def ao_density(self) -> SpammMatrix:
         """As the last cycles saw it."""
         return congruence(self.inverse_root, self.density, working_threshold(self.accuracy) / 2)
 

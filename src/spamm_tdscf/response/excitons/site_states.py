@@ -17,7 +17,6 @@ from spamm_tdscf.matrix import SpammMatrix, combine, products
 from spamm_tdscf.matrix.functions.gaps import FACTOR_CULL, ROUGH_CULL
 from spamm_tdscf.matrix.sites import column_squares
 from spamm_tdscf.matrix.spamm import CULLING
-from spamm_tdscf.matrix.triples import sandwich
 from spamm_tdscf.response.duals import Dual
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.model.frontier import Frontier, _Side
@@ -40,11 +39,10 @@ class SiteStates(NamedTuple):
 
 class SiteSolver:
     def __init__(self, whole: Liouvillian, model: Model) -> None:
-        ground, z = whole.ground, whole.ground.inverse_root
         self.whole, self.model = whole, model
         self._empty: dict[int, _Side] = {}  # the lowest empty orbitals, by their number
         self._holes = whole.orbitals.holes.astype(np.float64)
-        self._density = cache(lambda: sandwich(z, ground.density, z, ground.accuracy.tau_2e))
+        self._density = cache(whole.ground.ao_density)
 
     def orbitals(self, number: int, atoms: tuple[int, ...], wanted: int) -> Orbitals:
         """Refuses a site that has no hole, or too few states."""
