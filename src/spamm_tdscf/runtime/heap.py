@@ -2,6 +2,10 @@
 
 Nearly every operation makes a new matrix and frees an old one. The C library would hand such large blocks
 back to the system, which clears every page again when it is next used.
+
+It is left alone if the user has set `MALLOC_TRIM_THRESHOLD_`, `MALLOC_MMAP_THRESHOLD_` or
+`MALLOC_MMAP_MAX_`. The gaps are given back whenever they would raise the peak by an eighth, and when a
+command nears its limit.
 """
 
 import ctypes

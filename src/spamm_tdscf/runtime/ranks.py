@@ -3,6 +3,9 @@
 Every rank runs the same program, and holds a run of the rows of every matrix. So all ranks must go through
 the same operations in the same order. Each exchange starts with a roll call, which a rank that has failed
 answers too, so that nobody is left waiting.
+
+The roll call carries a checksum of the decisions so far, so ranks that part ways stop. Only the main thread
+calls MPI, but for the one that answers a script's fetches.
 """
 
 import logging
