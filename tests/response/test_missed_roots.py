@@ -150,6 +150,7 @@ def test_a_band_whose_kinds_the_model_confuses_converges():
         lambda n, e, c, a: e + c / (n + a) ** 2, lengths, short, (0.1, 1, 1)
     )
     ground = st.RHF(st.structures.polyyne(192, "sto-3g"), "loose").run()
-    for seed in range(3):
-        td = st.TDHF(ground, seed=seed, max_cycle=60).run()
+    runs = [st.TDHF(ground, seed=seed).run() for seed in range(3)]
+    assert np.ptp([td.e[0] for td in runs]) < 1e-3 * edge  # the next of the band lies three times as far
+    for td in runs:
         assert td.converged.all() and td.e[0] == pytest.approx(edge + stiffness / (192 + ends) ** 2, rel=3e-3)

@@ -3,12 +3,14 @@
 import numpy as np
 
 from spamm_tdscf.matrix import SpammMatrix
-from spamm_tdscf.response.duals import Dual
+from spamm_tdscf.response.duals import Dual, excitation_parts
 from spamm_tdscf.response.iteration import Preconditioner
 from spamm_tdscf.response.model.band import Band
 from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR, Model
 from spamm_tdscf.response.model.noise import Noise
 from spamm_tdscf.response.model.roots import ModelRoots
+
+FORESEEN = 0.75  # of a root; one that the model has confused with other kinds keeps about half or less
 
 
 class Guess:
@@ -33,6 +35,13 @@ class Guess:
     def preconditioner(self) -> Preconditioner:
         """The model's wanted roots are lifted to the next one, so that the shift can rise by that `lift`."""
         return self.model.preconditioner(self.shift + self.lift, self._lifts)
+
+    def has_foreseen(self, root: Dual) -> bool:
+        """Whether a root is mostly the model's, and so has an envelope that was solved for."""
+        if not self._lifts:
+            self.roots()
+        x = excitation_parts(root)[0].astype(np.float32)
+        return sum((x.dot(own) / own.norm()) ** 2 for own in self._lifts) > FORESEEN * x.norm() ** 2
 
     def roots(self) -> ModelRoots:
         roots = ModelRoots(self.model, self.noise, self.wanted)

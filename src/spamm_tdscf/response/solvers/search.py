@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 
+from spamm_tdscf.accuracy import RUNG
 from spamm_tdscf.response.duals import Dual
 from spamm_tdscf.response.iteration import iterate
 from spamm_tdscf.response.model.band import LOWERING, Band
@@ -71,17 +72,20 @@ class Search:
     def _test(self, roots: Roots) -> Generator[Iterate, None, list[Dual]]:
         """Returns the other roots that it has seen within reach. They have yet to be ranked."""
         operator, top = roots.operator, float(roots.omega[roots.wanted - 1])
-        extent = self._band.extent(next(roots.space.combinations(roots.weights[[roots.wanted - 1]], True))[0])
-        roots.reach = LOWERING - (lowering := self._band.lowering(extent, 0))
+        last = next(roots.space.combinations(roots.weights[[roots.wanted - 1]], rough=True))
+        extent = self._band.extent(last[0])
+        # Then only a test at the root itself, with finer steps, can tell it from others of its band.
+        is_stray = extent.is_in_band and not self.guess.has_foreseen(last)
+        roots.reach = LOWERING - (lowering := 0.0 if is_stray else self._band.lowering(extent, 0))
         test = Completeness(operator, self.guess.noise, *roots.split(), top - lowering)
         self._test_size *= 2 if self._is_as_asked(roots) else 1  # then its noise has misled the last test
         self._asked = roots.omega[: roots.wanted], roots.count_within(TIE)
-        test.size, test.tie = self._test_size, TIE
+        test.size, test.tie = self._test_size * (RUNG if is_stray else 1), TIE
         test.risk = self.risk or risk_for(operator.ground.accuracy.epsilon)
         now, builds = roots.iterate(), operator.n_builds
         log.info("testing that no state was missed below %.6f", test.level, extra={"phase": "test"})
         for count, steps in enumerate(test.run(self._precondition)):
-            self._lowering = self._band.lowering(extent, count)
+            self._lowering = 0.0 if is_stray else self._band.lowering(extent, count)
             test.level = top - self._lowering
             if operator.n_builds > builds or not (steps or test.is_passed):
                 yield now._replace(distance=float(np.log(max(min(test.chance, 1e6) / test.risk, 1))))
