@@ -20,7 +20,7 @@ GUARD = [pytest.mark.slow, pytest.mark.guard]
     [
         (0.01, 25),
         pytest.param(0.01, 2000, marks=pytest.mark.slow),
-        pytest.param(0.001, 2000, marks=pytest.mark.slow),
+        pytest.param(0.001, 10_000, marks=pytest.mark.slow),
     ],
 )
 def test_planted_roots_are_missed_less_often_than_the_stated_chance(risk, seeds):

@@ -73,8 +73,9 @@ class activity:
 
 
 def _add_seconds(name: str, start: float) -> None:
-    for ledger in _ledgers.get():
-        ledger.seconds[name] += perf_counter() - start
+    with _counting:
+        for ledger in _ledgers.get():
+            ledger.seconds[name] += perf_counter() - start
 
 
 def count(kind: str, amount: int) -> None:

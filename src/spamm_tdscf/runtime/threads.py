@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import Context
 from functools import cache, cached_property, partial
 from math import isqrt
 from numbers import Integral
@@ -106,6 +107,11 @@ def _pool(count: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="spamm-tdscf")
 
 
+def _start(threads: int, work: Callable[..., Result], *arguments: Any) -> Future[Result]:
+    """In an empty context: without the GIL, a thread would keep that of the calculation which began it."""
+    return Context().run(_pool(threads, os.getpid()).submit, _counted, _helping, work, *arguments)
+
+
 def free_threads() -> int:
     """How many could work on a loop that this thread starts now, itself included."""
     return max(thread_count() - len(_helping) + len(_waiting), 1)
@@ -141,7 +147,7 @@ def in_order(work: Callable[[Task], Result], tasks: Iterable[Task], lead: float 
     pending: deque[Future[Result]] = deque()
     try:
         for task in tasks:
-            pending.append(_pool(threads, os.getpid()).submit(_counted, _helping, _within_budget, work, task))
+            pending.append(_start(threads, _within_budget, work, task))
             if len(pending) > lead * threads:
                 yield _counted(_waiting, pending.popleft().result)
         while pending:
@@ -166,10 +172,7 @@ def for_each(work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Resu
             queue.clear()  # after an error or Ctrl-C the other threads stop early
 
     threads = thread_count()
-    others = [
-        _pool(threads, os.getpid()).submit(_counted, _helping, drain)
-        for _ in range(min(threads, len(queue)) - 1)
-    ]
+    others = [_start(threads, drain) for _ in range(min(threads, len(queue)) - 1)]
     drain()
     for other in others:
         if not other.cancel():

@@ -87,7 +87,7 @@ class Semilocal(Term):
     def focused(self, weights: np.ndarray, accuracy: Accuracy) -> Term:
         """On the grids of the atoms that the holes reach."""
         term, basis = copy(self), self._basis
-        atoms = np.bincount(basis.function_atom, weights**2, len(basis.coordinates)) > accuracy.tau_mtx**2
+        atoms = np.bincount(basis.function_atom, weights**2, len(basis.coordinates)) > accuracy.tau_mtx
         term._quadrature, term._grids = partial(self._quadrature, atoms=atoms), {}
         return term
 

@@ -34,17 +34,20 @@ def routine(signature: str) -> Callable[[Callable[..., None]], Callable[..., int
         folder = cache_folder(emit.__module__)
 
         @cache
-        def address(*options: Hashable) -> int:
+        def linked(*options: Hashable) -> int:
             name = f"{emit.__name__}_{fingerprint([emit.__module__, repr(options)])}"
-            path = folder / f"{name}.o"
-            with global_compiler_lock:
-                if (code := read_entry(path)) is None:
-                    announce_compilation(emit.__module__)
-                    code = _compile(name, signature, emit, options)
-                    write_entry(path, code)
-                _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
-                _engine().finalize_object()
-                return _engine().get_function_address(name)
+            if (code := read_entry(path := folder / f"{name}.o")) is None:
+                announce_compilation(emit.__module__)
+                code = _compile(name, signature, emit, options)
+                write_entry(path, code)
+            _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
+            _engine().finalize_object()
+            return _engine().get_function_address(name)
+
+        @cache
+        def address(*options: Hashable) -> int:
+            with global_compiler_lock:  # threads that ask at once must not each link it
+                return linked(*options)
 
         address.__doc__ = emit.__doc__
         return address

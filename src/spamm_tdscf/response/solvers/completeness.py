@@ -75,7 +75,9 @@ class Completeness:
             rest = mix(np.ones((len(rest), 2)), [rest, change])
         self._scale *= peak(rest)
         self._rest = self._outside(self.operator.annihilate(at_unit_peak(rest)), is_force=True)
-        self.chance = math.sqrt(2 / math.pi) * self._scale * self.noise.largest_share(self._rest, self.level)
+        # The bound is sharp, but it and the noise divide by the gaps only roughly.
+        share = SAFETY * self._scale * self.noise.largest_share(self._rest, self.level)
+        self.chance = math.sqrt(2 / math.pi) * share
         log.debug("chance of a miss %.2g, next roots %s", self.chance, self.found.omega[:3])
         is_over = self.chance < self.risk or self._watch.has_stalled(np.array(self.chance / self.risk))
         return [] if is_over else [Residual(self._rest, self.level)]
