@@ -69,7 +69,7 @@ class SiteSpace:
         # What the images lack of the couplings. It is known until a collapse mixes the space's vectors.
         self._lacking: np.ndarray | None = self.entering.total - self.space.energy.mean(0)
         self.boost = 1.0  # of the steps' sizes
-        self.is_provisional = False  # then a fresh build will finish what this space's noise stops
+        self.is_provisional = False  # then a fresh build will finish, so its noise need not be chased
         self._watch, self._before = Watch(PATIENCE), np.empty(0)
         self.weights, self._trimming = np.empty(0), operator.allowance / 2
 
@@ -114,8 +114,8 @@ class SiteSpace:
         log.debug("site energies %s, errors over what is allowed %s", energies, excess)
         if (abs(self._beyond).sum(1) > FAR_SHARE * allowed * np.maximum(excess, 1)).any():
             self._trimming /= 4
-        self._watch.patience = 2 if self.is_provisional and excess.max() < LEEWAY else PATIENCE
-        if not self.is_clean or self._watch.has_stalled(excess):
+        is_near_enough = self.is_provisional and excess.max() < LEEWAY
+        if is_near_enough or not self.is_clean or self._watch.has_stalled(excess):
             return []
         # A neighbour's error is as much a part of the row as the site's own.
         moving = (abs(self.errors) / allowed[:, None])[excess > 1].max(0, initial=0) > 0.25
