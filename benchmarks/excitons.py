@@ -4,28 +4,29 @@ import argparse
 import csv
 import json
 import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 from pyscf import gto
 from pyscf.data.nist import HARTREE2EV, HARTREE2WAVENUMBER
+from scipy.linalg import block_diag
 
 import spamm_tdscf as st
 from spamm_tdscf.runtime import ledger
 
-ETHYLENE = [("C", 0, 0.667), ("C", 0, -0.667)] + [
-    ("H", y, z) for y in (0.923, -0.923) for z in (1.238, -1.238)
-]
 SPACING = 4.0  # angstrom
 
 
-def stacks(counts: list[int]) -> None:
-    """The counted work for stacks of ethylenes in HF/3-21G."""
-    works = []
+def stacks(dye: Path, basis: str, counts: list[int]) -> None:
+    """The counted work in Hartree-Fock, for copies of a flat molecule that lie face to face."""
+    mol, works = st.read_molecule(dye, basis), []
+    positions = mol.atom_coords("angstrom")
+    step = SPACING * np.linalg.svd(positions - positions.mean(0))[2][-1]
     for count in counts:
-        atoms = [(element, (SPACING * k, y, z)) for k in range(count) for element, y, z in ETHYLENE]
+        atoms = [atom for k in range(count) for atom in zip(mol.elements, positions + k * step)]
         with ledger.recording() as ground:
-            mf = st.RHF(gto.M(atom=atoms, basis="3-21g", verbose=0)).run()
+            mf = st.RHF(gto.M(atom=atoms, basis=basis, verbose=0)).run()
         start = time.process_time()
         with ledger.recording() as response:
             model = st.Excitons(mf, np.arange(len(atoms)).reshape(count, -1)).run()
@@ -55,38 +56,63 @@ def site_energies(result: Path, energies_ev: list[float]) -> None:
     )
 
 
-def couplings(result: Path, table: Path, count: int, fragments: list[int] | None) -> None:
-    """The strongest in the JSON of `excitons`, against a CSV of Gaussian's EET, by their magnitudes.
+def couplings(result: Path, geometry: Path, table: Path, count: int) -> None:
+    """The strongest between lowest states in a CSV of Gaussian's EET, against the JSON of `excitons`.
 
-    `fragments` has Gaussian's number for each site, if the sites are only some of them.
+    Each pair is also computed alone, and as Gaussian does it: from each molecule's own transition density.
     """
-    document, rows = json.loads(result.read_text()), []
-    numbers = fragments or range(1, len(document["sites"]) + 1)
-    place = {(numbers[x["site"] - 1], x["state"]): row for row, x in enumerate(document["site_states"])}
+    document = json.loads(result.read_text())
+    whole = st.read_molecule(geometry, document["basis"], cart=True)
+
+    def ground(*sites: int) -> st.RKS:
+        atoms = [whole._atom[atom - 1] for site in sites for atom in document["sites"][site]["atoms"]]
+        mol = gto.M(atom=atoms, unit="bohr", basis=whole.basis, cart=True, verbose=0)
+        return st.RKS(mol, document["xc"], "loose")
+
+    @cache
+    def alone(site: int) -> st.TDDFT:
+        return st.TDDFT(ground(site), frozen_core=True).run()
+
     with table.open() as file:
-        for line in csv.DictReader(file):
-            pair = [(int(line[f"fragment_{end}"]), int(line[f"state_{end}"])) for end in "ab"]
-            if all(end in place for end in pair):
-                ours = document["hamiltonian"][place[pair[0]]][place[pair[1]]]
-                rows.append((abs(float(line["total_ev"])) / HARTREE2EV, abs(ours), pair))
-    print("sites and states  Gaussian/cm^-1  ours  ratio")
-    for theirs, ours, pair in sorted(rows, reverse=True)[:count]:
-        print(
-            *pair, f"{theirs * HARTREE2WAVENUMBER:8.1f} {ours * HARTREE2WAVENUMBER:8.1f} {ours / theirs:6.2f}"
+        lowest = [
+            (
+                abs(float(line["total_ev"])) / HARTREE2EV,
+                int(line["fragment_a"]) - 1,
+                int(line["fragment_b"]) - 1,
+            )
+            for line in csv.DictReader(file)
+            if line["state_a"] == line["state_b"] == "1"
+        ]
+    print("sites  Gaussian  bare  pair alone  all, in cm^-1")
+    for theirs, a, b in sorted(lowest, reverse=True)[:count]:
+        mf, (first, second) = ground(a, b), (alone(site).transition_density().toarray() for site in (a, b))
+        field = st.JKBuilder(mf.mol).get_jk(dm=block_diag(first, 0 * second), hermi=0, with_k=False)[0]
+        pair = st.Excitons(
+            mf, np.split(np.arange(mf.mol.natm), [alone(a).mf.mol.natm]), frozen_core=True
+        ).run()
+        ours = (
+            np.vdot(field, block_diag(0 * first, second)),
+            pair.hamiltonian[0, 1],
+            document["hamiltonian"][a][b],
         )
+        print(a + 1, b + 1, *(f"{abs(x) * HARTREE2WAVENUMBER:8.0f}" for x in (theirs, *ours)), flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True)
     for function, arguments in {
-        stacks: {"--counts": {"type": int, "nargs": 2, "default": [16, 32]}},
+        stacks: {
+            "dye": {"type": Path},
+            "basis": {},
+            "--counts": {"type": int, "nargs": 2, "default": [16, 32]},
+        },
         site_energies: {"result": {"type": Path}, "energies_ev": {"type": float, "nargs": "+"}},
         couplings: {
             "result": {"type": Path},
+            "geometry": {"type": Path},
             "table": {"type": Path},
-            "--count": {"type": int, "default": 12},
-            "--fragments": {"type": int, "nargs": "+"},
+            "--count": {"type": int, "default": 5},
         },
     }.items():
         command = commands.add_parser(function.__name__, help=function.__doc__)
