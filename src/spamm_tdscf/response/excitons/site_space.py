@@ -69,7 +69,7 @@ class SiteSpace:
         # What the images lack of the couplings. It is known until a collapse mixes the space's vectors.
         self._lacking: np.ndarray | None = self.entering.total - self.space.energy.mean(0)
         self.boost = 1.0  # of the steps' sizes
-        self.is_provisional = False  # then a fresh build will finish, so its noise need not be chased
+        self.is_provisional = False  # then a fresh build will finish what this space's noise stops
         self._watch, self._before = Watch(PATIENCE), np.empty(0)
         self.weights, self._trimming = np.empty(0), operator.allowance / 2
 
@@ -98,7 +98,8 @@ class SiteSpace:
         steps = self._packed(_trimmed(step) for step, _ in corrections)
         self._steps = self._packed(deflated(steps, self._basis, False, self._fine))
         gains, squares = (_symmetric(dots(self._steps, x).mean(0)) for x in (self._residuals, self._steps))
-        self.residual = float(np.sqrt(dots(self._residuals, self._residuals).mean(0).diagonal().max()))
+        residuals = np.sqrt(dots(self._residuals, self._residuals).mean(0).diagonal())
+        self.residual = float(residuals.max())
         self.hamiltonian = self._projected + self._distant - gains
         energies = self._projected.diagonal()
         # As for single roots, a state that the space has not shown may lie as near as NEAR.
@@ -107,15 +108,16 @@ class SiteSpace:
         self.errors = SAFETY * gains + squares * np.outer(reach, reach) + self._beyond
         allowed = (1 - FAR_SHARE) * SOLVER_SHARE * promised(self.operator.ground.accuracy, energies)
         excess = abs(self.errors).sum(1) / allowed
-        self._peaks = np.array([peak(unpacked(dual)) for dual in self._basis])
+        self._peaks, leaves = np.transpose([(peak(x), x[0].n_leaves) for x in map(unpacked, self._basis)])
+        is_noise = (residuals < self.operator.tau * self._peaks * np.sqrt(leaves)).all()  # as of one build
         self.noise = float((np.linalg.norm(self.weights, axis=2).max(1) / self._peaks).max())
         self.is_clean = self._is_stable and self.noise <= NOISIEST
         self.is_settled = bool(self.is_clean and self._found.stiffness > 0 and excess.max() <= 1)
         log.debug("site energies %s, errors over what is allowed %s", energies, excess)
         if (abs(self._beyond).sum(1) > FAR_SHARE * allowed * np.maximum(excess, 1)).any():
             self._trimming /= 4
-        is_near_enough = self.is_provisional and excess.max() < LEEWAY
-        if is_near_enough or not self.is_clean or self._watch.has_stalled(excess):
+        self._watch.patience = 2 if self.is_provisional and excess.max() < LEEWAY else PATIENCE
+        if not self.is_clean or self._watch.has_stalled(excess) or (is_noise and self.is_provisional):
             return []
         # A neighbour's error is as much a part of the row as the site's own.
         moving = (abs(self.errors) / allowed[:, None])[excess > 1].max(0, initial=0) > 0.25
