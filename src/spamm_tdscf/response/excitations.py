@@ -5,13 +5,12 @@ import warnings
 from collections.abc import Callable, Collection
 from functools import partial
 from itertools import chain
-from numbers import Integral
 from time import perf_counter
 from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
+from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.calculation import GUESSES
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
 from spamm_tdscf.fock.dependence_penalty import highest_trusted
@@ -28,14 +27,11 @@ from spamm_tdscf.response.results import Result
 from spamm_tdscf.response.solution import Solution
 from spamm_tdscf.response.solvers.method import MAX_CYCLE, Method
 from spamm_tdscf.response.vectors import Vectors
-from spamm_tdscf.runtime import heap, ledger, ranks
-from spamm_tdscf.scf import ground_state
-from spamm_tdscf.scf.adopt import team_of
+from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.scf.attributes import (
     PYSCF_LOWEST_ROOT,
     RESPONSE_ADVICE,
     RESPONSE_CHANGES,
-    CheckedAttributes,
     is_set,
 )
 from spamm_tdscf.scf.earlier import carrying
@@ -70,7 +66,7 @@ def _check_below_penalty(ground: GroundState, energies: np.ndarray) -> None:
         )
 
 
-class TDHF(RelaxedResults, CheckedAttributes):
+class TDHF(RelaxedResults):
     """The `nstates` lowest excitation energies, by time-dependent Hartree-Fock (the RPA).
 
     `mf` is our ground state, run first if need be, or a converged PySCF one. States count from 0.
@@ -146,14 +142,12 @@ class TDHF(RelaxedResults, CheckedAttributes):
             theirs = self.guess._finished().properties.basis.mol
             if (theirs.nao, theirs.elements) != (self.mf.mol.nao, self.mf.mol.elements):
                 raise InputError("the guess is the result for another molecule or basis")
-        with self._threads(), heap.recycling(), ranks.sharing(team_of(self.mf)) as team:
-            team.require_same("the options", (method, region, self.singlet, self.tamm_dancoff, self.accuracy))
-            ground = ground_state(self.mf, self.accuracy)
+        with self._on_ground_state(method, region, self.singlet, self.tamm_dancoff) as ground:
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
                 orbitals, roots = self._solve(ground, method, region)
             _check_below_penalty(ground, roots.energies - orbitals.depth)
             self._result = Result(roots, Properties(orbitals, roots.vectors()[: method.wanted], self.singlet))
-            if team.scripted:
+            if ranks.current().scripted:
                 self._result.properties.precompute()
                 publish([orbitals.holes, orbitals.columns, *chain(*roots.vectors())])
             self.e, self.residuals, self.errors, self.converged = roots[:4]
@@ -176,25 +170,13 @@ class TDHF(RelaxedResults, CheckedAttributes):
             raise InputError(
                 f"guess must be an earlier result or one of {', '.join(GUESSES)}, not {self.guess!r}"
             )
-        max_cycle = MAX_CYCLE[self.solver] if self.max_cycle is None else self.max_cycle
-        for name, value, least in (
-            ("nstates", self.nstates, 1),
-            ("max_cycle", max_cycle, 1),
-            ("seed", self.seed, 0),
-        ):
-            if not isinstance(value, Integral) or value < least:
-                raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
         if self.singlet not in (True, False):
             raise InputError(f"singlet must be True or False, not {self.singlet!r}")
-        if self.callback is not None and not callable(self.callback):
-            raise InputError(f"callback must be a function, not {self.callback!r}")
-        if self.accuracy is not None:
-            resolve_accuracy(self.accuracy)
-        if (mol := getattr(self.mf, "mol", None)) is None:
-            raise InputError(f"mf must be a ground state such as RHF(mol), not {type(self.mf).__name__}")
-        check_count(mol, self.nstates, mol.nelectron // 2)
         guess = self.guess if isinstance(self.guess, str) else "model"
-        return Method(self.solver, guess, int(self.nstates), int(max_cycle), int(self.seed))
+        method = Method.checked(self.solver, guess, self.nstates, self.max_cycle, self.seed)
+        mol = self._checked_molecule()
+        check_count(mol, method.wanted, mol.nelectron // 2)
+        return method
 
     def _region(self) -> Region:
         return Region.checked(self.mf.mol, self.atoms, self.frozen_core, self.edge)
@@ -224,8 +206,7 @@ class TDHF(RelaxedResults, CheckedAttributes):
             orbitals = Orbitals(ground, region.freed)
             self.n_holes, self.thresholds = int(restart["n_holes"]), stored_accuracy(restart)
             return orbitals, snapshots.stored_roots(restart, orbitals)
-        is_preset = isinstance(self.accuracy or getattr(self.mf, "accuracy", "normal"), str)
-        solution = Solution(ground, region, method, bool(self.singlet), self.tamm_dancoff, is_preset)
+        solution = Solution(ground, region, method, bool(self.singlet), self.tamm_dancoff, self._has_preset)
         solution.shift, builds = self._shift, self.n_builds
         start = perf_counter() - (self.history[-1].seconds if self.history else 0)
 

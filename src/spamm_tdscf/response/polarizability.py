@@ -7,18 +7,19 @@ import warnings
 from collections.abc import Callable, Collection
 from functools import partial
 from itertools import islice
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pyscf.data.nist import HARTREE2EV
 
-from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
+from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.basis.order import principal_axes
 from spamm_tdscf.errors import ConvergenceWarning, InputError
 from spamm_tdscf.fock.dependence_penalty import highest_trusted
 from spamm_tdscf.matrix.access.results import published_copy
+from spamm_tdscf.response.calculation import ResponseCalculation, whole_number
 from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR, Model
 from spamm_tdscf.response.model.guess import Guess
 from spamm_tdscf.response.operator import Liouvillian
@@ -33,11 +34,8 @@ from spamm_tdscf.response.solvers.damped.grid import nearest, watched_frequencie
 from spamm_tdscf.response.solvers.damped.peaks import Peak, record_excitons, strongest_peaks
 from spamm_tdscf.response.solvers.damped.solver import FEWEST_VECTORS, MOST_VECTORS, DampedResponse, Tolerance
 from spamm_tdscf.response.solvers.damped.surroundings import local_fields
-from spamm_tdscf.runtime import heap, ledger, ranks
-from spamm_tdscf.runtime.threads import using_threads
-from spamm_tdscf.scf import RHF, ground_state
-from spamm_tdscf.scf.adopt import team_of
-from spamm_tdscf.scf.attributes import RESPONSE_CHANGES, CheckedAttributes, is_set
+from spamm_tdscf.runtime import ledger
+from spamm_tdscf.scf.attributes import RESPONSE_CHANGES, is_set
 from spamm_tdscf.scf.identity import digests_of, is_exact, outline
 from spamm_tdscf.scf.snapshot import Snapshot
 from spamm_tdscf.scf.steps import Step, call_back
@@ -50,7 +48,7 @@ LOCATED = 100  # times the allowed error; a pole that leaves more may be there o
 MOST_WATCHED = 20_000  # frequencies, each with a solution and a residual over the subspace
 
 
-class Polarizability(CheckedAttributes):
+class Polarizability(ResponseCalculation):
     """`alpha`, complex, (frequency, 3, 3), at each of the `frequencies` + i `damping`, all in hartree.
 
     Its imaginary part is positive where light is absorbed. `errors` estimates how far each mean of the
@@ -96,11 +94,8 @@ class Polarizability(CheckedAttributes):
         asked, curve, region = self._checked()
         self._check_attributes(RESPONSE_CHANGES)
         self._forget()
-        threads = using_threads(self.mf.threads if isinstance(self.mf, RHF) else None)
-        with threads, heap.recycling(), ranks.sharing(team_of(self.mf)) as team:
-            limits = self.n_peaks, self.max_cycle, self.max_vectors
-            team.require_same("the options", (curve.z.tolist(), region, self.accuracy, limits))
-            ground = ground_state(self.mf, self.accuracy)
+        limits = self.n_peaks, self.max_cycle, self.max_vectors
+        with self._on_ground_state(curve.z.tolist(), region, limits) as ground:
             axes, epsilon = principal_axes(ground.basis.coordinates), ground.accuracy.epsilon
             tolerance = Tolerance(math.sqrt(epsilon), STATIC_ERROR * epsilon)
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
@@ -127,22 +122,16 @@ class Polarizability(CheckedAttributes):
 
     def _checked(self) -> tuple[np.ndarray, Curve, Region]:
         """The frequencies, an empty curve that covers them, and the region."""
-        if (mol := getattr(self.mf, "mol", None)) is None:
-            raise InputError(f"mf must be a ground state such as RHF(mol), not {type(self.mf).__name__}")
+        mol = self._checked_molecule()
         if mol.nao <= mol.nelectron // 2:
             raise InputError("the basis has no virtual orbital, so nothing can respond to a field")
         asked = _real_numbers(self.frequencies)
         if not (isinstance(self.damping, Real) and 0 <= float(self.damping) < math.inf):
             raise InputError(f"damping must be zero or a positive number of hartree, not {self.damping!r}")
         for name, least in (("n_peaks", 0), ("max_cycle", 1), ("max_vectors", FEWEST_VECTORS)):
-            if not isinstance(value := getattr(self, name), Integral) or value < least:
-                raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+            whole_number(name, getattr(self, name), least)
         if self.n_peaks and not self.damping:
             raise InputError("n_peaks needs a damping: without one there is no absorption")
-        if self.callback is not None and not callable(self.callback):
-            raise InputError(f"callback must be a function, not {self.callback!r}")
-        if self.accuracy is not None:
-            resolve_accuracy(self.accuracy)
         if len(watched := watched_frequencies(asked, float(self.damping))) > MOST_WATCHED:
             raise InputError(
                 f"that needs {len(watched):,} separate frequencies, and the limit is {MOST_WATCHED:,}; "

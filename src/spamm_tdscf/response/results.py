@@ -1,9 +1,8 @@
 """What a finished calculation says of its states."""
 
 from collections.abc import Collection, Sequence
-from contextlib import AbstractContextManager
 from numbers import Integral
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from pyscf.data.nist import HARTREE2EV
@@ -14,9 +13,8 @@ from spamm_tdscf.molecule.roster import roster_of
 from spamm_tdscf.response.analysis.fragments import fragment_of_atoms
 from spamm_tdscf.response.analysis.natural_orbitals import NaturalOrbitals
 from spamm_tdscf.response.analysis.properties import Properties
+from spamm_tdscf.response.calculation import ResponseCalculation
 from spamm_tdscf.response.progress import Iterate
-from spamm_tdscf.runtime.threads import using_threads
-from spamm_tdscf.scf import RHF
 
 GAUGES = ("velocity", "length")
 
@@ -26,10 +24,9 @@ class Result(NamedTuple):
     properties: Properties
 
 
-class Results:
+class Results(ResponseCalculation):
     """In atomic units, with atoms and functions in PySCF's order. States count from 0."""
 
-    mf: Any
     e: np.ndarray
     converged: np.ndarray
     _result: Result | None
@@ -124,9 +121,6 @@ class Results:
         """Counted from 1."""
         atoms = (atom for atom in np.argsort(-shares)[:6].tolist() if shares[atom] > shares.max() / 4)
         return ", ".join(f"{roster_of(self.mf.mol).label(atom)} ({shares[atom]:.0%})" for atom in atoms)
-
-    def _threads(self) -> AbstractContextManager[None]:
-        return using_threads(self.mf.threads if isinstance(self.mf, RHF) else None)
 
     def _finished(self) -> Result:
         if self._result is None:

@@ -4,16 +4,16 @@ import logging
 import warnings
 from collections.abc import Callable, Collection
 from functools import partial
-from numbers import Integral
 from typing import Any, cast
 
 import numpy as np
 
-from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
+from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.access.results import here, publish
 from spamm_tdscf.response.analysis.fragments import fragment_of_atoms
+from spamm_tdscf.response.calculation import ResponseCalculation
 from spamm_tdscf.response.excitations import _check_below_penalty
 from spamm_tdscf.response.excitons import snapshot as snapshots
 from spamm_tdscf.response.excitons.phases import leading_rotation
@@ -23,12 +23,9 @@ from spamm_tdscf.response.excitons.solution import Solution
 from spamm_tdscf.response.orbitals import check_count
 from spamm_tdscf.response.region import Region, atom_indices
 from spamm_tdscf.response.results import GAUGES
-from spamm_tdscf.response.solvers.method import MAX_CYCLE, Method
-from spamm_tdscf.runtime import heap, ledger, ranks
-from spamm_tdscf.runtime.threads import using_threads
-from spamm_tdscf.scf import RHF, ground_state
-from spamm_tdscf.scf.adopt import team_of
-from spamm_tdscf.scf.attributes import RESPONSE_CHANGES, CheckedAttributes
+from spamm_tdscf.response.solvers.method import Method
+from spamm_tdscf.runtime import ledger
+from spamm_tdscf.scf.attributes import RESPONSE_CHANGES
 from spamm_tdscf.scf.identity import digests_of
 from spamm_tdscf.scf.snapshot import Snapshot, packed_accuracy, stored_accuracy
 from spamm_tdscf.scf.state import GroundState
@@ -36,7 +33,6 @@ from spamm_tdscf.scf.steps import Step, call_back
 
 log = logging.getLogger("spamm_tdscf")
 
-SOLVER = "preconditioned"
 TOTALS = ("n_builds", "n_iterations", "n_holes")
 
 
@@ -52,7 +48,7 @@ def checked_sites(mol: Any, sites: object, first: int = 0) -> list[tuple[int, ..
     return checked
 
 
-class Excitons(CheckedAttributes):
+class Excitons(ResponseCalculation):
     """The exciton Hamiltonian of the `nstates` lowest singlets on each of the `sites`, lists of atoms.
 
     `mf` is our ground state of the whole system, run first if need be, or a converged PySCF one. Whatever is
@@ -96,10 +92,7 @@ class Excitons(CheckedAttributes):
         """Run, and return the excitons' energies in hartree."""
         options = self._options()
         self._check_attributes(RESPONSE_CHANGES)
-        threads = self.mf.threads if isinstance(self.mf, RHF) else None
-        with using_threads(threads), heap.recycling(), ranks.sharing(team_of(self.mf)) as team:
-            team.require_same("the options", (options, self.tda, self.accuracy))
-            ground = ground_state(self.mf, self.accuracy)
+        with self._on_ground_state(options, self.tda) as ground:
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
                 outcome = self._solve(ground, *options)
             energies, coefficients = np.linalg.eigh(outcome.hamiltonian)
@@ -148,24 +141,11 @@ class Excitons(CheckedAttributes):
 
     def _options(self) -> tuple[list[tuple[int, ...]], Region, Method]:
         """Checked."""
-        cycles = MAX_CYCLE[SOLVER] if self.max_cycle is None else self.max_cycle
-        for name, value, least in (
-            ("nstates", self.nstates, 1),
-            ("max_cycle", cycles, 1),
-            ("seed", self.seed, 0),
-        ):
-            if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-                raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
         if not isinstance(self.tda, bool | np.bool_):
             raise InputError(f"tda must be True or False, not {self.tda!r}")
-        if self.callback is not None and not callable(self.callback):
-            raise InputError(f"callback must be a function, not {self.callback!r}")
-        if self.accuracy is not None:
-            resolve_accuracy(self.accuracy)
-        if (mol := getattr(self.mf, "mol", None)) is None:
-            raise InputError(f"mf must be a ground state such as RHF(mol), not {type(self.mf).__name__}")
-        check_count(mol, self.nstates, mol.nelectron // 2)
-        method = Method(SOLVER, "model", int(self.nstates), int(cycles), int(self.seed))
+        method = Method.checked("preconditioned", "model", self.nstates, self.max_cycle, self.seed)
+        mol = self._checked_molecule()
+        check_count(mol, method.wanted, mol.nelectron // 2)
         return checked_sites(mol, self.sites), Region.checked(mol, None, self.frozen_core), method
 
     def _solve(
@@ -191,8 +171,8 @@ class Excitons(CheckedAttributes):
                     restart["resonances"].splitlines(),
                 )
                 return outcome
-        is_preset = isinstance(self.accuracy or getattr(self.mf, "accuracy", "normal"), str)
-        solution, builds = Solution(ground, sites, region, method, bool(self.tda), is_preset), self.n_builds
+        solution = Solution(ground, sites, region, method, bool(self.tda), self._has_preset)
+        builds = self.n_builds
         if restart is not None:
             snapshots.restore_progress(solution, restart, is_same)
         for done in solution.iterates():
