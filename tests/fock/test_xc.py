@@ -179,7 +179,8 @@ def test_faded_cells_integrate_a_long_molecule_as_well_as_becke_cells():
         ours += grid.weights(atom)[0].ravel() @ gaussians(points)
     becke = dft.Grids(mol).set(level=2).build()
     theirs = becke.weights @ gaussians(becke.coords - basis.origin)
-    assert abs(ours - mol.natm) < 1.2 * abs(theirs - mol.natm) < 1e-3
+    rounding = 1e-8  # weights are kept in float32
+    assert abs(ours - mol.natm) - rounding < 1.2 * abs(theirs - mol.natm) < 1e-3
 
 
 @pytest.mark.parametrize("xc", ["pbe0", "tpssh"])
