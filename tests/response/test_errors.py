@@ -38,6 +38,19 @@ def test_a_root_near_an_instability_climbs():
     assert_covered(td, dense.roots(dense.ground(mol), 1, singlet=False).e)
 
 
+def test_roots_whose_error_is_their_steps_noise_are_built_afresh_and_do_not_climb(monkeypatch):
+    mol, measure = mole("C2H4", "6-31g"), ladder.Ladder.measure
+    quiet = st.TDHF(st.RHF(mol), 2).run()
+    monkeypatch.setattr(
+        ladder.Ladder,
+        "measure",
+        lambda self, reading, *rest: measure(self, reading._replace(noise=1e4), *rest),
+    )
+    td = st.TDHF(quiet.mf, 2).run()
+    assert td.converged.all() and td.thresholds == td.mf.state.accuracy and td.n_builds > quiet.n_builds
+    assert_covered(td, dense.roots(dense.ground(mol), 2).e)
+
+
 def test_a_ground_state_with_no_rougher_one_is_measured_against_a_finer():
     mol = mole("H2O")
     peer = dense.ground(mol)

@@ -141,6 +141,12 @@ class Solution:
             gaps, tau = self._operator.mean_gaps(found.vectors()[:wanted]), self._operator.stored_tau
             self._let_go()
             ladder.measure(Reading(found.energies, gaps, found.noise), allowed, read)
+            if found.converged.all() and ladder.is_only_noise(allowed):  # a finer rung costs far more
+                log.info("building the roots afresh, without the noise of their steps")
+                found = yield from solve(self._operator, found.vectors())
+                self._let_go()
+                ladder.renew(found.energies, found.noise, allowed)
+                allowed = np.maximum(promise - found.errors, (1 - SOLVER_SHARE) * promise)
             # If their noise has stalled the solver, one more rung may help.
             ladder.blame_thresholds(np.minimum(found.errors, 2 * allowed) * ~found.converged)
             if not ladder.climb(allowed):
