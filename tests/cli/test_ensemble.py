@@ -235,3 +235,12 @@ def test_the_manuals_commands(command):
     assert all(
         Path(name).is_file() for name in ("mean.png", "mean.csv", "trp.png", "region.xyz", "region.pc")
     )
+
+
+def test_a_range_in_the_wrong_unit_is_named_and_a_width_needs_a_curve(command):
+    Path("h2.xyz").write_text("2\n\nH 0 0 0\nH 0 0 0.74\n")
+    job = "run", "h2.xyz", "--basis", "sto-3g", "--quiet"
+    status, _, error = command(*job, "--plot", "a.png", "--range", "200:400")
+    assert (status, error) == (0, "warning: no state lies near --range, which is in eV unless --axis is nm\n")
+    status, _, error = command(*job, "--width-ev", "0.2")
+    assert status == 2 and "need --plot or --csv" in error

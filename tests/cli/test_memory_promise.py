@@ -14,7 +14,6 @@ import pytest
 from ase import Atoms
 
 import spamm_tdscf as st
-from spamm_tdscf.cli import job
 from spamm_tdscf.response import subspace
 from spamm_tdscf.runtime import budget
 
@@ -34,11 +33,11 @@ def fill(gigabytes):
     ballast.append(np.ones(max(int(gigabytes * 1e9) - psutil.Process().memory_info().rss, 0), np.uint8))
     time.sleep(1.1)  # until the next look at the system
 {}
-report = RHF._report
+report = st.RHF._report
 def reported(self, hamiltonian, now):
     report(self, hamiltonian, now)
     event(now.iteration)
-RHF._report = reported
+st.RHF._report = reported
 import spamm_tdscf.checkpoint.store as store
 store.WORK_PER_WRITE = 1e9  # only the first cycle is saved as a matter of course
 sys.exit(main())
@@ -113,7 +112,7 @@ def test_short_memory_takes_single_builds_and_a_smaller_subspace_to_the_same_roo
 def test_the_machine_running_out_stops_the_job_with_its_last_cycle_saved(command, monkeypatch):
     from spamm_tdscf.checkpoint import store
 
-    machine, report = SimpleNamespace(available=1e12), job.RHF._report
+    machine, report = SimpleNamespace(available=1e12), st.RHF._report
 
     def reported(self, hamiltonian, now):
         report(self, hamiltonian, now)
@@ -125,7 +124,7 @@ def test_the_machine_running_out_stops_the_job_with_its_last_cycle_saved(command
         patch.setattr(psutil, "virtual_memory", lambda: machine)
         patch.setattr(budget, "PAUSES", (-1, -1))
         patch.setattr(store, "WORK_PER_WRITE", 1e9)
-        patch.setattr(job.RHF, "_report", reported)
+        patch.setattr(st.RHF, "_report", reported)
         status, out, err = command(*WATER, "--checkpoint", "a.h5")
     assert (status, out) == (2, "")
     assert "the machine has no more available. With more memory the same command resumes from a.h5" in err

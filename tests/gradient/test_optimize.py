@@ -123,6 +123,17 @@ def test_a_gap_that_closes_stops_the_search(optimize, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.guard
+def test_a_triplet_that_sinks_below_the_closed_shell_has_no_emission():
+    course = Course(
+        np.array([3.0, 1.0]), np.array([2.0, -0.5]), np.zeros(2), 1, 2.0, 0.0, True, *np.zeros((2, 3))
+    )
+    assert course.record()["emission_ev"] is course.record()["stokes_shift_ev"] is None
+    assert (
+        "no emission, since the state ends 0.500 eV below" in course.table()
+        and "Stokes" not in course.table()
+    )
+
+
 def test_the_solvent_catches_up_with_the_state_but_not_with_the_absorption(optimize):
     status, found, _ = optimize(BENT, "--state=2", "--tda", "--solvent=78.0,1.8", "--max-steps=1")
     start = RHF(read_molecule("in.xyz", "6-31g"), solvent=(78, 1.8)).TDA(nstates=2).run()

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from spamm_tdscf.cli import job, stages
+from spamm_tdscf.cli import roots, stages
 from spamm_tdscf.cli.ensemble_request import EnsembleRequest
 from spamm_tdscf.cli.inputs import frame_geometry, in_angstrom, inputs_of
 from spamm_tdscf.cli.memory import check_fit
@@ -59,7 +59,7 @@ class Frames:
         request = self.request
         geometry = frame_geometry(request, frame, self.trajectory.topology)
         mf = stages.method_for(request, *inputs_of(geometry, replace(in_angstrom(request), checkpoint=None)))
-        job._excitations(mf, request)
+        roots.excitations(mf, request)
         named_fragments(mf.mol, request.fragments)
         stages.check_node(request, estimate := check_fit(mf, request), self.on_node)
         return mf, estimate
@@ -80,14 +80,14 @@ class Frames:
         request, (mf, estimate) = replace(self.request, checkpoint=checkpoint), self.prepared(frame)
         atoms = roster_of(mf.mol).serials, [label for label, _ in mf.mol._atom]
         mf.guess, self._last = self._last[1] if self._last and self._last[0] == atoms else None, None
-        td, fragments = job._excitations(mf, request), named_fragments(mf.mol, request.fragments)
+        td, fragments = roots.excitations(mf, request), named_fragments(mf.mol, request.fragments)
         progress = stages.open_checkpoint(mf, request)
         with ledger.recording() as record:
             stages.ground_state(mf, progress)
             mf.guess, self._last = None, (atoms, Earlier(mf.state.basis, mf.state.density))
-            job._response(td, progress)
+            roots.solve(td, progress)
             states = report.states_of(td, fragments)
-        job._require_convergence(request, states, td._failure)
+        roots.require_convergence(request, states, td._failure)
         costs = stages.costs(record, started, estimate, ALONE)
         return json.loads(report.as_json(request, mf, td, states, costs, [], fragments))
 

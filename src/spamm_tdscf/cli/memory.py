@@ -48,6 +48,7 @@ KOHN_SHAM_RANGE = 1.3  # smaller gaps make for slower decay
 LEAF_WIDTH = 8.0  # bohr
 TASK_RADIUS = 22.0  # bohr; an exchange task's atoms, and those that overlap them
 SCATTER = 450  # functions; more neighbours than this lie in space, and are spread over ever more leaves
+SURROUNDINGS = 100  # atoms over which a site's vector spreads, beyond twice the site's own
 BOND = 3.2  # bohr; a carbon's bonds and no more
 RECORD_TERMS = 4.9  # a record grows by about this factor with each unit of angular momentum
 SAMPLES = 400
@@ -88,6 +89,15 @@ def check_spectrum_fit(mf: RHF, request: Request, ranks: int = 1) -> float:
         return rest(ranks=ranks, lean=lean) + (FEWEST_VECTORS if lean else MOST_VECTORS) * vector / ranks
 
     return _fitted(sized, ranks, request, "a region, a smaller basis")
+
+
+def check_excitons_fit(mf: RHF, request: Request, site_sizes: list[int], ranks: int = 1) -> float:
+    """The local vectors together take as much as a few roots of the whole system."""
+    mol, reached = mf.mol, (min(2 * size + SURROUNDINGS, mf.mol.natm) for size in site_sizes)
+    roots = math.ceil(request.nstates * sum(reached) / mol.natm)
+    job = mol, mf._thresholds(1.0), roots, request.functional != "hf"
+    sized = partial(estimate, *job, channels=1 if request.tda else 2, environment=mf.environment)
+    return _fitted(sized, ranks, request, "fewer sites or states, a smaller basis")
 
 
 def _fitted(sized: Callable[..., float], ranks: int, request: Request, savings: str) -> float:

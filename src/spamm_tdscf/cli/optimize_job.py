@@ -1,28 +1,23 @@
 """The job behind `spamm-tdscf optimize`: check, relax, and report the last geometry as `run` would."""
 
-import logging
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from pyscf import gto
 
-from spamm_tdscf.cli import job, stages
+from spamm_tdscf.cli import roots, stages
 from spamm_tdscf.cli.console import Console
 from spamm_tdscf.cli.memory import check_fit
 from spamm_tdscf.cli.optimize_request import OptimizeRequest
 from spamm_tdscf.cli.optimize_walk import Walk
-from spamm_tdscf.cli.request import STANDARD_OUTPUT
-from spamm_tdscf.cli.selections import _selected, named_fragments
+from spamm_tdscf.cli.selections import named_fragments, selected
 from spamm_tdscf.errors import ConvergenceError, InputError
 from spamm_tdscf.molecule.roster import roster_of
 from spamm_tdscf.output import report
 from spamm_tdscf.output.emission import Course
 from spamm_tdscf.runtime import ledger, ranks
-from spamm_tdscf.runtime.files import atomic_file
 from spamm_tdscf.runtime.ranks import ALONE, Team
-
-_log = logging.getLogger("spamm_tdscf")
 
 MOST_MOVING = 1000  # atoms; the optimiser's work grows with their cube
 
@@ -33,15 +28,14 @@ def run(
     """A search that runs out of steps is reported like any other, and then raises ConvergenceError."""
     request = replace(request, nstates=max(request.nstates, request.state))
     mf = stages.ground_method(request, team)
-    mol, td = mf.mol, job._excitations(mf, request)
+    mol, td = mf.mol, roots.excitations(mf, request)
     moving, fragments = _moving_atoms(mol, request.move), named_fragments(mol, request.fragments)
     estimate = check_fit(mf, request, team.size)
     stages.check_node(request, estimate, on_node)
     team.on_first(partial(request.check_outputs, request.nstates))
     with ranks.using(team), ledger.recording() as record:
         walk, title = Walk(request, td, moving, team), report.title(request, mol.elements)
-        _log.info("%s, in about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
-        team.on_first(partial(stages.save_region, mf, request))
+        stages.begin(mf, request, team, f"{title}, in about", estimate)
         walk.run()
     with ranks.using(mf._team()):
         states = report.states_of(td, fragments, request.relaxed)
@@ -51,28 +45,25 @@ def run(
             text = report.as_json(
                 request, mf, td, states, costs, console.warnings, fragments, course.record()
             )
-            tables = report.table(request, mf, td, states, fragments), course.table()
-            console.result(text if request.json == STANDARD_OUTPUT else "\n\n".join(tables))
-            if request.json and request.json != STANDARD_OUTPUT:
-                with atomic_file(request.json) as file:
-                    file.write(text.encode() + b"\n")
+            table = f"{report.table(request, mf, td, states, fragments)}\n\n{course.table()}"
+            stages.deliver(console, table, {request.json: text})
             if request.plot:
                 from spamm_tdscf.output.emission_plot import write_emission_plot
 
                 write_emission_plot(request.plot, title, course)
-        job._write_orbitals_and_densities(request, td, team)
+        roots.write_orbitals_and_densities(request, td, team)
     if not walk.converged:
         raise ConvergenceError(
             f"the geometry has not converged in {len(walk.steps) - 1} steps; the same command with a larger "
             "--max-steps goes on from there"
         )
-    job._require_convergence(request, states, td._failure)
+    roots.require_convergence(request, states, td._failure)
 
 
 def _moving_atoms(mol: gto.Mole, selection: str | None) -> np.ndarray:
     if not all(map(gto.charge, mol.elements)):
         raise InputError("a geometry with ghost atoms cannot be optimised")
-    groups = [range(mol.natm)] if selection is None else _selected(mol, "--move", selection)
+    groups = [range(mol.natm)] if selection is None else selected(mol, "--move", selection)
     atoms = np.unique(np.concatenate(groups))
     atoms = atoms[atoms < mol.natm - roster_of(mol).caps]  # a cap holds the place of the bond that was cut
     if len(atoms) < 2:

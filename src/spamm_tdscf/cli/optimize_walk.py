@@ -10,7 +10,7 @@ import numpy as np
 from pyscf.data.nist import BOHR, HARTREE2EV
 
 from spamm_tdscf.checkpoint.moving import MovingCheckpoint
-from spamm_tdscf.cli import job, stages
+from spamm_tdscf.cli import roots, stages
 from spamm_tdscf.cli.optimize_request import OptimizeRequest
 from spamm_tdscf.errors import ConvergenceError, InputWarning, InstabilityError
 from spamm_tdscf.optimization.following import check_gap, follow
@@ -105,8 +105,7 @@ class Walk:
 
     def _solve_roots(self, checkpoint: MovingCheckpoint | None) -> None:
         with ranks.using(self.mf._team()):
-            job._response(self.td, checkpoint)
-        self.td.callback = self.td._after_guess = None
+            roots.solve(self.td, checkpoint)
 
     def _follow(self) -> float:
         number, unused = len(self.steps), [self._saved]

@@ -85,8 +85,9 @@ class Request(Calculation):
             raise InputError(
                 "--width-ev has no effect on triplets, which do not absorb and are shown as levels"
             )
-        if (self.range_ends() or self.axis) and not self.has_curve:
-            raise InputError("--range and --axis need --plot or --csv")
+        has_width = self.width_ev != type(self).width_ev
+        if (self.range_ends() or self.axis or has_width) and not self.has_curve:
+            raise InputError("--width-ev, --range and --axis need --plot or --csv")
         if self.csv == self.json == STANDARD_OUTPUT:
             raise InputError("only one of --csv and --json can go to standard output")
         if self.save_region and self.save_region.suffix.lower() != ".xyz":

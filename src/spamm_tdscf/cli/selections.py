@@ -16,7 +16,7 @@ def region_atoms(mol: gto.Mole, selection: str | None) -> list[int] | None:
         return None
     if _is_each_molecule(selection):
         raise InputError("--atoms takes one region, such as 1-12,15; `molecules` is for --fragments")
-    return _selected(mol, "--atoms", selection)[0]
+    return selected(mol, "--atoms", selection)[0]
 
 
 def named_fragments(mol: gto.Mole, selections: Sequence[str]) -> list[Fragment]:
@@ -24,7 +24,7 @@ def named_fragments(mol: gto.Mole, selections: Sequence[str]) -> list[Fragment]:
     fragments: list[Fragment] = []
     elements = mol.elements
     for selection in selections:
-        for n, atoms in enumerate(_selected(mol, "--fragments", selection), start=1):
+        for n, atoms in enumerate(selected(mol, "--fragments", selection), start=1):
             piece = f"{formula([elements[atom] for atom in atoms])}({n})"
             fragments.append(Fragment(piece if _is_each_molecule(selection) else selection.strip(), atoms))
     if fragments:
@@ -36,7 +36,7 @@ def _is_each_molecule(selection: str) -> bool:
     return selection.strip().lower() == "molecules"
 
 
-def _selected(mol: gto.Mole, option: str, selection: str) -> list[list[int]]:
+def selected(mol: gto.Mole, option: str, selection: str) -> list[list[int]]:
     try:
         return select_atoms(mol, [selection])
     except InputError as error:

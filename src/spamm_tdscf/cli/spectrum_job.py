@@ -2,7 +2,7 @@
 
 import logging
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pyscf.data.nist import HARTREE2EV
@@ -10,7 +10,6 @@ from pyscf.data.nist import HARTREE2EV
 from spamm_tdscf.cli import stages
 from spamm_tdscf.cli.console import Console
 from spamm_tdscf.cli.memory import check_spectrum_fit
-from spamm_tdscf.cli.request import STANDARD_OUTPUT
 from spamm_tdscf.cli.selections import region_atoms
 from spamm_tdscf.cli.spectrum_request import SpectrumRequest
 from spamm_tdscf.errors import ConvergenceError
@@ -18,10 +17,6 @@ from spamm_tdscf.output import absorption, report
 from spamm_tdscf.response.polarizability import MAX_CYCLE, Polarizability
 from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.ranks import ALONE, Team
-
-if TYPE_CHECKING:
-    from spamm_tdscf.checkpoint.store import Checkpoint
-    from spamm_tdscf.scf.steps import Step
 
 _log = logging.getLogger("spamm_tdscf")
 
@@ -53,11 +48,10 @@ def run(
             stages.open_checkpoint(mf, request, request.window),
             absorption.title(request, mol.elements),
         )
-        _log.info("%s, in at most about %.1f GB of memory", title, estimate / 1e9, extra={"phase": "input"})
-        team.on_first(partial(stages.save_region, mf, request))
+        stages.begin(mf, request, team, f"{title}, in at most about", estimate)
         with ledger.recording() as record:
             stages.ground_state(mf, checkpoint)
-            _respond(response, checkpoint)
+            stages.response(response, checkpoint)
     costs = stages.costs(record, started, estimate, team)
     if team.rank:
         return
@@ -66,8 +60,7 @@ def run(
     results: dict[str, Any] = absorption.as_json(printed, peaks, request.damping_ev)
     document = report.document(request, mf, response, results, costs, console.warnings)
     texts = {request.json: document, request.csv: absorption.as_csv(printed)}
-    console.result(texts.pop(STANDARD_OUTPUT, "") or absorption.table(request, mf, response, smooth, peaks))
-    stages.write_texts(texts)
+    stages.deliver(console, absorption.table(request, mf, response, smooth, peaks), texts)
     if request.plot:
         from spamm_tdscf.output.plot import write_spectrum_plot
 
@@ -81,16 +74,3 @@ def run(
             f"the spectrum is not converged {absorption.unconverged(smooth, printed)}; try a larger "
             "--damping-ev, --max-cycle or --max-memory, a narrower window, or --accuracy tight"
         )
-
-
-def _respond(response: Polarizability, checkpoint: "Checkpoint | None") -> None:
-    def after_step(step: "Step") -> None:
-        response.restart = None  # frees its vectors once the subspace has let go of them
-        if checkpoint:
-            checkpoint.after_response_step(step)
-
-    response.restart = checkpoint.response() if checkpoint else None
-    response.callback = after_step
-    response.run()
-    if checkpoint:
-        checkpoint.after_response(response)

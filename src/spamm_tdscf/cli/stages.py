@@ -1,4 +1,4 @@
-"""What the jobs share: the input, the checkpoint, the ground state, the costs and the writing of texts."""
+"""What the jobs share, from the input through the ground state and the response to the written results."""
 
 import logging
 import time
@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 from pyscf import gto
 
 from spamm_tdscf.accuracy import Accuracy, grid_level_for
+from spamm_tdscf.cli.console import Console
 from spamm_tdscf.cli.inputs import read_inputs
-from spamm_tdscf.cli.request import Request
+from spamm_tdscf.cli.request import STANDARD_OUTPUT, Request
 from spamm_tdscf.errors import ConvergenceError, InputError
 from spamm_tdscf.output import report
 from spamm_tdscf.output.broadening import View
@@ -23,6 +24,12 @@ from spamm_tdscf.scf import RHF, RKS
 
 if TYPE_CHECKING:
     from spamm_tdscf.checkpoint.store import Checkpoint
+    from spamm_tdscf.response import TDHF
+    from spamm_tdscf.response.excitons.calculation import Excitons
+    from spamm_tdscf.response.polarizability import Polarizability
+    from spamm_tdscf.scf.steps import Step
+
+_log = logging.getLogger("spamm_tdscf")
 
 
 def ground_method(request: Request, team: Team) -> RHF:
@@ -30,7 +37,7 @@ def ground_method(request: Request, team: Team) -> RHF:
     mf = method_for(request, *team.on_first(partial(read_inputs, request)))
     mf.comm = team
     for line in report.cut_lines(mf.mol):
-        logging.getLogger("spamm_tdscf").info("%s", line, extra={"phase": "input"})
+        _log.info("%s", line, extra={"phase": "input"})
     return mf
 
 
@@ -56,8 +63,15 @@ def save_region(mf: RHF, request: Request) -> None:
         write_region(atoms, charges, mf.mol, mf.environment.point_charges)
 
 
-def write_texts(texts: dict[Path | None, str]) -> None:
-    """Each to its path, if one was given."""
+def begin(mf: RHF, request: Request, team: Team, heading: str, estimate: float) -> None:
+    """Once nothing is left to refuse."""
+    _log.info("%s %.1f GB of memory", heading, estimate / 1e9, extra={"phase": "input"})
+    team.on_first(partial(save_region, mf, request))
+
+
+def deliver(console: Console, table: str, texts: dict[Path | None, str]) -> None:
+    """Each text goes to its path, if one was given. One for standard output takes the table's place."""
+    console.result(texts.pop(STANDARD_OUTPUT, "") or table)
     for path, text in texts.items():
         if path:
             with atomic_file(path) as file:
@@ -108,6 +122,20 @@ def ground_state(mf: RHF, checkpoint: "Checkpoint | None") -> None:
             f"{residuals}; try a larger --max-scf-cycle if they still fall, or else --accuracy tight, and "
             "check the charge and the geometry"
         )
+
+
+def response(calculation: "TDHF | Polarizability | Excitons", checkpoint: "Checkpoint | None") -> None:
+    def after_step(step: "Step") -> None:
+        calculation.restart = None  # frees its vectors once the solver has let go of them
+        if checkpoint:
+            checkpoint.after_response_step(step)
+
+    if checkpoint:
+        calculation.restart, calculation.callback = checkpoint.response(), after_step
+    calculation.run()
+    calculation.restart = calculation.callback = None
+    if checkpoint:
+        checkpoint.after_response(calculation)
 
 
 def costs(record: ledger.Ledger, started: float, estimate: float, team: Team) -> report.Costs:

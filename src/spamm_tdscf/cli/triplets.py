@@ -1,11 +1,12 @@
 """The second half of `spamm-tdscf run --spin-orbit`."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from spamm_tdscf.cli import roots
 from spamm_tdscf.cli.request import Request
 from spamm_tdscf.output import report
 from spamm_tdscf.output.fragments import Fragment
@@ -28,14 +29,12 @@ class Triplets:
         self.singlets, self.td, self._request = singlets, copy(singlets), request
         self.td.singlet = False
 
-    def solve(
-        self, respond: Callable[[TDHF, "Checkpoint | None"], None], checkpoint: "Checkpoint | None"
-    ) -> None:
+    def solve(self, checkpoint: "Checkpoint | None") -> None:
         """Before the singlets, so that an instability ends the run early."""
         _log.info("the triplets come first", extra={"phase": "response"})
         if checkpoint:
             checkpoint.turn_to("triplets", replace(self._request, triplet=True))
-        respond(self.td, checkpoint)
+        roots.solve(self.td, checkpoint)
         if checkpoint:
             checkpoint.turn_to("response", self._request)
         _log.info("now the singlets", extra={"phase": "response"})

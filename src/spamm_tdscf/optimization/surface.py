@@ -4,8 +4,7 @@ import numpy as np
 from pyscf import gto
 
 from spamm_tdscf.response import TDHF
-from spamm_tdscf.response.excitations import _carried_to
-from spamm_tdscf.response.vectors import Vectors
+from spamm_tdscf.response.vectors import Vectors, carried_to
 from spamm_tdscf.scf import RHF
 
 
@@ -33,5 +32,5 @@ def shares_of(earlier: Vectors, state: int, td: TDHF) -> np.ndarray:
     properties = td._finished().properties
     with td.mf.together():
         one = earlier._replace(duals=[earlier.duals[state]])
-        (old,) = _carried_to(one, td.tamm_dancoff, properties.orbitals)
+        (old,) = carried_to(one, td.tamm_dancoff, properties.orbitals)
         return np.array([old[0].dot(new[-1]) * old[-1].dot(new[0]) for new in properties.duals])

@@ -1,11 +1,13 @@
 """From the states of one geometry, or of many frames, to curves."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf.data.nist import HARTREE2EV, LIGHT_SPEED
 
+from spamm_tdscf.errors import InputWarning
 from spamm_tdscf.output.absorption import ABSORPTIVITY
 from spamm_tdscf.output.report import EV_TIMES_NM
 
@@ -65,6 +67,9 @@ def broadened(sticks: Sticks, view: View) -> Spectrum:
     width, lowest = view.width_ev, max(sticks.energy_ev.min(), 0.1)
     ends = max(lowest - MARGIN * width, lowest / 2), max(sticks.energy_ev.max(), lowest) + MARGIN * width
     low, high = view.range_ev or ends
+    if high < ends[0] or low > ends[1]:
+        unit = "nm" if view.in_nm else "eV unless --axis is nm"
+        warnings.warn(f"no state lies near --range, which is in {unit}", InputWarning, stacklevel=2)
     grid = np.linspace(
         low, high, int(np.clip(POINTS_PER_WIDTH * (high - low) / width, FEWEST_POINTS, MOST_POINTS))
     )

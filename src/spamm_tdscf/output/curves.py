@@ -113,7 +113,7 @@ def _draw_sticks(axes: Axes, places: np.ndarray, tops: np.ndarray, frames: int) 
     """Each is about as high as its own line would be."""
     if frames == 1:
         axes.vlines(places, 0, tops, color="black", linewidth=1)
-        axes.plot(places, tops, "ko", markersize=4, clip_on=False, label="states")
+        axes.plot(places, tops, "ko", markersize=4, clip_on=False, in_layout=False, label="states")
     else:
         some = np.random.default_rng(0).permutation(len(places))[:MOST_STICKS]
         label = "states of the frames"

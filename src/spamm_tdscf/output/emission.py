@@ -30,6 +30,11 @@ class Course(NamedTuple):
         return float(self.excitations[-1])
 
     @property
+    def emits(self) -> bool:
+        """A triplet may sink below the closed shell."""
+        return self.emission > 0
+
+    @property
     def lifetime(self) -> float | None:
         """The inverse of Einstein's A in vacuum, in nanoseconds."""
         if self.strength < DARK:
@@ -48,8 +53,8 @@ class Course(NamedTuple):
         return keys | (
             {
                 "absorption_ev": self.absorption,
-                "emission_ev": self.emission,
-                "stokes_shift_ev": self.absorption - self.emission,
+                "emission_ev": self.emission if self.emits else None,
+                "stokes_shift_ev": self.absorption - self.emission if self.emits else None,
                 "radiative_lifetime_ns": self.lifetime,
             }
             if self.state
@@ -59,17 +64,22 @@ class Course(NamedTuple):
     def table(self) -> str:
         subject = f"state {self.state}" if self.state else "the ground state"
         outcome = "has relaxed" if self.converged else "has NOT CONVERGED"
-        fall = self.energies[0] - self.energies[-1]
-        lines = [f"{subject} {outcome} in {len(self.energies) - 1} steps; its energy fell by {fall:.3f} eV"]
+        change, steps = self.energies[-1] - self.energies[0], len(self.energies) - 1
+        lines = [f"{subject} {outcome} in {steps} steps; its energy changed by {change:+.3f} eV"]
         if self.state:
-            for name, energy in (("absorption", self.absorption), ("emission", self.emission)):
-                lines.append(
-                    f"{name:18} {energy:8.3f} eV" + (f" {EV_TIMES_NM / energy:8.1f} nm" if energy > 0 else "")
-                )
-            shift = self.absorption - self.emission
-            lines.append(f"{'Stokes shift':18} {shift:8.3f} eV {1e7 * shift / EV_TIMES_NM:8.0f} /cm")
-            lifetime = (
-                "none, since the state is dark" if self.lifetime is None else f"{self.lifetime:8.3g} ns"
-            )
-            lines.append(f"radiative lifetime {lifetime}")
+            lines.append(_line("absorption", self.absorption))
+        if self.emits:
+            shift, lifetime = self.absorption - self.emission, self.lifetime
+            lines += [
+                _line("emission", self.emission),
+                f"{'Stokes shift':18} {shift:8.3f} eV {1e7 * shift / EV_TIMES_NM:8.0f} /cm",
+                "radiative lifetime "
+                + (f"{lifetime:8.3g} ns" if lifetime else "none, since the state is dark"),
+            ]
+        elif self.state:
+            lines.append(f"no emission, since the state ends {-self.emission:.3f} eV below the closed shell")
         return "\n".join(lines)
+
+
+def _line(name: str, energy: float) -> str:
+    return f"{name:18} {energy:8.3f} eV" + (f" {EV_TIMES_NM / energy:8.1f} nm" if energy > 0 else "")

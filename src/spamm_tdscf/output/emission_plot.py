@@ -25,7 +25,7 @@ def write_emission_plot(path: Path, title: str, course: Course) -> None:
             (0, 0.0, course.absorption, f"absorption\n{course.absorption:.3f} eV", "left"),
             (steps[-1], excited[-1], ground[-1], f"emission\n{course.emission:.3f} eV", "right"),
         )
-        for step, start, end, label, side in arrows:
+        for step, start, end, label, side in arrows[: 1 + course.emits]:
             levels.annotate("", (step, end), (step, start), arrowprops={"arrowstyle": "-|>", "color": "0.2"})
             offset = 6 if side == "left" else -6, 0
             levels.annotate(

@@ -19,7 +19,7 @@ from spamm_tdscf.molecule.chirality import is_chiral
 from spamm_tdscf.output.broadening import Sticks, View
 from spamm_tdscf.output.curves import draw_states
 from spamm_tdscf.output.fragments import Fragment
-from spamm_tdscf.output.plot import _entitle, _save
+from spamm_tdscf.output.plot import entitle, save
 
 if TYPE_CHECKING:
     from spamm_tdscf.response.excitons.calculation import Excitons
@@ -33,14 +33,14 @@ SIGN_COLOURS = {"positive": "#d55e00", "negative": "#0072b2"}
 
 def write_plot(path: Path, title: str, model: "Excitons", sites: Sequence[Fragment], view: View) -> None:
     figure = Figure(figsize=(12, 5.4), dpi=110, layout="constrained")
-    _entitle(figure, title + " (not converged)" * (not model.converged.all()), figure)
+    entitle(figure, title + " (not converged)" * (not model.converged.all()), figure)
     cells = figure.add_gridspec(1, 2, width_ratios=[5, 6])
     left, right = (figure.add_subfigure(cells[n]) for n in range(2))
     _draw_complex(left.subplots(), model, sites)
     columns = model.e * HARTREE2EV, model.oscillator_strength(), model.rotatory_strength()
     energies, strengths, rotatory = (column[None] for column in columns)
     draw_states(right, Sticks(energies, strengths, rotatory, np.inf), view, is_chiral(model.mf.mol))
-    _save(figure, path)
+    save(figure, path)
 
 
 def _draw_complex(axes: Axes, model: "Excitons", sites: Sequence[Fragment]) -> None:

@@ -53,7 +53,7 @@ def write_plot(
     figure = Figure(figsize=(12 if fragments else 9, sum(heights)), dpi=150, layout="constrained")
     cells = figure.add_gridspec(len(heights), 1, height_ratios=heights)
     top, *rows = (figure.add_subfigure(cells[n]) for n in range(len(heights)))
-    _entitle(top, title, figure)
+    entitle(top, title, figure)
     if crossings:
         draw_crossings(top, crossings)
         top = rows.pop(0)
@@ -72,7 +72,7 @@ def write_plot(
             _draw_profile(row.subplots(), positions[:, 0], shares)
         else:
             _draw_on_atoms(row, mol, positions, shares)
-    _save(figure, path)
+    save(figure, path)
 
 
 def write_spectrum_plot(
@@ -83,7 +83,7 @@ def write_spectrum_plot(
     figure = Figure(figsize=(9, sum(heights)), dpi=150, layout="constrained")
     cells = figure.add_gridspec(len(heights), 1, height_ratios=heights)
     top, *rows = (figure.add_subfigure(cells[n]) for n in range(len(heights)))
-    _entitle(top, title, figure)
+    entitle(top, title, figure)
     draw_damped(top.subplots(), curves, peaks, in_nm)
     for number, (row, peak) in enumerate(zip(rows, peaks), start=1):
         row.suptitle(f"peak {number}: {peak.energy_ev:.2f} eV, {peak.wavelength_nm:.0f} nm", size=10)
@@ -92,7 +92,7 @@ def write_spectrum_plot(
             _draw_profile(row.subplots(), positions[:, 0], shares)
         else:
             _draw_on_atoms(row, mol, positions, shares)
-    _save(figure, path)
+    save(figure, path)
 
 
 def write_ensemble_plot(path: Path, title: str, sticks: Sticks, view: View) -> None:
@@ -101,18 +101,18 @@ def write_ensemble_plot(path: Path, title: str, sticks: Sticks, view: View) -> N
     peak, errors = abs(curve.dichroism).argmax(), curve.dichroism_standard_error
     chiral = errors is not None and abs(curve.dichroism[peak]) > max(SIGNIFICANT * errors[peak], 0.01)
     figure = Figure(figsize=(8, 6.2 if chiral else 4.4), dpi=150, layout="constrained")
-    _entitle(figure, title, figure)
+    entitle(figure, title, figure)
     draw_states(figure, sticks, view, bool(chiral))
-    _save(figure, path)
+    save(figure, path)
 
 
-def _entitle(part: Figure | SubFigure, title: str, figure: Figure) -> None:
+def entitle(part: Figure | SubFigure, title: str, figure: Figure) -> None:
     letters = int(LETTERS_PER_INCH * figure.get_figwidth())
     lines = (textwrap.fill(line, letters, max_lines=2, placeholder=" …") for line in title.splitlines())
     part.suptitle("\n".join(lines), parse_math=False, size=11)
 
 
-def _save(figure: Figure, path: Path) -> None:
+def save(figure: Figure, path: Path) -> None:
     with atomic_file(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower())
 

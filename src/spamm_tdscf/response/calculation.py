@@ -5,10 +5,12 @@ from contextlib import AbstractContextManager, contextmanager
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 from pyscf import gto
 
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.errors import InputError
+from spamm_tdscf.fock.dependence_penalty import highest_trusted
 from spamm_tdscf.runtime import heap, ranks
 from spamm_tdscf.runtime.threads import using_threads
 from spamm_tdscf.scf import RHF, ground_state
@@ -52,3 +54,11 @@ class ResponseCalculation(CheckedAttributes):
         with self._threads(), heap.recycling(), ranks.sharing(team_of(self.mf)) as team:
             team.require_same("the options", (*options, self.accuracy))
             yield ground_state(self.mf, self.accuracy)
+
+
+def check_below_penalty(ground: GroundState, energies: np.ndarray) -> None:
+    if energies[-1] > (limit := highest_trusted(ground.terms)):
+        raise InputError(
+            f"in a nearly dependent basis only roots below {limit:g} hartree can be found, and there are "
+            f"{np.count_nonzero(energies <= limit)} of those; ask for no more states"
+        )

@@ -13,12 +13,11 @@ import numpy as np
 from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.calculation import GUESSES
 from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
-from spamm_tdscf.fock.dependence_penalty import highest_trusted
 from spamm_tdscf.matrix.access.results import here, publish
-from spamm_tdscf.matrix.triples import sandwich
 from spamm_tdscf.response import snapshot as snapshots
 from spamm_tdscf.response.analysis.properties import Properties
-from spamm_tdscf.response.duals import Dual, excitation_parts
+from spamm_tdscf.response.calculation import check_below_penalty
+from spamm_tdscf.response.duals import Dual
 from spamm_tdscf.response.orbitals import Orbitals, check_count
 from spamm_tdscf.response.progress import Iterate, Record
 from spamm_tdscf.response.region import Region
@@ -26,7 +25,7 @@ from spamm_tdscf.response.relaxation.results import Relaxations, RelaxedResults
 from spamm_tdscf.response.results import Result
 from spamm_tdscf.response.solution import Solution
 from spamm_tdscf.response.solvers.method import MAX_CYCLE, Method
-from spamm_tdscf.response.vectors import Vectors
+from spamm_tdscf.response.vectors import Vectors, carried_to
 from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.scf.attributes import (
     PYSCF_LOWEST_ROOT,
@@ -34,7 +33,6 @@ from spamm_tdscf.scf.attributes import (
     RESPONSE_CHANGES,
     is_set,
 )
-from spamm_tdscf.scf.earlier import carrying
 from spamm_tdscf.scf.identity import digests_of
 from spamm_tdscf.scf.snapshot import Snapshot, packed_accuracy, stored_accuracy
 from spamm_tdscf.scf.state import GroundState
@@ -43,27 +41,6 @@ from spamm_tdscf.scf.steps import Step, call_back
 log = logging.getLogger("spamm_tdscf")
 
 DEGENERATE = 5e-5  # hartree; symmetry's partners come out within this
-
-
-def _carried_to(earlier: Properties | Vectors | None, tamm_dancoff: bool, orbitals: Orbitals) -> list[Dual]:
-    """An earlier result's vectors for another calculation, whose atoms may have moved and changed order."""
-    if earlier is None:
-        return []
-    old, new = earlier.basis, orbitals.ground.basis
-    squares = (earlier.over_functions(state) for state in range(len(earlier.duals)))
-    if not np.array_equal(old.mol.atom_coords(), new.mol.atom_coords()) or (old.order != new.order).any():
-        turn = carrying(old, new).astype(np.float32)
-        squares = (tuple(sandwich(turn, x, turn.T, 0) for x in dual) for dual in squares)
-    duals = orbitals.adopted(squares, None)
-    return [excitation_parts(dual)[:1] if tamm_dancoff else (dual[0], dual[-1]) for dual in duals]
-
-
-def _check_below_penalty(ground: GroundState, energies: np.ndarray) -> None:
-    if energies[-1] > (limit := highest_trusted(ground.terms)):
-        raise InputError(
-            f"in a nearly dependent basis only roots below {limit:g} hartree can be found, and there are "
-            f"{np.count_nonzero(energies <= limit)} of those; ask for no more states"
-        )
 
 
 class TDHF(RelaxedResults):
@@ -145,7 +122,7 @@ class TDHF(RelaxedResults):
         with self._on_ground_state(method, region, self.singlet, self.tamm_dancoff) as ground:
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
                 orbitals, roots = self._solve(ground, method, region)
-            _check_below_penalty(ground, roots.energies - orbitals.depth)
+            check_below_penalty(ground, roots.energies - orbitals.depth)
             self._result = Result(roots, Properties(orbitals, roots.vectors()[: method.wanted], self.singlet))
             if ranks.current().scripted:
                 self._result.properties.precompute()
@@ -195,9 +172,7 @@ class TDHF(RelaxedResults):
             earlier = partial(snapshots.stored_vectors, restart)
         else:
             carried = guess._finished().properties if isinstance(guess, TDHF) else None
-            earlier = partial(
-                _carried_to, guess if isinstance(guess, Vectors) else carried, self.tamm_dancoff
-            )
+            earlier = partial(carried_to, guess if isinstance(guess, Vectors) else carried, self.tamm_dancoff)
         self._forget()
         self._identity, self._shift = identity, restart.get("shift") if is_resumed else None
         if is_resumed and (history := snapshots.stored_history(restart)):
@@ -275,8 +250,8 @@ class TDHF(RelaxedResults):
             )
         if self.e[0] < 0:
             warn(
-                f"the lowest root is negative ({self.e[0]:.5f} hartree): this state lies below the "
-                "closed-shell reference, which is therefore not the ground state",
+                "the lowest root is negative: this state lies below the closed-shell reference, which is "
+                "therefore not the ground state",
                 SpectrumWarning,
             )
         if roots.following - self.e[-1] < max(DEGENERATE, orbitals.promised(self.e)[-1]):

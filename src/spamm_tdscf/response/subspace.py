@@ -80,7 +80,7 @@ class Subspace:
             stack = Stack([*(v[channel] for v in self.vectors), *(v[channel] for v in duals)])
             rows = stack.dots(slice(old, None), slice(None))
             metric = np.vstack([np.hstack([old_metric, rows[:, :old].T]), rows])
-            weights = _orthogonalise(metric, np.eye(len(metric)), self.new_part)[old:]
+            weights = orthogonalise(metric, np.eye(len(metric)), self.new_part)[old:]
             channels.append(stack.combinations(weights * np.sqrt(metric.diagonal()[old:, None]), self.tau))
         return (dual for dual in zip(*channels) if any(x.n_leaves for x in dual))
 
@@ -198,7 +198,7 @@ class Subspace:
             self.metric, self.energy = self.metric[:, :0, :0], self.energy[:, :0, :0]
             return
         padded = np.array([np.pad(w, ((0, 0), (0, len(self) - w.shape[1]))) for w in wanted])
-        turn = np.array([_orthogonalise(s, padded[:, c], KEPT_PART) for c, s in enumerate(self.metric)])
+        turn = np.array([orthogonalise(s, padded[:, c], KEPT_PART) for c, s in enumerate(self.metric)])
         turn = turn[:, turn.any(axis=(0, 2))]
         turn /= np.maximum(np.linalg.norm(turn, axis=2, keepdims=True), np.finfo(float).tiny)
         # The small matrices go on counting what is dropped here, so that must be next to nothing.
@@ -245,7 +245,7 @@ def _mixed(weights: np.ndarray, duals: Sequence[PackedDual], tau: float) -> Iter
     return zip(*(Stack(channel).combinations(weights[:, c], tau) for c, channel in enumerate(zip(*duals))))
 
 
-def _orthogonalise(metric: np.ndarray, rows: np.ndarray, least: float) -> np.ndarray:
+def orthogonalise(metric: np.ndarray, rows: np.ndarray, least: float) -> np.ndarray:
     """Gram-Schmidt on combinations. A row that keeps less than `least` of its length becomes zero."""
     done = np.zeros(rows.shape)
     for k, row in enumerate(rows):

@@ -13,8 +13,7 @@ from spamm_tdscf.errors import ConvergenceWarning, InputError, SpectrumWarning
 from spamm_tdscf.matrix import SpammMatrix
 from spamm_tdscf.matrix.access.results import here, publish
 from spamm_tdscf.response.analysis.fragments import fragment_of_atoms
-from spamm_tdscf.response.calculation import ResponseCalculation
-from spamm_tdscf.response.excitations import _check_below_penalty
+from spamm_tdscf.response.calculation import ResponseCalculation, check_below_penalty
 from spamm_tdscf.response.excitons import snapshot as snapshots
 from spamm_tdscf.response.excitons.phases import leading_rotation
 from spamm_tdscf.response.excitons.resonances import resonances
@@ -96,7 +95,7 @@ class Excitons(ResponseCalculation):
             with ledger.recording() as record, ledger.phase("total"), ledger.phase("response"):
                 outcome = self._solve(ground, *options)
             energies, coefficients = np.linalg.eigh(outcome.hamiltonian)
-            _check_below_penalty(ground, energies)
+            check_below_penalty(ground, energies)
             self._keep(outcome, energies, coefficients.T)
             self.timings = dict(record.seconds)
             self._warn()

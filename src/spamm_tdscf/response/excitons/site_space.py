@@ -20,7 +20,7 @@ from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR
 from spamm_tdscf.response.progress import NEAR, SAFETY, SOLVER_SHARE, promised
 from spamm_tdscf.response.solvers.roots import NOISIEST
 from spamm_tdscf.response.solvers.stability import check_stability
-from spamm_tdscf.response.subspace import Ritz, Subspace, _orthogonalise, deflated, dots
+from spamm_tdscf.response.subspace import Ritz, Subspace, deflated, dots, orthogonalise
 
 log = logging.getLogger("spamm_tdscf")
 
@@ -41,7 +41,7 @@ class _LocalSpace(Subspace):
             rows = stack.dots(slice(old, None), slice(None))
             metric = np.vstack([np.hstack([old_metric, rows[:, :old].T]), rows])
             weights, lengths = (
-                _orthogonalise(metric, np.eye(len(metric)), self.new_part)[old:],
+                orthogonalise(metric, np.eye(len(metric)), self.new_part)[old:],
                 np.sqrt(metric.diagonal()),
             )
             weights[abs(weights) * lengths < SMALL_TERM] = 0

@@ -19,7 +19,7 @@ from spamm_tdscf.matrix.sites import column_squares
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.response.duals import Dual
 from spamm_tdscf.response.model.coulomb_model import Model
-from spamm_tdscf.response.model.frontier import Frontier, _Side
+from spamm_tdscf.response.model.frontier import Frontier, Side
 from spamm_tdscf.response.model.guess import Guess
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
@@ -40,7 +40,7 @@ class SiteStates(NamedTuple):
 class SiteSolver:
     def __init__(self, whole: Liouvillian, model: Model) -> None:
         self.whole, self.model = whole, model
-        self._empty: dict[int, _Side] = {}  # the lowest empty orbitals, by their number
+        self._empty: dict[int, Side] = {}  # the lowest empty orbitals, by their number
         self._holes = whole.orbitals.holes.astype(np.float64)
         self._density = cache(whole.ground.ao_density)
 
@@ -109,13 +109,13 @@ class SiteSolver:
 class _SiteFrontier(Frontier):
     """The empty orbitals are the whole system's, and so the same for every site."""
 
-    def __init__(self, model: Model, wanted: int, empty: dict[int, _Side]) -> None:
+    def __init__(self, model: Model, wanted: int, empty: dict[int, Side]) -> None:
         self._empty = empty
         super().__init__(model, wanted)
 
     def _side(
         self, decay: SpammMatrix, levels: SpammMatrix, count: int, columns: SpammMatrix | None = None
-    ) -> _Side:
+    ) -> Side:
         if columns is not None:
             return super()._side(decay, levels, count, columns)
         if count not in self._empty:

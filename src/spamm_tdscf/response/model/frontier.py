@@ -20,7 +20,7 @@ MORE_ORBITALS = 5  # on each side of the gap, beyond one for each root
 DECAYED = 0.05  # of the slowest decay; a vector below this is far from the gap, or outside its space
 
 
-class _Side(NamedTuple):
+class Side(NamedTuple):
     """Orbitals on one side of the gap, as rows."""
 
     vectors: np.ndarray
@@ -66,7 +66,7 @@ class Frontier:
 
     def _side(
         self, decay: SpammMatrix, levels: SpammMatrix, count: int, columns: SpammMatrix | None = None
-    ) -> _Side:
+    ) -> Side:
         """`columns` takes a vector to the functions, unless it is over them already."""
         values, vectors = highest_eigenvectors(decay, count)
         vectors, atoms = vectors[values >= DECAYED * values[0]], self.model.basis.function_atom
@@ -75,4 +75,4 @@ class Frontier:
             [np.bincount(atoms, v**2, len(self.model.basis.coordinates)) for v in over_functions]
         )
         distances = np.array([inner(v, levels.apply(v)) for v in vectors])
-        return _Side(vectors, distances, populations / populations.sum(1, keepdims=True))
+        return Side(vectors, distances, populations / populations.sum(1, keepdims=True))
