@@ -55,7 +55,7 @@ class _Examiner:
 
     def _near(self, mixture: np.ndarray) -> str:
         """Where the root lies that has taken most of this mixture of the sites' states, if one was seen."""
-        levels, overlaps = self.solution.outside
+        levels, overlaps = self.solution.outside or self.solution.problem.outside
         taken = np.square(overlaps @ mixture) / (mixture @ mixture)
         if taken.max(initial=0) < (1 - mixture @ mixture) / 2:
             return ""

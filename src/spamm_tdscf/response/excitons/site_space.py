@@ -74,6 +74,7 @@ class SiteSpace:
         self.weights, self._trimming = np.empty(0), operator.allowance / 2
 
     def residuals(self) -> Iterator[Residual]:
+        self._basis = self._steps = list[PackedDual]()  # the last ones go before the next are made
         self._found = found = self.space.ritz()
         self._is_stable = check_stability(self.operator, self.space, found)
         self._before = self.weights
@@ -91,6 +92,10 @@ class SiteSpace:
             self._residuals += self._packed([_on_holes(residual, near)])
             beyond += self._packed([_on_holes(residual, ~near)])
         self._beyond = self.operator.compliance * dots(beyond, beyond).mean(0)
+        # At their fine threshold these outweigh a build, so the space must leave room for the next.
+        self.operator.least_workspace = sum(
+            x.nbytes for dual in gradients + self._residuals + beyond for x in dual
+        )
         return map(Residual, map(unpacked, self._residuals), self._projected.diagonal())
 
     def steps(self, corrections: Iterator[Correction]) -> list[PackedDual]:
@@ -99,7 +104,7 @@ class SiteSpace:
         self._steps = self._packed(deflated(steps, self._basis, False, self._fine))
         gains, squares = (_symmetric(dots(self._steps, x).mean(0)) for x in (self._residuals, self._steps))
         residuals = np.sqrt(dots(self._residuals, self._residuals).mean(0).diagonal())
-        self.residual = float(residuals.max())
+        self.residual, self._residuals = float(residuals.max()), []
         self.hamiltonian = self._projected + self._distant - gains
         energies = self._projected.diagonal()
         # As for single roots, a state that the space has not shown may lie as near as NEAR.
@@ -129,13 +134,20 @@ class SiteSpace:
         self.space.collapse([*self.weights, *self._before, *self._found.weights[others]])
         self.weights, self._lacking = np.empty(0), None
 
-    def companions(self) -> list[PackedDual]:
-        """The other roots that lie among the excitons or below. Without them a new space converges slowly."""
+    def close(self) -> list[PackedDual]:
+        """Lets go of the space, but for the other roots that lie among the excitons or below.
+
+        Without those a new space converges slowly.
+        """
         levels = self._found.omega
         others = np.setdiff1d(
             np.flatnonzero(levels < levels[self._chosen[-1]] + MODEL_ERROR / 2), self._chosen
         )
-        return self.space.packed(map(at_unit_peak, self.space.combinations(self._found.weights[others])))
+        companions = self.space.packed(
+            map(at_unit_peak, self.space.combinations(self._found.weights[others]))
+        )
+        self.space.collapse([])
+        return companions
 
     def vectors(self) -> list[Dual]:
         """With one more step, which needs no build: transition moments err in first order."""

@@ -37,6 +37,8 @@ def pack_progress(solution: Solution) -> Snapshot:
                 snapshot[f"{name}_{number}"] = np.array([states.energies, states.errors])
                 snapshot[f"{name}_{number}_bounds"] = np.array([states.following, states.shift])
                 snapshot |= _packed(f"{name}_{number}_", states.vectors)
+    if solution.outside:
+        snapshot["outside_levels"], snapshot["outside_overlaps"] = solution.outside
     return snapshot | _packed("", solution.vectors())
 
 
@@ -52,6 +54,8 @@ def restore_progress(solution: Solution, snapshot: dict[str, Any], is_same: bool
     if "holes" not in snapshot:
         return
     solution.starts = vectors("")
+    if is_same and "outside_levels" in snapshot:
+        solution.outside = snapshot["outside_levels"], snapshot["outside_overlaps"]
     for name, by_site in ("site", solution.states), ("next", solution.next_states):
         for number in range(len(solution.sites) * is_same):
             if (levels := snapshot.get(f"{name}_{number}")) is not None:

@@ -57,6 +57,7 @@ class Solution:
         self.states: dict[int, SiteStates] = {}  # by site
         self.next_states: dict[int, SiteStates] = {}  # with one more, where that may lie among the excitons
         self.starts: list[Dual] = []
+        self.outside: tuple[np.ndarray, np.ndarray] | None = None  # as the first rung's space has seen them
         self._companions: list[PackedDual] = []
         self._boost, self._left = 1.0, np.zeros(1)  # the latter is what thresholds and grid leave
         rough = self._ladder.rung_below() if self._ladder else None
@@ -146,24 +147,29 @@ class Solution:
         lowest = min(states.energies[0] for states in self.states.values())
         self._far_budget = FAR_SHARE * SOLVER_SHARE * float(promised(self.ground.accuracy, lowest))
         self.operator.allowance = self._far_budget / COHERENCE
-        yield from self._converged(self.starts or self.targets, is_provisional=True)
-        self.outside = self.problem.outside  # later spaces hold little more than the basis
+        # Starts from a finer rung would only lose by this one's steps.
+        limit = 1 if self.outside else None
+        yield from self._converged(self.starts or self.targets, is_provisional=True, limit=limit)
+        self.starts = []
+        self.outside = self.outside or self.problem.outside  # later spaces hold little more than the basis
         highest = np.linalg.eigvalsh(self.problem.hamiltonian)[-1]
         for number, states in self.states.items():
             if self.next_level(number, states.following) < highest + NEXT_MARGIN:
                 yield from solve(number, wanted + 1, self.next_states)
 
-    def _converged(self, starts: list[Dual], is_provisional: bool = False) -> Iterator[str]:
+    def _converged(
+        self, starts: list[Dual], is_provisional: bool = False, limit: int | None = None
+    ) -> Iterator[str]:
         """It begins again from fresh builds while the space is noisy, or its images have not reached far.
 
         The latter is left to the next call if this one `is_provisional`.
         """
-        iterations = islice(self._iterations(starts, is_provisional), self.method.max_cycle)
+        iterations = islice(self._iterations(starts, is_provisional), limit or self.method.max_cycle)
         for count, _ in enumerate(iterations, start=1):
             self.residual, self._is_cut_short = self.problem.residual, count == self.method.max_cycle
             lowest = np.linalg.eigvalsh(self.problem.hamiltonian)[0]
             yield f"coupled sites, lowest exciton {lowest:.6f}, residual {self.residual:.1e}"
-        self._companions = self.problem.companions()
+        self._companions = self.problem.close()
 
     def _iterations(self, starts: list[Dual], is_provisional: bool) -> Iterator[None]:
         for attempt in range(MOST_STARTS):
@@ -179,7 +185,8 @@ class Solution:
             if self.problem.is_clean and (is_far_enough or is_provisional):
                 return
             self._boost *= 1 if self.problem.is_clean else 4
-            starts, self._companions = self.problem.vectors(), self.problem.companions()
+            if attempt < MOST_STARTS - 1:
+                self._companions, starts = self.problem.close(), self.problem.vectors()
 
     def _measured(self, ladder: Ladder) -> Iterator[str]:
         """Every rung is read with the same vectors, those of the first."""
