@@ -16,7 +16,7 @@ from scipy.stats import ortho_group
 import spamm_tdscf as st
 from spamm_tdscf.response.excitons import solution
 from spamm_tdscf.response.excitons.phases import leading_rotation
-from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime import budget, ledger
 
 pytestmark = pytest.mark.filterwarnings("error::spamm_tdscf.SpectrumWarning")
 
@@ -218,6 +218,25 @@ def test_it_resumes_after_any_step_and_refuses_other_sites():
     assert not record.work["quartets"]
     with pytest.raises(st.InputError, match="choice of sites"):
         st.Excitons(mf, PAIR[::-1]).run(restart=snapshots[0])
+
+
+def test_a_resumed_run_still_names_the_states_that_its_first_space_saw():
+    mol, snapshots = molecule(hydrogen(0.9, 0), hydrogen(0.901, 4.5), hydrogen(0.9, 40), basis="3-21g"), []
+    mf, sites = st.RHF(mol), [[0, 1], [4, 5]]
+    with pytest.warns(st.SpectrumWarning):
+        whole = st.Excitons(mf, sites, callback=lambda step: snapshots.append(step.snapshot())).run()
+    with pytest.warns(st.SpectrumWarning, match="around H3, H4"):
+        resumed = st.Excitons(mf, sites).run(restart=snapshots[-1])
+    assert resumed.resonances == whole.resonances
+    assert_follows(resumed, dense_excitons.model(dense.ground(mol), sites))
+
+
+def test_a_space_that_is_short_of_memory_collapses_and_gives_the_same_hamiltonian(monkeypatch):
+    (model, expected, _), collapses, shrink = solved(), [], solution.SiteSpace.shrink
+    monkeypatch.setattr(budget, "is_short_of", lambda size, economy: "subspace" in economy)
+    monkeypatch.setattr(solution.SiteSpace, "shrink", lambda self: collapses.append(shrink(self)))
+    assert_follows(st.Excitons(model.mf, PAIR).run(), expected)
+    assert collapses
 
 
 def test_too_few_iterations_are_not_called_converged():
