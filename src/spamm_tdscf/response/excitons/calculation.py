@@ -174,6 +174,7 @@ class Excitons(ResponseCalculation):
         builds = self.n_builds
         if restart is not None:
             snapshots.restore_progress(solution, restart, is_same)
+        del restart  # so that a callback can free it
         for done in solution.iterates():
             self.n_iterations, self.n_builds = self.n_iterations + 1, builds + solution.n_builds
             self._report(done, solution)
