@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spamm_tdscf.accuracy import FINEST_GRID, GRID_RUNG, RUNG
+from spamm_tdscf.response.progress import SOLVER_SHARE
 from spamm_tdscf.scf.iteration.occupation import LOOSEST_LEAF
 from spamm_tdscf.scf.state import GroundState
 
@@ -43,6 +44,11 @@ class Reading(NamedTuple):
 
 
 Read = Callable[[GroundState], Reading]
+
+
+def allowed_errors(promise: np.ndarray, solver_errors: np.ndarray) -> np.ndarray:
+    """What the thresholds and the grid may leave: their own share, and all that the solver has not used."""
+    return np.maximum(promise - solver_errors, (1 - SOLVER_SHARE) * promise)
 
 
 def left_after(change: np.ndarray, ratio: float = RUNG) -> np.ndarray:

@@ -9,13 +9,13 @@ import numpy as np
 
 from spamm_tdscf.molecule.chirality import is_chiral
 from spamm_tdscf.response.duals import Dual, at_unit_peak, rank, times
-from spamm_tdscf.response.ladder import Ladder, Reading
+from spamm_tdscf.response.ladder import Ladder, Reading, allowed_errors
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.model.guess import Guess
 from spamm_tdscf.response.model.roots import ModelRoots
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
-from spamm_tdscf.response.progress import NEAR, SOLVER_SHARE, Iterate
+from spamm_tdscf.response.progress import NEAR, Iterate
 from spamm_tdscf.response.region import Region
 from spamm_tdscf.response.solvers.absorbers import absorbers_starts
 from spamm_tdscf.response.solvers.method import MAX_CYCLE, Method
@@ -137,7 +137,7 @@ class Solution:
             log.info("measuring the errors", extra={"phase": "errors"})
             self.roots = found.unfinished()
             promise = self.orbitals.promised(found.energies)
-            allowed = np.maximum(promise - found.errors, (1 - SOLVER_SHARE) * promise)
+            allowed = allowed_errors(promise, found.errors)
             gaps, tau = self._operator.mean_gaps(found.vectors()[:wanted]), self._operator.stored_tau
             self._let_go()
             ladder.measure(Reading(found.energies, gaps, found.noise), allowed, read)
@@ -146,7 +146,7 @@ class Solution:
                 found = yield from solve(self._operator, found.vectors())
                 self._let_go()
                 ladder.renew(found.energies, found.noise, allowed)
-                allowed = np.maximum(promise - found.errors, (1 - SOLVER_SHARE) * promise)
+                allowed = allowed_errors(promise, found.errors)
             # If their noise has stalled the solver, one more rung may help.
             ladder.blame_thresholds(np.minimum(found.errors, 2 * allowed) * ~found.converged)
             if not ladder.climb(allowed):

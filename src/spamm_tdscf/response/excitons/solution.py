@@ -12,7 +12,7 @@ from spamm_tdscf.response.excitons.local_operator import Elements, LocalLiouvill
 from spamm_tdscf.response.excitons.site_space import FAR_SHARE, SiteSpace
 from spamm_tdscf.response.excitons.site_states import SiteSolver, SiteStates
 from spamm_tdscf.response.iteration import iterate
-from spamm_tdscf.response.ladder import Ladder, Reading
+from spamm_tdscf.response.ladder import Ladder, Reading, allowed_errors
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.model.guess import Guess
 from spamm_tdscf.response.operator import AO_SHARE
@@ -194,7 +194,7 @@ class Solution:
         axes = np.linalg.eigh(self.problem.hamiltonian)[1]
 
         def allowed() -> np.ndarray:
-            return np.maximum(self.promise() - self.errors(), (1 - SOLVER_SHARE) * self.promise())
+            return allowed_errors(self.promise(), self.errors())
 
         def read(operator: LocalLiouvillian) -> Reading:
             elements = operator.elements(list(operator.projected(map(at_unit_peak, entering))))
