@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from g2 import mole
 from pyscf import dft, gto
-from scipy.linalg import eigvalsh
 
 import spamm_tdscf as st
 from spamm_tdscf.response import ladder
+from spamm_tdscf.response.grid_shift import GridShift
 from spamm_tdscf.runtime import ledger
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cuts a degenerate set")
@@ -71,17 +71,32 @@ def test_a_root_that_needs_a_finer_grid_gets_it_and_keeps_its_thresholds():
     assert_covered(td, dense.roots(dense.ground(mol, "wb97x", (200, 590)), 1, True, True).e)
 
 
-def test_a_state_on_another_grid_has_pyscfs_levels_for_its_own_density():
-    mol = mole("LiF")
-    coarse, fine = (st.RKS(mol, "b3lyp", grid_level=level).run() for level in (0, 4))
-    peer = dft.RKS(mol, xc="b3lyp")
-    peer.grids.level = 4
-    expected = eigvalsh(peer.get_fock(dm=coarse.make_rdm1()), peer.get_ovlp())
-    before, after = (
-        abs(eigvalsh(state.fock.to_dense()) - expected).max()
-        for state in (coarse.state, coarse.state.on_grid_of(fine.state))
-    )
-    assert after < 1e-4 < before / 10
+@pytest.mark.parametrize(("singlet", "tda"), [(True, False), (False, True)])
+def test_the_shift_on_another_grid_is_pyscfs_for_the_same_density(singlet, tda):
+    mol, roots = mole("H2O"), []
+    td = (st.TDA if tda else st.TDDFT)(st.RKS(mol, "b3lyp", grid_level=0), 3, singlet=singlet).run()
+    peer = dft.RKS(mol, xc="b3lyp").set(conv_tol=1e-11)
+    peer.grids.level = 0
+    density, occupied = peer.run().make_rdm1(), mol.nelectron // 2
+    for level in 0, 3:
+        peer.grids.reset().level = level
+        fock = peer.get_fock(dm=density)
+        for block in np.s_[:occupied], np.s_[occupied:]:  # each space on its own, so that the density stays
+            orbitals = peer.mo_coeff[:, block]
+            peer.mo_energy[block], turn = np.linalg.eigh(orbitals.T @ fock @ orbitals)
+            peer.mo_coeff[:, block] = orbitals @ turn
+        roots.append(dense.roots(peer, 3, singlet, tda).e)
+    properties, expected = td._finished().properties, roots[1] - roots[0]
+    shift = GridShift(properties.orbitals, lambda: properties.duals[:3], singlet)(3)
+    assert shift.total.diagonal() == pytest.approx(expected, abs=0.03 * abs(expected).max())
+
+
+def test_a_grid_that_the_next_one_bears_out_does_not_climb(caplog):
+    mol = mole("CO")
+    with caplog.at_level("INFO", "spamm_tdscf"):
+        td = st.TDA(st.RKS(mol, "wb97x"), 2).run()
+    assert "grid's error at level 5" in caplog.text and td.thresholds == td.mf.state.accuracy
+    assert_covered(td, dense.roots(dense.ground(mol, "wb97x", (200, 590)), 2, True, True).e)
 
 
 def test_a_region_and_the_rough_rung_reuse_the_ground_states_weights():

@@ -111,6 +111,12 @@ class Term(ABC):
         """For the response alone, to holes that have these lengths on the functions. Elsewhere it may err."""
         return self
 
+    def on_grid(
+        self, level: int, density: SpammMatrix, singlet: bool, accuracy: Accuracy
+    ) -> tuple[SpammMatrix, Kernel]:
+        """Its potential and its response on the grid of any level, if it has a `grid_level`."""
+        raise NotImplementedError
+
     def release(self) -> None:  # noqa: B027
         """The ground state is finished: let go of what only its cycles need."""
 

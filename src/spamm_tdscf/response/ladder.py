@@ -1,10 +1,12 @@
 """Each root's measured error.
 
 The converged vectors are built once more on a rougher rung of thresholds and grid, ground state included. The
-change is the rough rung's error, and says what is left.
+change is the rough rung's error, and says what is left. Where that may be too much, the grid's part is told
+from the thresholds', and read on a finer grid before any climb.
 """
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -43,7 +45,7 @@ class Reading(NamedTuple):
         return abs(gaps) + abs(total - gaps) * np.maximum(self.noise, 1)
 
 
-Read = Callable[[GroundState], Reading]
+Regrid = Callable[[int], Reading]  # how far the grid of this level would move the roots and their gaps
 
 
 def allowed_errors(promise: np.ndarray, solver_errors: np.ndarray) -> np.ndarray:
@@ -54,6 +56,11 @@ def allowed_errors(promise: np.ndarray, solver_errors: np.ndarray) -> np.ndarray
 def left_after(change: np.ndarray, ratio: float = RUNG) -> np.ndarray:
     """What is left on the finer of two rungs, if errors fall as the power 3/4 of the thresholds."""
     return change / (ratio**0.75 - 1)
+
+
+def _left_on_grid(level: int, moved: np.ndarray | float, before: np.ndarray) -> np.ndarray:
+    """From how far the roots have `moved` on the way to this level, and their error `before`."""
+    return np.maximum(np.abs(moved), (1 - GRID_RUNG / (level + 1)) ** GRID_ORDER * before)
 
 
 class Ladder:
@@ -68,6 +75,7 @@ class Ladder:
         self._left = {THRESHOLDS: np.full(1, np.inf), GRID: np.full(1, np.inf if ground.has_free_grid else 0)}
         self._exhausted: set[str] = set()
         self._moved, self._last = "", ground
+        self._has_looked_ahead = False
         self._reading: Reading | None = None
         self._rougher: Reading | None = None  # the latest to have shown the thresholds' error
 
@@ -78,20 +86,19 @@ class Ladder:
     def rung_below(self) -> GroundState | None:
         return self._last if self._moved else self.ground.rougher(self._rough)
 
-    def measure(
-        self, reading: Reading, allowed: np.ndarray, read: Read, below: Reading | None = None
-    ) -> None:
-        """From the roots on this rung, and the same `below`. `read` builds them on any other."""
-        rung = None if below else self.rung_below()
-        if (below := read(rung) if rung else below) is None:
-            return
+    def step_size(self, below: GroundState) -> float:
+        """The peak of a vector to read there: the loss of its tail falls as the square of other errors."""
+        return math.sqrt(below.accuracy.tau_mtx / self.rung.accuracy.tau_mtx)
+
+    def measure(self, reading: Reading, below: Reading, allowed: np.ndarray, regrid: Regrid) -> None:
+        """From the roots on this rung, and the same vectors on the one `below`."""
         change, last, self._reading = reading.change_from(below), self._reading or reading, reading
         self._rougher = below
         if self._moved:  # errors scatter, so two rungs may agree by chance
             before = np.nan_to_num(self._left[self._moved], posinf=0)
             if self._moved == GRID:
-                gain = (1 - GRID_RUNG / (self.rung.accuracy.grid_level + 1)) ** GRID_ORDER
-                self._left[GRID] = np.maximum(abs(reading.energies - below.energies), gain * before)
+                moved = reading.energies - below.energies
+                self._left[GRID] = _left_on_grid(self.rung.accuracy.grid_level, moved, before)
             else:
                 change = np.maximum(change, abs(reading.energies - last.energies))  # as they were found there
                 self._left[THRESHOLDS] = np.maximum(left_after(change), before / RUNG)
@@ -102,8 +109,9 @@ class Ladder:
             return
         self._left[GRID] = coarse_share * change - self._left[THRESHOLDS]
         is_in_doubt = self.errors > allowed  # both have moved, so tell them apart
-        if is_in_doubt.any() and (rung := rung or self.rung_below()):
-            self._rougher = halfway = read(rung := rung.on_grid_of(self.ground))
+        if is_in_doubt.any():
+            shift = regrid(self._rough.grid_level)
+            self._rougher = halfway = Reading(below.energies - shift.energies, below.gaps - shift.gaps)
             by_thresholds = left_after(reading.change_from(halfway), self._ratio)
             for part, left in (THRESHOLDS, by_thresholds), (GRID, coarse_share * halfway.change_from(below)):
                 self._left[part] = np.where(is_in_doubt, left, self._left[part])
@@ -119,7 +127,7 @@ class Ladder:
             moved = abs(energies - self._reading.energies)
             self._left[THRESHOLDS] = np.maximum(self._with_noise(noise, allowed), left_after(moved))
 
-    def climb(self, allowed: np.ndarray) -> bool:
+    def climb(self, allowed: np.ndarray, regrid: Regrid) -> bool:
         """False if the errors are `allowed`, or cannot be lowered enough."""
         while True:
             floor = sum(self._left[part] for part in self._exhausted)
@@ -128,6 +136,8 @@ class Ladder:
             parts = [part for part in excess if excess[part] and part not in self._exhausted]
             if not parts:
                 return False
+            if self._look_ahead(allowed, regrid):
+                continue
             self._moved = max(parts, key=excess.__getitem__)
             if finer := self._finer(self._moved):
                 self._last, self.rung = self.rung, finer
@@ -159,6 +169,21 @@ class Ladder:
             return self._left[THRESHOLDS]
         change = self._reading._replace(noise=noise).change_from(self._rougher)
         return np.where(self.errors > allowed, left_after(change, self._ratio), self._left[THRESHOLDS])
+
+    def _look_ahead(self, allowed: np.ndarray, regrid: Regrid) -> bool:
+        """Read the first grid's error on the next, once, if that could spare a climb."""
+        level, before = self.rung.accuracy.grid_level, self._left[GRID]
+        finer = min(level + GRID_RUNG, FINEST_GRID)
+        if self._has_looked_ahead or not self.ground.accuracy.grid_level == level < finer:
+            return False
+        if not (self._left[THRESHOLDS] + _left_on_grid(finer, 0.0, before) < allowed).all():
+            return False
+        is_in_doubt = self.errors > allowed
+        log.info("measuring the grid's error at level %d", finer, extra={"phase": "errors"})
+        shift, self._has_looked_ahead = regrid(finer), True
+        left = shift.change_from(Reading(*np.zeros((2, 1)))) + _left_on_grid(finer, shift.energies, before)
+        self._left[GRID] = np.where(is_in_doubt, left, before)
+        return True
 
     def _finer(self, part: str) -> GroundState | None:
         accuracy = self.rung.accuracy

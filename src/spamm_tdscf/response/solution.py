@@ -9,6 +9,7 @@ import numpy as np
 
 from spamm_tdscf.molecule.chirality import is_chiral
 from spamm_tdscf.response.duals import Dual, at_unit_peak, rank, times
+from spamm_tdscf.response.grid_shift import GridShift
 from spamm_tdscf.response.ladder import Ladder, Reading, allowed_errors
 from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.model.guess import Guess
@@ -122,25 +123,36 @@ class Solution:
     def _measured(self, solve: Solver, found: Iterate) -> Iterates:
         ladder, wanted = Ladder(self.ground), self.method.wanted
 
-        def read(rung: GroundState) -> Reading:
+        def vectors() -> list[Dual]:
+            return found.vectors()[:wanted]
+
+        def read_below() -> Reading | None:
             """The finest vectors on a rougher rung, so that they have not adapted to its noise."""
+            if (rung := ladder.rung_below()) is None:
+                return None
             operator = Liouvillian(Orbitals(rung, self.orbitals.region, self.orbitals), *self._kind)
-            # Screening the response loses a vector's tail, which falls as the square of other errors.
-            size = (rung.accuracy.tau_mtx / self.orbitals.ground.accuracy.tau_mtx) ** 0.5
-            space, vectors = Subspace(operator.channels, tau, operator.dtype), found.vectors()[:wanted]
-            steps = space.packed(times(size, at_unit_peak(dual)) for dual in vectors)
+            space, duals = Subspace(operator.channels, tau, operator.dtype), vectors()
+            steps = space.packed(times(ladder.step_size(rung), at_unit_peak(dual)) for dual in duals)
             space.extend(steps, operator.images(steps))
             self._builds += operator.n_builds
-            return Reading(space.ritz().omega, operator.mean_gaps(vectors))
+            return Reading(space.ritz().omega, operator.mean_gaps(duals))
+
+        def regrid(level: int) -> Reading:
+            total, gaps = shifts(level)
+            return Reading(
+                np.linalg.eigvalsh(np.diag(found.energies) + total) - found.energies, gaps.diagonal()
+            )
 
         while True:
             log.info("measuring the errors", extra={"phase": "errors"})
             self.roots = found.unfinished()
             promise = self.orbitals.promised(found.energies)
             allowed = allowed_errors(promise, found.errors)
-            gaps, tau = self._operator.mean_gaps(found.vectors()[:wanted]), self._operator.stored_tau
+            gaps, tau = self._operator.mean_gaps(vectors()), self._operator.stored_tau
             self._let_go()
-            ladder.measure(Reading(found.energies, gaps, found.noise), allowed, read)
+            shifts = GridShift(self.orbitals, vectors, self._kind[0])
+            if below := read_below():
+                ladder.measure(Reading(found.energies, gaps, found.noise), below, allowed, regrid)
             if found.converged.all() and ladder.is_only_noise(allowed):  # a finer rung costs far more
                 log.info("building the roots afresh, without the noise of their steps")
                 found = yield from solve(self._operator, found.vectors())
@@ -149,7 +161,7 @@ class Solution:
                 allowed = allowed_errors(promise, found.errors)
             # If their noise has stalled the solver, one more rung may help.
             ladder.blame_thresholds(np.minimum(found.errors, 2 * allowed) * ~found.converged)
-            if not ladder.climb(allowed):
+            if not ladder.climb(allowed, regrid):
                 break
             self.orbitals = Orbitals(ladder.rung, self.orbitals.region, self.orbitals)
             found = yield from solve(self._operator, found.vectors())

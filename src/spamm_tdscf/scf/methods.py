@@ -381,18 +381,19 @@ class RHF(Results, CheckedAttributes):
         if (
             restart is not None
             and snapshots.check(restart, basis, self._label())
-            and self._restart_suffices()
+            and self._restart_suffices(on_any_grid=True)
         ):
             return snapshots.stored_root(restart), snapshots.stored_dependence(restart)
         overlap = one_electron.overlap(basis, OVERLAP_CUTOFF)
         return regularised_root(overlap, working_threshold(resolve_accuracy(self.accuracy)))
 
-    def _restart_suffices(self) -> bool:
+    def _restart_suffices(self, on_any_grid: bool = False) -> bool:
         """Whether its thresholds and its grid are those of this run, or finer."""
         assert self.restart is not None
         stored = snapshots.stored_accuracy(self.restart)
         wanted = self._thresholds(float(cast(float, self.restart["smallest_overlap"])))
-        return suffices(stored, wanted) and (stored.grid_level == wanted.grid_level or not self._functional())
+        has_grid = on_any_grid or stored.grid_level == wanted.grid_level or not self._functional()
+        return has_grid and suffices(stored, wanted)
 
     def _start(self, hamiltonian: Hamiltonian) -> Progress:
         return self.guess.start(hamiltonian) if isinstance(self.guess, Earlier) else first_guess(hamiltonian)

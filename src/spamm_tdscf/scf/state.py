@@ -1,7 +1,7 @@
 """What the response needs to know of the ground state."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -50,17 +50,6 @@ class GroundState:
             self.terms if weights is None else [term.focused(weights, self.accuracy) for term in self.terms]
         )
         return total_response(terms, self.ao_density, singlet, self.accuracy)
-
-    def on_grid_of(self, other: "GroundState") -> "GroundState":
-        """With the other's terms wherever those have a grid. The density does not relax."""
-        z, tau = self.inverse_root, working_threshold(self.accuracy)
-        density, fock, terms = self.ao_density(), self.fock, list(self.terms)
-        for n, (mine, theirs) in enumerate(zip(self.terms, other.terms)):
-            if mine.grid_level != theirs.grid_level:
-                change = theirs.potential(density, 1.0).matrix - mine.potential(density, 1.0).matrix
-                fock, terms[n] = fock + congruence(z, change, tau), theirs
-                theirs.release()
-        return replace(self, fock=fock, terms=tuple(terms))
 
     def ao_density(self) -> SpammMatrix:
         """As the last cycles saw it."""

@@ -64,9 +64,13 @@ class Semilocal(Term):
         return Change(matrix, _Last(memory.grid, samples))
 
     def response(self, density: Callable[[], SpammMatrix], singlet: bool, accuracy: Accuracy) -> Kernel:
-        f_xc = self._grid(self._full).kernel(density(), singlet)
-        looser = min(accuracy.response_slack**2, KERNEL_SLACK) * min(accuracy.xc_slack / self._xc_slack, 1.0)
-        return lambda densities, slack: f_xc(densities, looser * slack)
+        return self._kernel(self._grid(self._full), density(), singlet, accuracy)
+
+    def on_grid(
+        self, level: int, density: SpammMatrix, singlet: bool, accuracy: Accuracy
+    ) -> tuple[SpammMatrix, Kernel]:
+        grid = self._grid(level)
+        return grid.potential(density)[1], self._kernel(grid, density, singlet, accuracy)
 
     def second_response(self, density: SpammMatrix, transition: SpammMatrix, singlet: bool) -> SpammMatrix:
         from spamm_tdscf.fock.xc.gradient import second_response
@@ -98,6 +102,11 @@ class Semilocal(Term):
         if level not in self._grids:
             self._grids[level] = self._quadrature(level)
         return self._grids[level]
+
+    def _kernel(self, grid: Quadrature, density: SpammMatrix, singlet: bool, accuracy: Accuracy) -> Kernel:
+        f_xc = grid.kernel(density, singlet)
+        looser = min(accuracy.response_slack**2, KERNEL_SLACK) * min(accuracy.xc_slack / self._xc_slack, 1.0)
+        return lambda densities, slack: f_xc(densities, looser * slack)
 
     def _own(self, slack: float) -> float:
         """The early cycles' slack does not add to xc_slack: together they could drown a weak direction."""

@@ -7,10 +7,11 @@ from itertools import islice
 import numpy as np
 from scipy.linalg import block_diag, eigh
 
-from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, peak, truncate
+from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, peak, times, truncate
 from spamm_tdscf.response.excitons.local_operator import Elements, LocalLiouvillian, orthonormal
 from spamm_tdscf.response.excitons.site_space import FAR_SHARE, SiteSpace
 from spamm_tdscf.response.excitons.site_states import SiteSolver, SiteStates
+from spamm_tdscf.response.grid_shift import GridShift
 from spamm_tdscf.response.iteration import iterate
 from spamm_tdscf.response.ladder import Ladder, Reading, allowed_errors
 from spamm_tdscf.response.model.coulomb_model import Model
@@ -196,26 +197,30 @@ class Solution:
         def allowed() -> np.ndarray:
             return allowed_errors(self.promise(), self.errors())
 
-        def read(operator: LocalLiouvillian) -> Reading:
-            elements = operator.elements(list(operator.projected(map(at_unit_peak, entering))))
-            self._widen(elements)
-            return _reading(elements, axes)
+        def regrid(level: int) -> Reading:
+            (total, gaps), hamiltonian = shifts(level), self.problem.hamiltonian
+            moved = np.linalg.eigvalsh(hamiltonian + total) - np.linalg.eigvalsh(hamiltonian)
+            return Reading(np.concatenate([moved, total.ravel()]), _flat(gaps, axes))
 
-        def read_on(rung: GroundState) -> Reading:
-            self._builds += len(entering)
-            return read(self._operator_on(Orbitals(rung, self.region, orbitals), self.operator.allowance))
-
-        reading = read(self.operator)
-        while self.operator.ground is not ladder.rung or ladder.climb(allowed()):
+        reading = self._read(entering, ladder.step_size(self.operator.ground), axes)
+        shifts = GridShift(self.operator.orbitals, lambda: entering, True)
+        while self.operator.ground is not ladder.rung or ladder.climb(allowed(), regrid):
             orbitals = Orbitals(ladder.rung, self.region, self.operator.orbitals)
+            shifts = GridShift(orbitals, lambda: entering, True)
             self._builds, allowance = self.n_builds, self.operator.allowance
             del self.problem, self.operator
             self.operator = self._operator_on(orbitals, allowance)
             yield from self._converged(entering)
             below, reading = reading, _reading(self._entering, axes, self.problem.hamiltonian - self._first)
-            ladder.measure(reading, allowed(), read_on, below)
+            ladder.measure(reading, below, allowed(), regrid)
         self.failure = "" if (ladder.errors <= allowed()).all() else ladder.failure(allowed())
         self._left = ladder.errors
+
+    def _read(self, duals: list[Dual], size: float, axes: np.ndarray) -> Reading:
+        sized = (times(size, at_unit_peak(dual)) for dual in duals)
+        elements = self.operator.elements(list(self.operator.projected(sized)))
+        self._widen(elements)
+        return _reading(elements, axes)
 
     def _widen(self, elements: Elements) -> bool:
         """Make later images reach as far as these should have. True if these did."""
@@ -231,7 +236,8 @@ class Solution:
 def _reading(elements: Elements, axes: np.ndarray, moved: np.ndarray | float = 0.0) -> Reading:
     """Near a resonance the elements follow the vectors in first order, so their solver's moves count."""
     total, gaps = (orthonormal(matrix, elements.pairing) for matrix in (elements.total, elements.gaps))
-    return Reading(
-        np.concatenate([np.linalg.eigvalsh(total), (total + moved).ravel()]),
-        np.concatenate([(axes.T @ gaps @ axes).diagonal(), gaps.ravel()]),
-    )
+    return Reading(np.concatenate([np.linalg.eigvalsh(total), (total + moved).ravel()]), _flat(gaps, axes))
+
+
+def _flat(matrix: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    return np.concatenate([(axes.T @ matrix @ axes).diagonal(), matrix.ravel()])
