@@ -68,6 +68,7 @@ def test_a_root_that_needs_a_finer_grid_gets_it_and_keeps_its_thresholds():
     mol = gto.M(atom="Li 0 0 0; H 0 0 1.6", basis="sto-3g", verbose=0)
     td = st.TDA(st.RKS(mol, "wb97x")).run()
     assert td.thresholds.grid_level > 3 and td.thresholds.tau_mtx == 1e-5
+    assert td._finished().properties.orbitals.ground.inverse_root is td.mf.state.inverse_root
     assert_covered(td, dense.roots(dense.ground(mol, "wb97x", (200, 590)), 1, True, True).e)
 
 
@@ -92,11 +93,11 @@ def test_the_shift_on_another_grid_is_pyscfs_for_the_same_density(singlet, tda):
 
 
 def test_a_grid_that_the_next_one_bears_out_does_not_climb(caplog):
-    mol = mole("CO")
+    mol = mole("N2")
     with caplog.at_level("INFO", "spamm_tdscf"):
-        td = st.TDA(st.RKS(mol, "wb97x"), 2).run()
+        td = st.TDA(st.RKS(mol, "wb97x"), 3).run()
     assert "grid's error at level 5" in caplog.text and td.thresholds == td.mf.state.accuracy
-    assert_covered(td, dense.roots(dense.ground(mol, "wb97x", (200, 590)), 2, True, True).e)
+    assert_covered(td, dense.roots(dense.ground(mol, "wb97x", (200, 590)), 3, True, True).e)
 
 
 def test_a_region_and_the_rough_rung_reuse_the_ground_states_weights():

@@ -58,12 +58,20 @@ class Subspace:
     """
 
     def __init__(
-        self, channels: int, tau: float, dtype: DTypeLike = np.float32, new_part: float = 0.01
+        self,
+        channels: int,
+        tau: float,
+        dtype: DTypeLike = np.float32,
+        new_part: float = 0.01,
+        small_term: float = 0.0,
     ) -> None:
-        """A vector with less than the `new_part` outside the space would be mostly noise."""
+        """A vector with less than the `new_part` outside the space would be mostly noise.
+
+        New vectors keep their overlaps below a `small_term`; the projected problem copes with those.
+        """
         self.vectors: list[PackedDual] = []
         self.images: list[PackedDual] = []
-        self.tau, self.dtype, self.new_part = tau, dtype, new_part
+        self.tau, self.dtype, self.new_part, self.small_term = tau, dtype, new_part, small_term
         self.metric, self.energy = np.zeros((2, channels, 0, 0))
         self.cross = np.zeros((0, 0))
 
@@ -81,7 +89,9 @@ class Subspace:
             rows = stack.dots(slice(old, None), slice(None))
             metric = np.vstack([np.hstack([old_metric, rows[:, :old].T]), rows])
             weights = orthogonalise(metric, np.eye(len(metric)), self.new_part)[old:]
-            channels.append(stack.combinations(weights * np.sqrt(metric.diagonal()[old:, None]), self.tau))
+            lengths = np.sqrt(metric.diagonal())
+            weights[abs(weights) * lengths < self.small_term] = 0
+            channels.append(stack.combinations(weights * lengths[old:, None], self.tau))
         return (dual for dual in zip(*channels) if any(x.n_leaves for x in dual))
 
     def extend(self, duals: Sequence[Dual | PackedDual], images: Iterable[Dual | PackedDual]) -> None:

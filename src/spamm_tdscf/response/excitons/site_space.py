@@ -20,33 +20,16 @@ from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR
 from spamm_tdscf.response.progress import NEAR, SAFETY, SOLVER_SHARE, promised
 from spamm_tdscf.response.solvers.roots import NOISIEST
 from spamm_tdscf.response.solvers.stability import check_stability
-from spamm_tdscf.response.subspace import Ritz, Subspace, deflated, dots, orthogonalise
+from spamm_tdscf.response.subspace import Ritz, Subspace, deflated, dots
 
 log = logging.getLogger("spamm_tdscf")
 
 FAR_SHARE = 0.25  # of the solver's error, for the holes that the images leave out
 TRIMMED = 1e-3  # of the square of a residual or step: its weakest holes wait for a later iteration
-SMALL_TERM = 0.2  # of a step's length; the projected problem copes with such overlaps
+SMALL_TERM = 0.2  # of a step's length; smaller terms of Gram and Schmidt would pass it on along the sites
 ROOM_PER_STATE = 8  # vectors of the space
 PATIENCE = 8  # iterations without progress
 LEEWAY = 30  # times its allowed error; the rough rung's noise can feign so much
-
-
-class _LocalSpace(Subspace):
-    def independent(self, duals: Sequence[Dual | PackedDual]) -> Iterator[Dual]:
-        """Only nearly orthogonal: Gram and Schmidt's small terms would pass each step on along the sites."""
-        channels, old = [], len(self)
-        for channel, old_metric in enumerate(self.metric if duals else ()):
-            stack = Stack([*(v[channel] for v in self.vectors), *(v[channel] for v in duals)])
-            rows = stack.dots(slice(old, None), slice(None))
-            metric = np.vstack([np.hstack([old_metric, rows[:, :old].T]), rows])
-            weights, lengths = (
-                orthogonalise(metric, np.eye(len(metric)), self.new_part)[old:],
-                np.sqrt(metric.diagonal()),
-            )
-            weights[abs(weights) * lengths < SMALL_TERM] = 0
-            channels.append(stack.combinations(weights * lengths[old:, None], self.tau))
-        return (dual for dual in zip(*channels) if any(x.n_leaves for x in dual))
 
 
 class SiteSpace:
@@ -61,7 +44,7 @@ class SiteSpace:
         self, operator: LocalLiouvillian, targets: Sequence[Dual], starts: Sequence[Dual], shift: float
     ) -> None:
         self.operator = operator
-        self.space = _LocalSpace(operator.channels, operator.tau, operator.dtype)
+        self.space = Subspace(operator.channels, operator.tau, operator.dtype, small_term=SMALL_TERM)
         self.capacity, self._targets = ROOM + ROOM_PER_STATE * len(targets), self.space.packed(targets)
         self.entering = operator.elements(list(operator.projected(map(at_unit_peak, starts))), self.space)
         first = orthonormal(self.entering.total, self.entering.pairing)
