@@ -15,11 +15,23 @@ from spamm_tdscf.kernels.matrix.keys import COLUMN
 from spamm_tdscf.kernels.matrix.leaf_products import multiply_leaves
 from spamm_tdscf.kernels.matrix.leaf_simd import line_norms, sum_of_leaves, sum_of_products, transpose_leaf
 from spamm_tdscf.kernels.matrix.leafwise import measure_lines
-from spamm_tdscf.kernels.matrix.quadtree import COPIES, LEVELS, build_tree, descend, sum_of_roots
+from spamm_tdscf.kernels.matrix.quadtree import LEVELS, SINGLES, build_tree, descend, sum_of_roots
 from spamm_tdscf.matrix.distribution.halo import Halo, Wish
 from spamm_tdscf.matrix.distribution.rows import assembled, own_rows
-from spamm_tdscf.matrix.pool import MOST_TASKS, Pool, Stored, address, addresses, leaf_count, room_for, spans
-from spamm_tdscf.matrix.sums import copy_leaves
+from spamm_tdscf.matrix.pool import (
+    MOST_TASKS,
+    SINGLE_RANGE,
+    MixedPool,
+    Pool,
+    Stored,
+    address,
+    addresses,
+    fits_single,
+    leaf_count,
+    pool_for,
+    spans,
+)
+from spamm_tdscf.matrix.sums import copied
 from spamm_tdscf.runtime import ledger
 from spamm_tdscf.runtime.ranks import Team
 from spamm_tdscf.runtime.threads import cuts, for_each
@@ -27,15 +39,14 @@ from spamm_tdscf.runtime.threads import cuts, for_each
 PRODUCTS_PER_TASK = 500  # fewer would not pay for waking a thread
 MOST_PRODUCTS = 30_000  # in a task, which lists them all first
 WEAK_TERMS = 0.2  # of tau, for the rank-one terms that one leaf product skips; more gains little time
-SINGLE_RANGE = 2.5e5  # times tau; smaller leaf products go in float32, and round by less than tau / 2
-SMALLEST_SINGLE = 1e-25  # at a lower tau they might underflow
+SINGLE_ROUNDING = 2e-6  # bounds float32's error in a leaf product, over the summed norms of its terms
 WORTH_COPYING = 6  # products for each leaf, from which copies in float32 pay
 SERIAL_PAIRS = 4096  # the walk is shared out once it has this many pairs of nodes
 NOTHING = np.empty(0)
 
 
 class Quadtree(NamedTuple):
-    """Each node's four children and Frobenius norm, over a pool of leaves; see `build_tree`.
+    """Each node's four children and Frobenius norm, over the `leaves`' addresses; see `build_tree`.
 
     `lines` goes one level further, with the norms of each leaf's columns and rows.
     """
@@ -44,10 +55,11 @@ class Quadtree(NamedTuple):
     leaves: np.ndarray
     lines: np.ndarray
     entry: tuple[int, int, int, int]  # its row of a forest
+    doubles: int = 0  # so many of the first leaves are in float64
 
     @classmethod
     def over(cls, stored: Stored) -> "Quadtree":
-        return cls.bare(stored.keys, stored.norms).with_leaves(stored.leaves)
+        return cls.bare(stored.keys, stored.norms).with_leaves(stored)
 
     @classmethod
     def bare(cls, keys: np.ndarray, norms: np.ndarray) -> "Quadtree":
@@ -55,11 +67,18 @@ class Quadtree(NamedTuple):
         nodes, place = build_tree(keys, norms)
         return cls(nodes, NOTHING, NOTHING, (place, 0, 0, 0))
 
-    def with_leaves(self, leaves: np.ndarray) -> "Quadtree":
-        routine, lines = line_norms(8 * leaves.itemsize), np.empty((len(leaves), 2, LEAF), np.float32)
-        pool = address(leaves)
-        for_each(lambda span: measure_lines(routine, lines, pool, span.start, span.stop), spans(len(lines)))
-        return Quadtree(self.nodes, leaves, lines, (self.entry[0], lines.ctypes.data, pool, 0))
+    def with_leaves(self, stored: Stored) -> "Quadtree":
+        """Whoever holds the tree must keep those alive."""
+        leaves, lines = stored.addresses(), np.empty((len(stored.keys), 2, LEAF), np.float32)
+        for pool, first in zip(stored.pools, (0, len(stored.leaves))):
+            _measure(lines[first:], pool)
+        entry = self.entry[0], lines.ctypes.data, (table := leaves.ctypes.data), table
+        return Quadtree(self.nodes, leaves, lines, entry, len(stored.leaves) * (stored.leaves.itemsize == 8))
+
+
+def _measure(lines: np.ndarray, leaves: np.ndarray) -> None:
+    routine, pool = line_norms(8 * leaves.itemsize), address(leaves)
+    for_each(lambda span: measure_lines(routine, lines, pool, span.start, span.stop), spans(len(leaves)))
 
 
 class Factor(NamedTuple):
@@ -77,9 +96,15 @@ class Culling(NamedTuple):
     tau: float
     drop: float
     symmetric: bool
+    dtype: np.dtype
+
+    @property
+    def faint(self) -> float:
+        """A product in float32 is rough work, whose threshold says nothing of the sums that it goes into."""
+        return SINGLE_RANGE * self.tau if self.dtype.itemsize == 8 else math.inf
 
 
-Front = tuple[np.ndarray, np.ndarray, np.ndarray]  # result keys, where their pairs start, the pairs
+Front = tuple[np.ndarray, ...]  # as for `descend`
 
 
 def _pairs(front: Front) -> int:
@@ -88,22 +113,22 @@ def _pairs(front: Front) -> int:
 
 def _split(front: Front, ends: Sequence[int]) -> list[Front]:
     """After about so many pairs. Result nodes are in Morton order, so each part is compact in space."""
-    keys, start, pairs = front
+    keys, start, pairs, largest = front
     if len(ends) < 3:
         return [front]
     places = start.searchsorted(start[0] + ends).tolist()
-    return [(keys[a:b], start[a : b + 1], pairs) for a, b in pairwise(places) if a < b]
+    return [(keys[a:b], start[a : b + 1], pairs, largest[a:b]) for a, b in pairwise(places) if a < b]
 
 
 @cache
 def _top(terms: int, level: int) -> Front:
     pairs = np.array([(level, level, n) for n in range(terms)], np.int32)
-    return np.zeros(1, np.int64), np.array([0, terms]), pairs
+    return np.zeros(1, np.int64), np.array([0, terms]), pairs, np.zeros(1)
 
 
 @cache
-def _routines(bits: int) -> tuple[int, int, int, int]:
-    return sum_of_products(bits), sum_of_products(32), transpose_leaf(bits), sum_of_leaves()
+def _routines() -> tuple[int, int, int, int, int]:
+    return sum_of_products(64), sum_of_products(32), transpose_leaf(64), transpose_leaf(32), sum_of_leaves()
 
 
 class _Plan:
@@ -119,7 +144,7 @@ class _Plan:
         rows: slice,
     ) -> None:
         self.weights, self.culling, self.culled = np.array(weights, np.float64), culling, np.zeros(LEVELS)
-        walk = np.array([t.entry for t in trees]), self.weights, wanted, (*culling, rows.start, rows.stop)
+        walk = np.array([t.entry for t in trees]), self.weights, wanted, (*culling[:3], rows.start, rows.stop)
         top, level = descend(_top(len(weights), level), level, *walk, SERIAL_PAIRS, self.culled)
 
         def finish(front: Front) -> tuple[Front, np.ndarray]:
@@ -133,22 +158,31 @@ class _Plan:
             self.fronts, self.culled = [x for x, _ in found], sum((lost for _, lost in found), self.culled)
             self.products, self.nodes = sum(map(_pairs, self.fronts)), sum(len(x[0]) for x in self.fronts)
         ledger.count("leaf_products", self.products)
-        self.size = self.nodes * (2 if culling.symmetric else 1)
+        # Far from the diagonal, most products are small. They need copies of the factors in float32.
+        doubles = sum({id(tree): tree.doubles for tree in trees}.values())
+        self._is_mixed = fits_single(culling.faint) and self.products >= WORTH_COPYING * doubles
+        # For each place of the result, its largest product.
+        self.sizes = np.concatenate([front[3] for front in self.fronts] * (2 if culling.symmetric else 1))
+        if not self._is_mixed:
+            self.sizes.fill(np.inf)
 
     def run(
         self,
         trees: Sequence[Quadtree],
-        pool: Pool,
+        pool: Pool | MixedPool,
         losses: np.ndarray,
         first: int = 0,
         between: Callable[[], None] | None = None,
     ) -> None:
-        """Fill `size` places of the pool from `first` on; see `multiply_leaves`."""
-        (tau, drop, symmetric), forest = self.culling, np.array([t.entry for t in trees])
-        if copies := self._single_copies(trees):
-            forest[:, COPIES] = [*map(address, copies)]
-        rules = WEAK_TERMS * tau, SINGLE_RANGE * tau if copies else -math.inf, drop, symmetric
-        out, routines = (pool.address, pool.keys, pool.norms, losses), _routines(8 * trees[0].leaves.itemsize)
+        """Fill its places of the pool, from `first` on; see `multiply_leaves`."""
+        (tau, drop, symmetric, _), forest = self.culling, np.array([t.entry for t in trees])
+        singles = -math.inf, 0.0
+        if self._is_mixed:
+            copies = {key: _in_single(tree) for key, tree in {id(tree): tree for tree in trees}.items()}
+            forest[:, SINGLES] = [copies[id(tree)][0].ctypes.data for tree in trees]
+            singles = self.culling.faint, SINGLE_ROUNDING
+        rules, routines = (WEAK_TERMS * tau, *singles, drop, symmetric), _routines()
+        out = pool.addresses(), pool.keys, pool.norms, losses
 
         def run(task: tuple[int, Front]) -> None:
             if between:
@@ -157,7 +191,7 @@ class _Plan:
             multiply_leaves(out, places, task[1], forest, self.weights, routines, rules)
 
         tasks = self._tasks()
-        for_each(run, zip(accumulate([len(keys) for keys, _, _ in tasks], initial=first), tasks))
+        for_each(run, zip(accumulate([len(task[0]) for task in tasks], initial=first), tasks))
 
     def _tasks(self) -> list[Front]:
         ends = cuts(self.products, PRODUCTS_PER_TASK, MOST_PRODUCTS)
@@ -169,23 +203,17 @@ class _Plan:
             tasks, before = tasks + _split(front, [end - before for end in (before, *inside, after)]), after
         return tasks
 
-    def _single_copies(self, trees: Sequence[Quadtree]) -> list[np.ndarray]:
-        """Of each tree's float64 leaves, or none. Far from the diagonal, most products are small."""
-        if trees[0].leaves.itemsize == 4 or self.culling.tau < SMALLEST_SINGLE:
-            return []
-        distinct = {id(tree.leaves): tree.leaves for tree in trees}
-        if self.products < WORTH_COPYING * sum(map(len, distinct.values())):
-            return []
-        copies = {key: room_for(len(leaves), np.float32) for key, leaves in distinct.items()}
-        for key, leaves in distinct.items():
-            copy_leaves(addresses(copies[key]), addresses(leaves))
-        return [copies[id(tree.leaves)] for tree in trees]
+
+def _in_single(tree: Quadtree) -> tuple[np.ndarray, np.ndarray]:
+    """The addresses of its leaves in float32, and the copies among them."""
+    copies = copied(tree.leaves[: tree.doubles], np.float32)
+    return np.concatenate([addresses(copies), tree.leaves[tree.doubles :]]), copies
 
 
 def multiply(
     weights: Sequence[float], factors: Sequence[Factor], culling: Culling, team: Team
 ) -> tuple[Stored, float]:
-    """This rank's rows of weights[0] factors[0] factors[1] + ..., which are of one precision.
+    """This rank's rows of weights[0] factors[0] factors[1] + ..., in the precision of the `culling`.
 
     On one rank, a bound on the norm of its error comes with it.
     """
@@ -194,12 +222,14 @@ def multiply(
     walk = (longest - 1).bit_length() + 1, culling, own_rows(height)  # from above the roots
     if team:
         stored = _with_halo(weights, factors, walk, team)
-        dtype = stored.leaves.dtype
-        return assembled(team, height, [stored], 1.0, 0.0, dtype) if culling.symmetric else stored, math.inf
+        if culling.symmetric:
+            stored = assembled(team, height, [stored], 1.0, 0.0, culling.dtype)
+        return stored, math.inf
     plan = _Plan(weights, trees, np.arange(leaf_count(width) + 1), *walk)
-    pool, losses = Pool(plan.size, trees[0].leaves.dtype), np.empty(plan.size)
+    pool, losses = pool_for(plan.sizes, culling.faint, culling.dtype), np.empty(len(plan.sizes))
     plan.run(trees, pool, losses)
-    return pool.close(culling.drop), sum_of_roots(plan.culled, losses) + math.sqrt(pool.dropped)
+    stored = pool.close(culling.drop, culling.faint)
+    return stored, sum_of_roots(plan.culled, losses) + math.sqrt(pool.dropped)
 
 
 def _with_halo(
@@ -222,13 +252,14 @@ def _with_halo(
         plans.append(_Plan([*weights] * 2, extended(bare[-1]), np.append(0, wanted.cumsum()), *walk))
         inner &= ~wanted
     plans.insert(0, _Plan(weights, trees, np.append(0, inner.cumsum()), *walk))
-    firsts = [0, *accumulate(plan.size for plan in plans)]
-    pool, losses = Pool(firsts[-1], trees[0].leaves.dtype), np.empty(firsts[-1])
+    firsts = [0, *accumulate(len(plan.sizes) for plan in plans)]
+    pool = pool_for(np.concatenate([plan.sizes for plan in plans]), culling.faint, culling.dtype)
+    losses = np.empty(firsts[-1])
     with closing(halo.deliveries()) as deliveries:
         for plan, first, far, parts in zip(plans, firsts, [[], *bare], deliveries):
-            arrived = [tree.with_leaves(part.leaves) for tree, part in zip(far, parts)]
+            arrived = [tree.with_leaves(part) for tree, part in zip(far, parts)]
             plan.run(extended(arrived) if far else trees, pool, losses, first, halo.advance)
-    return pool.close(culling.drop)
+    return pool.close(culling.drop, culling.faint)
 
 
 def _halo(terms: Sequence[Term], tau: float, team: Team) -> tuple[Halo, list[int]]:

@@ -18,7 +18,7 @@ def white_noise(pattern: SpammMatrix, rng: np.random.Generator, widths: ArrayLik
     """Normal deviates on the leaves of `pattern`, with each leaf's standard deviation, in float32."""
     team = pattern.team
     own = rng.spawn(team.size)[team.rank] if team else rng  # their other draws must stay in step
-    leaves = own.standard_normal(pattern.leaves.shape, np.float32)
+    leaves = own.standard_normal((len(pattern.norms), LEAF, LEAF), np.float32)
     leaves *= np.asarray(widths, np.float32)[..., None, None]
     return pattern.with_leaves(leaves).scaled(*map(np.ones, pattern.shape))
 

@@ -28,10 +28,10 @@ class Sites:
     @ledger.activity("algebra")
     def times_law(self, x: SpammMatrix, full: float, blurred: float, blur: float) -> SpammMatrix:
         """Each element times `full` laws, plus `blurred` laws with `blur` added to the widths."""
-        leaves, shares = x.empty_leaves(), np.array([full, blurred, blur], np.float32)
+        given, leaves, shares = x.leaves, x.empty_leaves(), np.array([full, blurred, blur], np.float32)
 
         def weigh(part: slice) -> None:
-            times_coulomb_law(x.leaves[part], x.rows[part], x.cols[part], self._table, shares, leaves[part])
+            times_coulomb_law(given[part], x.rows[part], x.cols[part], self._table, shares, leaves[part])
 
         for_each(weigh, spans(len(leaves)))
         return x.with_leaves(leaves)

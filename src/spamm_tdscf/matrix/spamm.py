@@ -19,8 +19,17 @@ from spamm_tdscf.matrix.distribution.parcel import Parcel
 from spamm_tdscf.matrix.distribution.rows import assembled, holders, own_rows, row_ends
 from spamm_tdscf.matrix.lazy import lazy
 from spamm_tdscf.matrix.multiply import Culling, Factor, Quadtree, multiply
-from spamm_tdscf.matrix.pool import Stored, address, aligned, leaf_count, room_for, spans
-from spamm_tdscf.matrix.sums import dots, transposed, weighted_sum
+from spamm_tdscf.matrix.pool import (
+    SINGLE_RANGE,
+    Stored,
+    address,
+    addresses,
+    aligned,
+    leaf_count,
+    room_for,
+    spans,
+)
+from spamm_tdscf.matrix.sums import copied, dots, in_one_pool, transposed, weighted_sum
 from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.ranks import ALONE, Team
 from spamm_tdscf.runtime.threads import for_each
@@ -46,6 +55,7 @@ class SpammMatrix:
 
     `leaves[n]` sits at leaf row `rows[n]` and column `cols[n]`, in no particular order, and is zero beyond
     `shape`. On the result of a product, `error_bound` bounds the Frobenius norm of what culling left out.
+    A matrix in float64 keeps its faint leaves in float32; see `Stored`.
 
     Under MPI each rank of its `team` has the leaves of a run of rows, and converts only those to other types.
     Where all ranks make a matrix from the same data, each keeps its rows.
@@ -54,11 +64,27 @@ class SpammMatrix:
     __array_ufunc__ = None  # NumPy scalars defer to __rmul__
 
     def __init__(self, stored: Stored, shape: Shape, error_bound: float = 0.0, team: Team = ALONE) -> None:
-        self._stored, self.leaves, self.norms = stored, stored.leaves, stored.norms
+        self._stored, self.norms = stored, stored.norms
         self.shape: Shape = (int(shape[0]), int(shape[1]))
         self.dtype: np.dtype = stored.leaves.dtype
         self.error_bound, self.team = error_bound, team
         self.fetch: Callable[[], Parcel] | None = None  # gives all leaves to one rank, once it is published
+
+    @property
+    def leaves(self) -> np.ndarray:
+        """In one array, which may be a new copy each time."""
+        return in_one_pool(self._stored).leaves
+
+    def uniform(self) -> "SpammMatrix":
+        """With every leaf in its precision, for kernels that read only one."""
+        return self if self.dtype == SINGLE else self._like(in_one_pool(self._stored))
+
+    def known_to(self, tau: float) -> "SpammMatrix":
+        """As if made at this threshold, so that its sums keep their faint leaves in float32."""
+        return self._like(self._stored._replace(faint=SINGLE_RANGE * tau))
+
+    def _like(self, stored: Stored) -> "SpammMatrix":
+        return SpammMatrix(stored, self.shape, self.error_bound, self.team)
 
     def here(self) -> "SpammMatrix":
         """As the current team holds matrices."""
@@ -81,7 +107,7 @@ class SpammMatrix:
     def rehouse(self, stored: Stored, fetch: Callable[[], Parcel]) -> None:
         """Take a copy of the leaves in place of the present ones."""
         _ = self._totals  # later, one rank may ask alone
-        self._stored, self.leaves, self.norms, self.fetch = stored, stored.leaves, stored.norms, fetch
+        self._stored, self.norms, self.fetch = stored._replace(faint=self._stored.faint), stored.norms, fetch
         vars(self).pop("_factor", None)
 
     @classmethod
@@ -210,7 +236,7 @@ class SpammMatrix:
 
     @property
     def nbytes(self) -> int:
-        """On all ranks together."""
+        """On all ranks together, and as if no leaf were faint."""
         return self.n_leaves * LEAF * LEAF * self.dtype.itemsize
 
     @property
@@ -222,13 +248,13 @@ class SpammMatrix:
     @_collective
     def nnz(self) -> int:
         """How many elements are not zero."""
-        return int(self.team.collect(int(np.count_nonzero(self.leaves))).sum())
+        return int(self.team.collect(sum(map(np.count_nonzero, self._stored.pools))).sum())
 
     @ledger.activity("algebra")
     def with_leaves(self, leaves: np.ndarray) -> "SpammMatrix":
         """The same pattern with other values. It takes over the array, which must be zero beyond `shape`."""
-        if leaves.shape != self.leaves.shape:
-            raise InputError(f"the leaves must have the shape {self.leaves.shape}, not {leaves.shape}")
+        if leaves.shape != (shape := (len(self.norms), LEAF, LEAF)):
+            raise InputError(f"the leaves must have the shape {shape}, not {leaves.shape}")
         leaves, norms = aligned(np.ascontiguousarray(leaves, _storage(leaves.dtype))), np.empty(len(leaves))
         for_each(lambda span: leaf_norms(address(leaves), norms, span.start, span.stop), spans(len(norms)))
         return SpammMatrix(Stored(self._stored.keys, leaves, norms), self.shape, team=self.team)
@@ -245,10 +271,10 @@ class SpammMatrix:
             _padded(np.ones(size) if factors is None else np.asarray(factors), size).astype(self.dtype)
             for factors, size in zip((rows, cols), self.shape)
         )
-        leaves = self.empty_leaves()
+        given, leaves = self.leaves, self.empty_leaves()
 
         def scale(span: slice) -> None:
-            np.multiply(self.leaves[span], left[self.rows[span], :, None], out=leaves[span])
+            np.multiply(given[span], left[self.rows[span], :, None], out=leaves[span])
             leaves[span] *= right[self.cols[span], None, :]
 
         for_each(scale, spans(len(leaves)))
@@ -258,13 +284,19 @@ class SpammMatrix:
     @ledger.activity("algebra")
     @_collective
     def T(self) -> "SpammMatrix":
-        stored = Stored(self.cols << 32 | self.rows, transposed(self.leaves), self.norms)
+        turned = dict(zip(("leaves", "singles"), map(transposed, self._stored.pools)))
+        stored = self._stored._replace(keys=self.cols << 32 | self.rows, **turned)
         if self.team:
             stored = assembled(self.team, self.shape[1], [stored], 1.0, 0.0, self.dtype)
         return SpammMatrix(stored, self.shape[::-1], team=self.team)
 
     def astype(self, dtype: DTypeLike) -> "SpammMatrix":
-        return self if self.dtype == dtype else combine([1.0], [self], dtype=dtype)
+        if self.dtype == dtype:
+            return self
+        if dtype != SINGLE or not len((own := self.here())._stored.singles):
+            return combine([1.0], [self], dtype=dtype)
+        doubles = addresses(own._stored.leaves)  # the faint leaves are shared
+        return own._like(own._stored._replace(leaves=copied(doubles, SINGLE), faint=math.inf))
 
     @_collective
     def filter(self, tau: float) -> "SpammMatrix":
@@ -282,12 +314,10 @@ class SpammMatrix:
         """self @ vector, in float64."""
         (start, cols, places), padded = self.by_rows(), _padded(vector, self.shape[1])
         out = np.zeros((len(start) - 1, LEAF))
-        pool, routine = address(self.leaves), leaf_times_vector(8 * self.dtype.itemsize)
+        leaves, routines = self._stored.addresses()[places], (leaf_times_vector(64), leaf_times_vector(32))
 
         def rows(span: slice) -> None:
-            multiply_vector(
-                routine, out[span], pool, (start[span.start : span.stop + 1], cols, places), padded
-            )
+            multiply_vector(routines, out[span], (start[span.start : span.stop + 1], cols, leaves), padded)
 
         ends = row_ends(self.team, self.shape[0])
         first, end = ends[self.team.rank : self.team.rank + 2]
@@ -313,8 +343,11 @@ class SpammMatrix:
     def _own_diagonal(self) -> np.ndarray:
         places = np.flatnonzero(self.rows == self.cols)
         values = np.zeros((leaf_count(min(self.shape)), LEAF))
-        values[self.rows[places]] = self.leaves.diagonal(axis1=1, axis2=2)[places]
+        values[self.rows[places]] = self._leaves_at(places).diagonal(axis1=1, axis2=2)
         return values
+
+    def _leaves_at(self, places: np.ndarray) -> np.ndarray:
+        return copied(self._stored.addresses()[places], self.dtype)
 
     def norm(self) -> float:
         """The Frobenius norm."""
@@ -327,10 +360,10 @@ class SpammMatrix:
 
     @lazy
     def _own_max_abs(self) -> float:
-        largest = np.abs(self.leaves[self.norms.argmax()]).max() if len(self.norms) else 0.0
+        largest = np.abs(self._leaves_at(self.norms.argmax(keepdims=True))).max() if len(self.norms) else 0.0
         rivals = np.flatnonzero(self.norms > largest)  # no element exceeds its leaf's norm
         tasks = [rivals[span] for span in spans(len(rivals))]
-        return max(for_each(lambda task: np.abs(self.leaves[task]).max(initial=largest), tasks))
+        return max(for_each(lambda task: np.abs(self._leaves_at(task)).max(initial=largest), tasks))
 
     def __matmul__(self, b: "SpammMatrix") -> "SpammMatrix":
         return self.multiply(b) if isinstance(b, SpammMatrix) else NotImplemented
@@ -402,10 +435,9 @@ def products(
     shape = _common_shape([(a.shape[0], b.shape[1]) for _, a, b in terms])
     if symmetric and shape[0] != shape[1]:
         raise InputError(f"a product of shape {shape} cannot be symmetric")
-    culling = Culling(_threshold(tau), _threshold(drop), bool(symmetric))
     matrices, team = [m for _, a, b in terms for m in (a, b)], ranks.current()
-    dtype = _precision(matrices, None)
-    factors = {m: m.here().astype(dtype)._factor for m in dict.fromkeys(matrices)}
+    culling = Culling(_threshold(tau), _threshold(drop), bool(symmetric), _precision(matrices, None))
+    factors = {m: m.here()._factor for m in dict.fromkeys(matrices)}
     stored, error_bound = multiply([term[0] for term in terms], [factors[m] for m in matrices], culling, team)
     return SpammMatrix(stored, shape, error_bound, team)
 

@@ -13,7 +13,7 @@ from spamm_tdscf.kernels.matrix.leafwise import AREA
 from spamm_tdscf.kernels.matrix.mixture_simd import TILE, tile_of_dots, tile_of_sums
 from spamm_tdscf.kernels.matrix.mixtures import add_dots, mix_leaves
 from spamm_tdscf.matrix.packed import PackedMatrix
-from spamm_tdscf.matrix.pool import Pool, addresses, distinct_keys, fixed_spans, spans
+from spamm_tdscf.matrix.pool import Pool, distinct_keys, fixed_spans, spans
 from spamm_tdscf.matrix.spamm import SpammMatrix
 from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.threads import for_each
@@ -29,7 +29,9 @@ class Stack:
     def __init__(self, matrices: Sequence[SpammMatrix | PackedMatrix]) -> None:
         self.shape, self.dtype = matrices[0].shape, matrices[0].dtype
         self._team, matrices = ranks.current(), [m.here() for m in matrices]
-        self._matrices = [m.astype(self.dtype) if isinstance(m, SpammMatrix) else m for m in matrices]
+        self._matrices = [
+            m.astype(self.dtype).uniform() if isinstance(m, SpammMatrix) else m for m in matrices
+        ]
         if len(kinds := {(m.shape, m.dtype) for m in self._matrices}) > 1:
             named = sorted((shape, dtype.name) for shape, dtype in kinds)
             raise InputError(f"the terms must have one shape and precision, not {named}")
@@ -88,7 +90,7 @@ def _leaves_of(matrix: SpammMatrix | PackedMatrix) -> tuple[np.ndarray, ...]:
     """Keys, addresses, scales and norms."""
     if isinstance(matrix, PackedMatrix):
         return matrix.keys, matrix.addresses, matrix.scales, matrix.norms
-    return matrix._stored.keys, addresses(matrix.leaves), np.zeros(len(matrix.norms)), matrix.norms
+    return matrix._stored.keys, matrix._stored.addresses(), np.zeros(len(matrix.norms)), matrix.norms
 
 
 def unpack(matrix: PackedMatrix) -> SpammMatrix:

@@ -64,7 +64,7 @@ class Solution:
     ) -> Iterator[None]:
         """Pauses after each iteration."""
         method, limit, given = self.method, self.method.max_cycle, earlier(self.orbitals)
-        guess = Guess(Model(self._operator), method.wanted, method.seed, self.shift)
+        guess = self._guess(method.seed)
         if method.is_the_papers:
             for roots in one_by_one(self._operator, guess, method, given, resumed):
                 self.roots = roots.unfinished()
@@ -80,6 +80,10 @@ class Solution:
         del given, guess
         for self.roots in islice(solving, limit):
             yield
+
+    def _guess(self, seed: int = 0) -> Guess:
+        self._model = Model(self._operator)
+        return Guess(self._model, self.method.wanted, seed, self.shift)
 
     def _starts(self, guess: Guess, given: list[Dual]) -> list[Dual]:
         if rank(given) >= guess.wanted:
@@ -106,7 +110,7 @@ class Solution:
             self._let_go()
             self.roots = found.unfinished()
             self.orbitals = Orbitals(self.ground, self.region.freed, self.orbitals)
-            guess = Guess(Model(self._operator), self.method.wanted, shift=self.shift)
+            guess = self._guess()
             guess.allow_for_surroundings()
             targets = self.orbitals.adopted(found.vectors()[: self.method.wanted], holes)
             solve = partial(Search(guess, self._has_dichroism).following, targets=targets)
@@ -172,6 +176,7 @@ class Solution:
         return found._replace(errors=errors, converged=found.converged & is_kept & (errors <= promise))
 
     def _let_go(self) -> None:
-        """One operator goes before the next is made."""
+        """One operator and its model go before the next are made."""
         self._builds = self.n_builds
         del self._operator
+        self._model.drop_factors()

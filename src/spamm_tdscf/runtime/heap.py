@@ -4,7 +4,7 @@ Nearly every operation makes a new matrix and frees an old one. The C library wo
 back to the system, which clears every page again when it is next used.
 
 It is left alone if the user has set `MALLOC_TRIM_THRESHOLD_`, `MALLOC_MMAP_THRESHOLD_` or
-`MALLOC_MMAP_MAX_`. The gaps are given back whenever they would raise the peak by an eighth, and when a
+`MALLOC_MMAP_MAX_`. The gaps are given back whenever they would raise the peak noticeably, and when a
 command nears its limit.
 """
 
@@ -23,8 +23,8 @@ USUAL = {TRIM_THRESHOLD: 64 << 20, MMAP_THRESHOLD: 32 << 20, MMAP_MAX: 65536}  #
 
 THREAD_SPARE = 8 << 20
 HUGE_BYTES = 4 << 20  # from this size on NumPy too asks for huge pages
-# The process may hold this much more than it has ever used: a share, and at least so many bytes.
-SPARE_SHARE, LEAST_SPARE = 0.12, 80e6
+# The process may hold this much more than it has ever used: a share, within so many bytes.
+SPARE_SHARE, LEAST_SPARE, MOST_SPARE = 0.12, 80e6, 200e6
 
 _calculations: list[None] = []
 _ceiling = 0.0
@@ -76,7 +76,7 @@ def shed(coming: int = 0) -> None:
     if _calculations and _resident() + coming > _ceiling:
         give_back()
         used = _resident()
-        _ceiling = max(_ceiling, used + max(SPARE_SHARE * used, LEAST_SPARE))
+        _ceiling = max(_ceiling, used + min(max(SPARE_SHARE * used, LEAST_SPARE), MOST_SPARE))
 
 
 def mapped(count: int, dtype: DTypeLike) -> np.ndarray:

@@ -70,7 +70,7 @@ class Exchange:
         def total(n: int) -> SpammMatrix:
             if not symmetric:
                 return sums.finish(n, weight, tau, densities[n].dtype)
-            half = sums.finish(n)
+            half = sums.finish(n).known_to(finest)
             return combine([weight, weight], [half, half.T], tau, densities[n].dtype)
 
         return list(side_by_side(total, range(len(sums)), densities[0].nbytes))
@@ -80,8 +80,9 @@ class Exchange:
         """This rank's part of each K, or of its half if the densities are `symmetric`."""
         windows = self._windows(densities, tau)
         pieces, counted = self._division.deal(), self._division.tally()
-        sides = self._sides(densities, symmetric, pieces, tau)
-        sums = RunningSums(densities[0].shape, [min(d.dtype, np.dtype(windows[-1].dtype)) for d in densities])
+        read = [d.astype(min(d.dtype, np.dtype(windows[-1].dtype))).uniform() for d in densities]
+        sides = self._sides(read, symmetric, pieces, tau)
+        sums = RunningSums(densities[0].shape, [d.dtype for d in read])
         if pieces.start < pieces.stop and (tables := self._current_tables()):
             work = tables.batches.share(pieces, len(sides.own))
             for window in windows:  # one at a time, since each has large buffers

@@ -6,7 +6,7 @@ import numpy as np
 
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.cache import bare_kernel, inner
-from spamm_tdscf.kernels.matrix.leafwise import doubles, integers, leaf_at, singles
+from spamm_tdscf.kernels.matrix.leafwise import doubles, integers, singles
 
 
 @inner
@@ -25,7 +25,7 @@ def _raise_to_row(largest: np.ndarray, leaf: int, row: int) -> None:
 def load_densities(parts: np.ndarray, shell_start: np.ndarray, floors: np.ndarray, panel: Any) -> None:
     """Enter all leaves in the panel, and raise `largest` to those above their row's floor.
 
-    Each of the `parts` is a side, and the addresses of a matrix's compressed rows, norms and leaves.
+    Each of the `parts` is a side, and the addresses of a matrix's compressed rows, norms and table of leaves.
     """
     for part in parts:
         start, cols, places = integers(part[1]), integers(part[2]), integers(part[3])
@@ -37,7 +37,7 @@ def load_densities(parts: np.ndarray, shell_start: np.ndarray, floors: np.ndarra
                 column = panel.column_leaf[cols[k]]
                 if column < 0:
                     continue
-                leaf, counts = leaf_at(part[5], places[k]), doubles(part[4])[places[k]] > floors[place]
+                leaf, counts = integers(part[5])[places[k]], doubles(part[4])[places[k]] > floors[place]
                 panel.densities[part[0], column, place] = leaf & -2
                 for s in range(first_shell, len(panel.row_shells) if counts else 0):
                     low, high = shell_start[panel.row_shells[s]], shell_start[panel.row_shells[s] + 1]

@@ -55,20 +55,20 @@ def merge_leaves(
     operands: np.ndarray,
     weights: np.ndarray,
     tau: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Bring together the leaves that share a key, from operands whose keys and norms lie end to end.
 
-    Each of the `operands` is a pool's address and its number of leaves. Returns the leaves' addresses and
-    owners in the keys' sorting `order`; and the key and the (first, end) of each run whose weighted norms
-    add up to tau or more.
+    Each of the `operands` is a pool's address, its number of leaves and its owner. Returns the leaves'
+    addresses and owners in the keys' sorting `order`; and the key, the (first, end) and the summed, weighted
+    norms of each run where those reach tau.
     """
     pools, whose, at = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64), 0
-    for owner in range(len(operands)):
-        for place in range(operands[owner, 1]):
-            pools[at], whose[at], at = leaf_at(operands[owner, 0], place), owner, at + 1
+    for n in range(len(operands)):
+        for place in range(operands[n, 1]):
+            pools[at], whose[at], at = leaf_at(operands[n, 0], place), operands[n, 2], at + 1
     addresses, owners = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
     kept, runs = np.empty(len(keys), np.int64), np.empty((len(keys), 2), np.int64)
-    count, first, bound = 0, 0, 0.0
+    bounds, count, first, bound = np.empty(len(keys)), 0, 0, 0.0
     for n in range(len(keys)):
         at = order[n]
         addresses[n], owners[n] = pools[at], whose[at]
@@ -76,9 +76,9 @@ def merge_leaves(
         if n + 1 == len(keys) or keys[order[n + 1]] != keys[at]:
             if survives(bound, tau):
                 kept[count], runs[count, 0], runs[count, 1] = keys[at], first, n + 1
-                count += 1
+                bounds[count], count = bound, count + 1
             first, bound = n + 1, 0.0
-    return addresses, owners, kept[:count], runs[:count]
+    return addresses, owners, kept[:count], runs[:count], bounds[:count]
 
 
 @brief_kernel

@@ -96,7 +96,7 @@ def leaf_norms(pool: int, norms: np.ndarray, first: int, end: int) -> None:
 @kernel
 def sum_leaves(
     routine: int,
-    pool: int,
+    targets: np.ndarray,
     norms: np.ndarray,
     runs: np.ndarray,
     addresses: np.ndarray,
@@ -115,7 +115,7 @@ def sum_leaves(
         ahead = min(runs[min(run + 1, len(runs) - 1), 0], len(addresses) - count)
         call(
             routine,
-            (leaf_at(pool, run), addresses[at:], factors[at - offset :], count, addresses[ahead:], lanes),
+            (targets[run], addresses[at:], factors[at - offset :], count, addresses[ahead:], lanes),
         )
         norms[run] = np.sqrt(lanes.sum())
 
@@ -148,17 +148,15 @@ def move_leaves(pool: int, moves: np.ndarray) -> None:
 
 @kernel
 def multiply_vector(
-    routine: int, out: np.ndarray, pool: int, rows: tuple[np.ndarray, ...], vector: np.ndarray
+    routines: tuple[int, int], out: np.ndarray, rows: tuple[np.ndarray, ...], vector: np.ndarray
 ) -> None:
-    """`out` += some leaf rows (start, cols, places) times `vector`; both are padded to whole leaves."""
-    start, cols, places = rows
+    """`out` += some leaf rows (start, cols, leaves) times `vector`; both are padded to whole leaves."""
+    start, cols, leaves = rows
     for row in range(len(start) - 1):
         for entry in range(start[row], start[row + 1]):
-            fetch_leaf(leaf_at(pool, places[min(entry + 1, len(places) - 1)]))
-            part = np.int64(vector.ctypes.data) + 8 * LEAF * cols[entry]
-            call(
-                routine, (np.int64(out.ctypes.data) + 8 * LEAF * row, leaf_at(pool, places[entry]) & -2, part)
-            )
+            fetch_leaf(leaves[min(entry + 1, len(leaves) - 1)])
+            leaf, part = leaves[entry], np.int64(vector.ctypes.data) + 8 * LEAF * cols[entry]
+            call(routines[leaf & 1], (np.int64(out.ctypes.data) + 8 * LEAF * row, leaf & -2, part))
 
 
 @kernel

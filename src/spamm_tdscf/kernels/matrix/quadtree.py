@@ -13,7 +13,8 @@ from spamm_tdscf.kernels.matrix.leafwise import doubles, integers, survives
 LEVELS = 26  # every tree has a root on each level up to this, so that trees of any shapes can meet
 FIRST_LEAF = LEVELS + 1
 NORM, WORDS = 4, 5  # a node is four children, and the bits of its norm
-NODES, LINES, POOL, COPIES = range(4)  # a forest's addresses for each tree; the last are leaves in float32
+# A forest's addresses for each tree. The last two are of tables of its leaves: as they are, and in float32.
+NODES, LINES, LEAVES, SINGLES = range(4)
 
 
 @brief_kernel
@@ -72,20 +73,20 @@ def descend(
 ) -> tuple[tuple[np.ndarray, ...], int]:
     """Walk down from `level` to the leaves, or until there are more than `most_pairs` pairs.
 
-    `front` holds the keys of result nodes, where each one's pairs start, and the pairs (left node, right
-    node, term). `skipped` gains, by level, the squared bound on what each result node loses.
+    `front` holds the keys of result nodes, where each one's pairs start, the pairs (left node, right node,
+    term), and each one's largest product. `skipped` gains, by level, the squared bound on what each loses.
 
     The `forest` has each term's two trees, and `wanted` counts the result's wanted leaf columns before each.
     Of a symmetric result, a rank takes the upper triangle among its own rows, and takes turns with the others
     as on a chessboard.
     """
-    keys, start, pairs = front
+    keys, start, pairs, largest = front
     tau, drop, symmetric, first_row, end_row = rules
     while level > 0 and start[len(keys)] - start[0] <= most_pairs:
         level -= 1
         new_keys, new_start = np.empty(4 * len(keys), np.int64), np.zeros(4 * len(keys) + 1, np.int64)
         new_pairs = np.empty((8 * (start[len(keys)] - start[0]), 3), np.int32)
-        nodes = 0
+        largest, nodes = np.empty(4 * len(keys)), 0
         for node in range(len(keys)):
             for quadrant in range(4):
                 i, j = quadrant >> 1, quadrant & 1
@@ -97,7 +98,7 @@ def descend(
                     mirrored = level == 0 and (row + col) % 2 == (row < col)
                 if (symmetric and mirrored) or wanted[left] == wanted[right]:
                     continue
-                end, bound, lost = new_start[nodes], 0.0, 0.0
+                end, bound, most, lost = new_start[nodes], 0.0, 0.0, 0.0
                 for pair in range(start[node], start[node + 1]):
                     a, b, term = pairs[pair, 0], pairs[pair, 1], pairs[pair, 2]
                     first, second = forest[2 * term, NODES], forest[2 * term + 1, NODES]
@@ -114,13 +115,14 @@ def descend(
                             else:
                                 new_pairs[end, 0], new_pairs[end, 1] = to_a, to_b
                                 new_pairs[end, 2] = term
-                                end, bound = end + 1, bound + size
+                                end, bound, most = end + 1, bound + size, max(most, size)
                 if survives(bound, drop):
-                    new_keys[nodes] = row << 32 | col
+                    new_keys[nodes], largest[nodes] = row << 32 | col, most
                     nodes += 1
                     new_start[nodes] = end
                 else:
                     lost += bound
                 skipped[level] += lost * lost * (2 if symmetric and row != col else 1)
         keys, start, pairs = new_keys[:nodes], new_start[: nodes + 1], new_pairs[: new_start[nodes]]
-    return (keys, start, pairs), level
+        largest = largest[:nodes]
+    return (keys, start, pairs, largest), level

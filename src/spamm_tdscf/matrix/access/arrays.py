@@ -14,6 +14,7 @@ from spamm_tdscf.kernels.matrix.leafwise import AREA
 from spamm_tdscf.matrix.distribution.parcel import Parcel
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.spamm import SpammMatrix
+from spamm_tdscf.matrix.sums import in_one_pool
 from spamm_tdscf.runtime import ranks
 
 PIECE_LEAVES = 2000
@@ -52,9 +53,10 @@ def pieces_of(matrix: SpammMatrix | PackedMatrix) -> Iterator[Piece]:
                 )
                 yield Piece("bytes", (size,), slice(byte, byte + parcel.data.size), parcel.data.ravel())
             else:
-                yield Piece("rows", (total,), leaves, parcel.keys >> 32)
-                yield Piece("cols", (total,), leaves, parcel.keys & COLUMN)
-                yield Piece("leaves", (total, LEAF, LEAF), leaves, parcel.stored(matrix.dtype).leaves)
+                stored = in_one_pool(parcel.stored(matrix.dtype))
+                yield Piece("rows", (total,), leaves, stored.keys >> 32)
+                yield Piece("cols", (total,), leaves, stored.keys & COLUMN)
+                yield Piece("leaves", (total, LEAF, LEAF), leaves, stored.leaves)
             leaf, byte = leaves.stop, byte + parcel.data.size
 
 
@@ -82,9 +84,15 @@ def _description(arrays: Mapping[str, Any]) -> tuple[bool, tuple[int, int], np.d
 
 
 def _plain_piece(arrays: Mapping[str, Any], where: slice, shape: tuple[int, int]) -> Parcel:
+    """A file has one precision. Small leaves that float32 holds exactly were faint, and become so again."""
+    rows, cols, leaves = (arrays[name][where] for name in ("rows", "cols", "leaves"))
+    singles = leaves.astype(np.float32)
+    was_faint = (singles == leaves).all((1, 2)) & (np.linalg.norm(singles, axis=(1, 2)) < 1)
     with ranks.using(ranks.ALONE):
-        rows, cols, leaves = (arrays[name][where] for name in ("rows", "cols", "leaves"))
-        return SpammMatrix.from_leaves(rows, cols, leaves, shape).parcel()
+        parts = (~was_faint, leaves), (was_faint, singles)
+        return Parcel.joined(
+            [SpammMatrix.from_leaves(rows[at], cols[at], x[at], shape).parcel() for at, x in parts]
+        )
 
 
 def _packed_piece(arrays: Mapping[str, Any], where: slice) -> Parcel:

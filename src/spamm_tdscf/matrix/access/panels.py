@@ -67,7 +67,7 @@ class Panel(NamedTuple):
 
 
 class Panels:
-    """Cuts panels from matrices of one shape. A thread may use only the last one that it has cut.
+    """Cuts panels from `uniform` matrices of one shape. A thread may use only the last one that it has cut.
 
     `room(count)` gives a flat, aligned array in the precision of the results. `halos` has more rows
     of each matrix, or of none.
@@ -82,12 +82,8 @@ class Panels:
     ) -> None:
         self._matrices, self._coupling, self._room = matrices, coupling, room
         self._parts = [*enumerate(matrices), *enumerate(halos)]  # kept alive, for the table of addresses
-        self._table = np.array(
-            [
-                (n, *(x.ctypes.data for x in (*m.by_rows(), m.norms)), address(m.leaves))
-                for n, m in self._parts
-            ]
-        )
+        self._arrays = [(n, (*m.by_rows(), m.norms, m._stored.addresses())) for n, m in self._parts]
+        self._table = np.array([(n, *(x.ctypes.data for x in arrays)) for n, arrays in self._arrays])
         self._zero_leaf = np.zeros((LEAF, LEAF))
         height, width = map(leaf_count, matrices[0].shape)
         self._places = _Places(width)

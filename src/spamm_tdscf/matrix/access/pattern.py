@@ -49,7 +49,7 @@ class Pattern:
         for part in (matrix._stored, *halo.leaves()):
             places = self._keys.searchsorted(part.keys)
             inside = np.append(self._keys, -1)[places] == part.keys
-            copy_leaves(addresses(values)[places[inside]], addresses(part.leaves)[inside], factor)
+            copy_leaves(addresses(values)[places[inside]], part.addresses()[inside], factor)
         return values
 
     def add_transpose(self, values: np.ndarray) -> np.ndarray:

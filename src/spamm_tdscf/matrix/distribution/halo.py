@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spamm_tdscf.kernels.matrix.keys import COLUMN
-from spamm_tdscf.matrix.distribution.rows import by_other_holder, copied
-from spamm_tdscf.matrix.pool import Stored, addresses, room_for
+from spamm_tdscf.matrix.distribution.rows import by_other_holder
+from spamm_tdscf.matrix.pool import Stored, room_for
+from spamm_tdscf.matrix.sums import copied
 from spamm_tdscf.runtime.ranks import Team
 from spamm_tdscf.runtime.transfer import Transfer
 
@@ -139,9 +140,7 @@ class Halo:
             )
             incoming.append((offer.rank, parts[offer.matrix].leaves[first : filled[offer.matrix]]))
         for offer, places in self._giving:
-            leaves = self._matrices[offer.matrix].leaves
-            outgoing.append(
-                (offer.rank, copied(addresses(leaves)[places[self._in(panel, offer.keys)]], leaves.dtype))
-            )
+            stored, chosen = self._matrices[offer.matrix], places[self._in(panel, offer.keys)]
+            outgoing.append((offer.rank, copied(stored.addresses()[chosen], stored.leaves.dtype)))
         self._arriving.append(self._team.transfer(outgoing, incoming))
         return parts

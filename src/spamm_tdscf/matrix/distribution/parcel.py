@@ -25,8 +25,10 @@ class Parcel(NamedTuple):
 
     @classmethod
     def of(cls, stored: Stored) -> "Parcel":
-        count, data = len(stored.keys), stored.leaves.view(np.uint8).reshape(-1, AREA)
-        return cls(stored.keys, stored.norms, np.zeros(count), np.full(count, stored.leaves.itemsize), data)
+        widths = np.concatenate([np.full(len(pool), pool.itemsize) for pool in stored.pools])
+        rows = [pool.view(np.uint8).reshape(-1, AREA) for pool in stored.pools]
+        data = rows[0] if len(rows) == 1 else np.concatenate(rows)
+        return cls(stored.keys, stored.norms, np.zeros(len(widths)), widths, data)
 
     @classmethod
     def joined(cls, parcels: Sequence["Parcel"]) -> "Parcel":
@@ -34,9 +36,16 @@ class Parcel(NamedTuple):
 
     def stored(self, dtype: DTypeLike) -> Stored:
         """Of leaves that are all floats."""
-        return Stored(
-            self.keys, aligned(self.data.reshape(-1).view(dtype).reshape(-1, LEAF, LEAF)), self.norms
+        width = np.dtype(dtype).itemsize
+        count = int(np.count_nonzero(is_full := self.widths == width))
+        keys, norms, _, _, data = (
+            self if is_full[:count].all() else self._of(np.argsort(~is_full, kind="stable"))
         )
+        leaves, singles = (
+            aligned(part.reshape(-1).view(kind).reshape(-1, LEAF, LEAF))
+            for part, kind in zip(np.split(data, [count * width]), (dtype, np.float32))
+        )
+        return Stored(keys, leaves, norms, singles, float(norms[count:].max()) if len(singles) else np.inf)
 
     def run(self, first: int, end: int) -> "Parcel":
         """Without a copy."""
@@ -50,12 +59,9 @@ class Parcel(NamedTuple):
         return Parcel.joined(new.swap(self._held_by(new, height, range(new.size))))
 
     def _held_by(self, team: Team, height: int, ranks: Sequence[int]) -> list["Parcel"]:
-        owners, starts, parcels = (
-            holders(team, height, self.keys >> 32),
-            self.widths.cumsum() - self.widths,
-            [],
-        )
-        for own in (owners == rank for rank in ranks):
-            data = self.data[runs(starts[own], self.widths[own])]
-            parcels.append(Parcel(*(part[own] for part in self[:-1]), data))  # type: ignore[call-arg]
-        return parcels
+        owners = holders(team, height, self.keys >> 32)
+        return [self._of(owners == rank) for rank in ranks]
+
+    def _of(self, chosen: np.ndarray) -> "Parcel":
+        data = self.data[runs((self.widths.cumsum() - self.widths)[chosen], self.widths[chosen])]
+        return Parcel(*(part[chosen] for part in self[:-1]), data)  # type: ignore[call-arg]

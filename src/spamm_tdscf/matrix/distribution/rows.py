@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from spamm_tdscf.matrix.pool import Stored, addresses, leaf_count, room_for
-from spamm_tdscf.matrix.sums import copy_leaves, weighted_sum
+from spamm_tdscf.matrix.pool import Stored, leaf_count, room_for
+from spamm_tdscf.matrix.sums import copied, weighted_sum
 from spamm_tdscf.runtime import ranks
 from spamm_tdscf.runtime.ranks import Team
 
@@ -34,20 +34,13 @@ def by_other_holder(team: Team, height: int, leaf_rows: np.ndarray) -> dict[int,
     return {rank: away[owners == rank] for rank in np.bincount(owners).nonzero()[0].tolist()}
 
 
-def copied(sources: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-    """The leaves at these addresses, side by side."""
-    leaves = room_for(len(sources), dtype)
-    copy_leaves(addresses(leaves), sources)
-    return leaves
-
-
 def assembled(
     team: Team, height: int, parts: Sequence[Stored], weight: float, tau: float, dtype: DTypeLike
 ) -> Stored:
     """This rank's rows of `weight` times the sum of all ranks' `parts`, whose leaves may lie in any row."""
     if team:
         keys, norms = np.concatenate([x.keys for x in parts]), np.concatenate([x.norms for x in parts])
-        places, kind = np.concatenate([addresses(x.leaves) for x in parts]), parts[0].leaves.dtype
+        places, kind = np.concatenate([x.addresses() for x in parts]), parts[0].leaves.dtype
         away = by_other_holder(team, height, keys >> 32)
         offers = team.swap([(keys[away[r]], norms[away[r]]) if r in away else None for r in range(team.size)])
         theirs = {r: Stored(x[0], room_for(len(x[0]), kind), x[1]) for r, x in enumerate(offers) if x}

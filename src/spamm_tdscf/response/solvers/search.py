@@ -38,6 +38,7 @@ class Search:
 
     def lowest(self, operator: Liouvillian, starts: list[Dual]) -> Iterates:
         """None is converged unless the test has passed."""
+        self.guess.model.make_factors(operator)
         roots, is_new = Roots(operator, self.guess), False
         while True:
             roots.reach, roots.clearance = LOWERING - self._lowering, self._clearance
@@ -55,6 +56,7 @@ class Search:
 
     def following(self, operator: Liouvillian, starts: list[Dual], targets: Sequence[Dual]) -> Iterates:
         """The roots that overlap the targets most."""
+        self.guess.model.make_factors(operator)
         roots = Roots(operator, self.guess, targets)
         yield from self._converged(roots, starts)
         return (yield from self._finished(roots))

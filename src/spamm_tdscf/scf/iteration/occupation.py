@@ -10,7 +10,7 @@ from spamm_tdscf.matrix.noise import banded_noise
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.scf.hamiltonian import Hamiltonian
 from spamm_tdscf.scf.iteration.progress import Progress
-from spamm_tdscf.scf.iteration.rotation import Rotation
+from spamm_tdscf.scf.iteration.rotation import Residual, Rotation
 
 LOOSEST_LEAF = 3e-4  # at a looser threshold a purification no longer finds a small gap
 NOISE_SHARE = 0.02  # of the residual, for the threshold of the next density
@@ -53,7 +53,7 @@ class Occupation:
     def advance(self, fock: SpammMatrix, now: Progress) -> None:
         """The next density."""
         if self.will_rotate(now):
-            self._rotate(fock, now, now.diis.remainder())
+            self._rotate(fock, now, now.diis.remainder)
             return
         self._rotation = None
         if now.atomic_fock is not None:
@@ -91,7 +91,7 @@ class Occupation:
         near = now.spectrum is not None and now.residual < SMALL_ANGLE * now.spectrum.gap
         return near and self._may_rotate and not now.descending
 
-    def _rotate(self, fock: SpammMatrix, now: Progress, residual: SpammMatrix | None = None) -> None:
+    def _rotate(self, fock: SpammMatrix, now: Progress, residual: Residual | None = None) -> None:
         assert now.spectrum
         tau = self.tau * now.slack
         self._rotation = self._rotation or Rotation(

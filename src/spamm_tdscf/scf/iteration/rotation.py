@@ -6,6 +6,8 @@ and adds to the orbitals exactly the leaves that the residual asks for. It also 
 matrix will answer it, as far as the model foresees that.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from spamm_tdscf.fock.model_fields import ModelFields
@@ -28,6 +30,8 @@ LEFT_OVER = 0.06  # of the gradient, by a step; less does not make DIIS converge
 MOST_REFINEMENTS = 6  # bounds the cost of a step; the next cycle makes up for the rest
 LARGEST_ANSWER = 2  # times the residual; near an instability of its own the model would give any
 LEVELS_TAU = ROUGH_CULL / 10  # finer, since the Laplace sum's exponentials magnify the levels' errors
+
+Residual = Callable[[], SpammMatrix]  # made when it is needed, since it is as large as a density
 
 
 class Rotation:
@@ -57,7 +61,7 @@ class Rotation:
         half = products([(1.0, self.orbitals.astype(np.float32).T, gradient)], drop, drop)
         return combine([1.0, -1.0], [half.T, half], drop)
 
-    def follow(self, fock: SpammMatrix, tau: float, residual: SpammMatrix | None = None) -> SpammMatrix:
+    def follow(self, fock: SpammMatrix, tau: float, residual: Residual | None = None) -> SpammMatrix:
         """Turn the orbitals into those of `fock`, and return their density.
 
         Given the `residual` [F, P] of the density that `fock` belongs to, aim at self-consistency instead.
@@ -70,8 +74,9 @@ class Rotation:
         else:
             gradient = self._gradient(fock, self.orbitals, tau)
         if residual is not None:
-            gradient += self._answer(residual)
+            gradient += self._answer(residual())
         self.orbitals = orthonormalised(self.orbitals - self._over_gaps(gradient, tau), tau)
+        del gradient
         return products([(1.0, self.orbitals.T, self.orbitals)], CULLING * tau, tau, symmetric=True)
 
     def _answer(self, residual: SpammMatrix) -> SpammMatrix:
@@ -81,9 +86,11 @@ class Rotation:
 
         def coupling(step: SpammMatrix) -> list[tuple[float, SpammMatrix, SpammMatrix]]:
             half = products([(1.0, columns, step)], cull, cull)
-            return [(1.0, rows, field) for field in self._model(half + half.T)]
+            half += half.T
+            return [(1.0, rows, field) for field in self._model(half)]
 
         force = products([(1 / size, rows, residual)], cull, cull)
+        del residual
         step = self._divide.solve(
             lambda x: products([*self._levels.times_gaps(x), *coupling(x)], cull, cull), force, self._softest
         )
