@@ -7,9 +7,11 @@ import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
 
 from spamm_tdscf.errors import InputError
-from spamm_tdscf.matrix import SpammMatrix, combine, gram, products
+from spamm_tdscf.matrix import SpammMatrix, combine, gram, multiply, products
+from spamm_tdscf.matrix.sites import Sites
 from spamm_tdscf.runtime import ledger, threads
 
 quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
@@ -209,3 +211,24 @@ def test_leaf_products_grow_linearly_for_exponential_decay():
 def test_misuse_is_named(misuse, cause):
     with pytest.raises(InputError, match=cause):
         misuse(SpammMatrix.from_dense(np.ones((3, 4))))
+
+
+def test_a_long_list_of_products_is_made_again_with_the_same_result(monkeypatch):
+    m = decaying(2048).astype(np.float64)
+    kept = m.multiply(m, 1e-12)
+    monkeypatch.setattr(multiply, "MOST_KEPT", 0)
+    again = m.multiply(m, 1e-12)
+    np.testing.assert_array_equal(again.to_dense(), kept.to_dense())
+    assert (
+        np.linalg.norm(again.to_dense() - m.to_dense() @ m.to_dense()) < again.error_bound == kept.error_bound
+    )
+
+
+def test_the_short_range_law_is_the_dense_sum():
+    rng, size, reach = np.random.default_rng(0), 700, 12.0
+    positions = rng.normal(size=(size, 3)) + np.outer(np.arange(size), [0.1, 0, 0])
+    widths, charges = rng.uniform(0.2, 2, size), rng.normal(size=size)
+    u = np.minimum((cdist(positions, positions) ** 2 + np.add.outer(widths, widths)) / reach**2, 1)
+    law = (u**-0.5 - (15 - 10 * u + 3 * u**2) / 8) / reach
+    potentials = Sites(positions, widths, np.zeros(size)).short_range_law(reach)
+    np.testing.assert_allclose(potentials(charges), law @ charges, rtol=0, atol=2e-5)

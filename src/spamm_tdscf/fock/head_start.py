@@ -85,7 +85,7 @@ def _compile(with_grid: bool) -> None:
     Stack([unpack(PackedMatrix(single, 1e-3))]).dots(slice(None), slice(None))
     cholesky_rows(one, basis.size)
     sites.times_law(single, 1.0, 0.0, 0.0)
-    sites.short_range_law(1.0)
+    sites.short_range_law(1.0)(np.ones(basis.size))
     sites.squares(single)
 
 

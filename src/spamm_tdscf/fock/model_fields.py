@@ -1,7 +1,5 @@
 """G without integrals: a damped Coulomb law between the functions, as with zero differential overlap."""
 
-from functools import cached_property
-
 import numpy as np
 
 from spamm_tdscf.basis.shells import Basis
@@ -33,20 +31,12 @@ class ModelFields:
     ) -> None:
         self.sites = function_sites(basis, HARDNESS_SCALE[singlet], 0.0 if core else LIFT[singlet])
         blur = np.pi / (4 * share.omega**2) if share.long_range else 0.0  # gives erf(omega r) / r at r = 0
-        self._exchange_law, self._singlet, self._needed = (
-            (-share.full, -share.long_range, blur),
-            singlet,
-            needed,
-        )
+        self._exchange_law = -share.full, -share.long_range, blur
+        self._coulomb_law = self.sites.short_range_law(COULOMB_REACH, needed) if singlet else None
 
     def __call__(self, density: SpammMatrix) -> list[SpammMatrix]:
         """-K and, for singlets, 2 J of a float32 density in the Loewdin basis."""
         fields = [self.sites.times_law(density, *self._exchange_law)]
-        if self._singlet:
-            potential = 2 * self._coulomb_law.apply(density.diagonal())
-            fields.append(SpammMatrix.from_diagonal(potential.astype(np.float32)))
+        if self._coulomb_law:
+            fields.append(SpammMatrix.from_diagonal(2 * self._coulomb_law(density.diagonal())))
         return fields
-
-    @cached_property
-    def _coulomb_law(self) -> SpammMatrix:
-        return self.sites.short_range_law(COULOMB_REACH, self._needed)

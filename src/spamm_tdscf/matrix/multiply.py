@@ -1,7 +1,6 @@
 """The sparse approximate multiply: walk the trees, then run the surviving leaf products on all threads."""
 
 import math
-from bisect import bisect
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import cache
@@ -38,6 +37,7 @@ from spamm_tdscf.runtime.threads import cuts, for_each
 
 PRODUCTS_PER_TASK = 500  # fewer would not pay for waking a thread
 MOST_PRODUCTS = 30_000  # in a task, which lists them all first
+MOST_KEPT = 100_000  # products; a longer list is made again when it runs, or all would outweigh the factors
 WEAK_TERMS = 0.2  # of tau, for the rank-one terms that one leaf product skips; more gains little time
 SINGLE_ROUNDING = 2e-6  # bounds float32's error in a leaf product, over the summed norms of its terms
 WORTH_COPYING = 6  # products for each leaf, from which copies in float32 pay
@@ -107,8 +107,14 @@ class Culling(NamedTuple):
 Front = tuple[np.ndarray, ...]  # as for `descend`
 
 
-def _pairs(front: Front) -> int:
-    return int(front[1][-1] - front[1][0])
+class _Part(NamedTuple):
+    """Of a result: where its walk begins, where that ends if that is kept, and what it finds."""
+
+    top: Front
+    leaves: Front | None
+    products: int
+    largest: np.ndarray
+    culled: np.ndarray
 
 
 def _split(front: Front, ends: Sequence[int]) -> list[Front]:
@@ -147,22 +153,24 @@ class _Plan:
         walk = np.array([t.entry for t in trees]), self.weights, wanted, (*culling[:3], rows.start, rows.stop)
         top, level = descend(_top(len(weights), level), level, *walk, SERIAL_PAIRS, self.culled)
 
-        def finish(front: Front) -> tuple[Front, np.ndarray]:
-            lost = np.zeros(LEVELS)
-            return descend(front, level, *walk, np.iinfo(np.int64).max, lost)[0], lost
+        self._to_leaves = lambda front, lost: descend(front, level, *walk, np.iinfo(np.int64).max, lost)[0]
 
-        self.fronts, self.products, self.nodes = [top], len(top[2]), len(top[0])
+        def survey(front: Front) -> _Part:
+            _, _, pairs, largest = end = self._to_leaves(front, lost := np.zeros(LEVELS))
+            return _Part(front, end if len(pairs) < MOST_KEPT else None, len(pairs), largest.copy(), lost)
+
+        self._parts = [_Part(top, top, len(top[2]), top[3], np.zeros(LEVELS))]
         if level:
-            parts = min(4**level, MOST_TASKS)
-            found = for_each(finish, _split(top, [n * self.products // parts for n in range(parts + 1)]))
-            self.fronts, self.culled = [x for x, _ in found], sum((lost for _, lost in found), self.culled)
-            self.products, self.nodes = sum(map(_pairs, self.fronts)), sum(len(x[0]) for x in self.fronts)
+            count = min(4**level, MOST_TASKS)
+            self._parts = for_each(survey, _split(top, [n * len(top[2]) // count for n in range(count + 1)]))
+        self.culled = sum((part.culled for part in self._parts), self.culled)
+        self.products = sum(part.products for part in self._parts)
         ledger.count("leaf_products", self.products)
         # Far from the diagonal, most products are small. They need copies of the factors in float32.
         doubles = sum({id(tree): tree.doubles for tree in trees}.values())
         self._is_mixed = fits_single(culling.faint) and self.products >= WORTH_COPYING * doubles
         # For each place of the result, its largest product.
-        self.sizes = np.concatenate([front[3] for front in self.fronts] * (2 if culling.symmetric else 1))
+        self.sizes = np.concatenate([part.largest for part in self._parts] * (2 if culling.symmetric else 1))
         if not self._is_mixed:
             self.sizes.fill(np.inf)
 
@@ -184,24 +192,21 @@ class _Plan:
         rules, routines = (WEAK_TERMS * tau, *singles, drop, symmetric), _routines()
         out = pool.addresses(), pool.keys, pool.norms, losses
 
+        nodes = len(self.sizes) // (2 if symmetric else 1)
+
         def run(task: tuple[int, Front]) -> None:
             if between:
                 between()
-            places = task[0], task[0] + self.nodes
-            multiply_leaves(out, places, task[1], forest, self.weights, routines, rules)
+            multiply_leaves(out, (task[0], task[0] + nodes), task[1], forest, self.weights, routines, rules)
 
-        tasks = self._tasks()
-        for_each(run, zip(accumulate([len(task[0]) for task in tasks], initial=first), tasks))
+        def run_part(job: tuple[int, _Part]) -> None:
+            place, part = job
+            front = part.leaves or self._to_leaves(part.top, np.zeros(LEVELS))
+            tasks = _split(front, cuts(part.products, PRODUCTS_PER_TASK, MOST_PRODUCTS))
+            for_each(run, zip(accumulate([len(task[0]) for task in tasks], initial=place), tasks))
 
-    def _tasks(self) -> list[Front]:
-        ends = cuts(self.products, PRODUCTS_PER_TASK, MOST_PRODUCTS)
-        if len(self.fronts) == 1:
-            return _split(self.fronts[0], ends)
-        tasks, before = list[Front](), 0
-        for front, after in zip(self.fronts, accumulate(map(_pairs, self.fronts))):
-            inside = ends[bisect(ends, before + PRODUCTS_PER_TASK) : bisect(ends, after - PRODUCTS_PER_TASK)]
-            tasks, before = tasks + _split(front, [end - before for end in (before, *inside, after)]), after
-        return tasks
+        places = accumulate([len(part.largest) for part in self._parts], initial=first)
+        for_each(run_part, zip(places, self._parts))
 
 
 def _in_single(tree: Quadtree) -> tuple[np.ndarray, np.ndarray]:

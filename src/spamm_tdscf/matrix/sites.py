@@ -1,17 +1,18 @@
 """Element-wise work on square matrices that depends on where the two functions sit."""
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from spamm_tdscf.kernels.arrays import LEAF
-from spamm_tdscf.kernels.matrix.pair_weights import add_squares, short_range_law, times_coulomb_law
-from spamm_tdscf.matrix.distribution.rows import own_rows
+from spamm_tdscf.kernels.matrix.pair_weights import add_short_range_potentials, add_squares, times_coulomb_law
+from spamm_tdscf.matrix.distribution.rows import own_rows, row_ends
 from spamm_tdscf.matrix.pool import spans
 from spamm_tdscf.matrix.spamm import SpammMatrix
-from spamm_tdscf.runtime import ledger
+from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.threads import for_each
-
-NEGLIGIBLE_LAW = 1e-4  # hartree, for a leaf of the cut-off law
 
 
 class Sites:
@@ -36,8 +37,10 @@ class Sites:
         for_each(weigh, spans(len(leaves)))
         return x.with_leaves(leaves)
 
-    def short_range_law(self, reach: float, needed: np.ndarray | None = None) -> SpammMatrix:
-        """The law as a matrix, cut off smoothly at `reach`, which keeps it sparse.
+    def short_range_law(
+        self, reach: float, needed: np.ndarray | None = None
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """From the charges to their potentials, by the law cut off smoothly at `reach`.
 
         It may be zero but between the `needed` sites.
         """
@@ -47,14 +50,21 @@ class Sites:
         near = np.linalg.norm(centres[i] - centres[j], axis=1) < reach + radius[i] + radius[j]
         own = np.arange(len(centres))
         rows, cols = np.hstack([[own, own], [i[near], j[near]], [j[near], i[near]]])
-        held = own_rows(self.size)
         used = np.ones(len(own), bool) if needed is None else np.logical_or.reduceat(needed, own * LEAF)
-        kept = (held.start <= rows) & (rows < held.stop) & used[rows] & used[cols]
-        rows, cols = rows[kept], cols[kept]
-        leaves, inside = np.empty((len(rows), LEAF, LEAF), np.float32), np.ones(self.size)
-        short_range_law(rows, cols, self._table, reach, leaves)
-        law = SpammMatrix.from_leaves(rows, cols, leaves, (self.size,) * 2, NEGLIGIBLE_LAW)
-        return law.scaled(inside, inside)
+        kept = used[rows] & used[cols]
+        pairs = sparse.csr_array((kept[kept], (rows[kept], cols[kept])), (len(own),) * 2)
+        lists = pairs.indptr.astype(np.int64), pairs.indices.astype(np.int64)
+
+        @ledger.activity("algebra")
+        def potentials(charges: np.ndarray) -> np.ndarray:
+            given, out = np.zeros((2, len(own), LEAF), np.float32)
+            given.ravel()[: self.size], team, held = charges, ranks.current(), own[own_rows(self.size)]
+            tasks = [held[span] for span in spans(len(held), pairs.nnz // team.size)]
+            for_each(lambda at: add_short_range_potentials(at, lists, self._table, reach, given, out), tasks)
+            team.fill(row_ends(team, self.size), out)
+            return out.ravel()[: self.size]
+
+        return potentials
 
     def squares(self, x: SpammMatrix) -> tuple[np.ndarray, float]:
         """The squared elements summed by row and by column, and their sum times the distance squared."""

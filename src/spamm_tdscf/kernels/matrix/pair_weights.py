@@ -34,19 +34,32 @@ def times_coulomb_law(
 
 
 @fast_kernel
-def short_range_law(
-    rows: np.ndarray, cols: np.ndarray, sites: np.ndarray, reach: float, out: np.ndarray
+def add_short_range_potentials(
+    rows: np.ndarray,
+    near: tuple[np.ndarray, np.ndarray],
+    sites: np.ndarray,
+    reach: float,
+    charges: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """1 / sqrt(s), less the even polynomial that makes it vanish smoothly at `reach`."""
-    for n in range(len(out)):
-        left, right = sites[rows[n]], sites[cols[n]]
-        for i in range(LEAF):
+    """By the law 1 / sqrt(s), less the even polynomial that makes it vanish smoothly at `reach`.
+
+    `near` has the leaves that reach each of the `rows`, in compressed form.
+    """
+    (start, cols), scale, one = near, np.float32(reach**-2), np.float32(1)
+    for row in rows:
+        own, sums = sites[row], out[row]
+        for col in cols[start[row] : start[row + 1]]:
+            other = sites[col]
             for j in range(LEAF):
-                s = left[3, i] + right[3, j]
-                for axis in range(3):
-                    s += (left[axis, i] - right[axis, j]) ** 2
-                u = min(s / reach**2, 1.0)
-                out[n, i, j] = (1 / np.sqrt(u) - (15 - 10 * u + 3 * u * u) / 8) / reach
+                x, y, z, width, charge = other[0, j], other[1, j], other[2, j], other[3, j], charges[col, j]
+                for i in range(len(sums)):
+                    dx, dy, dz = x - own[0, i], y - own[1, i], z - own[2, i]
+                    u = min((dx * dx + dy * dy + dz * dz + width + own[3, i]) * scale, one)
+                    smooth = np.float32(15 / 8) - u * (np.float32(10 / 8) - u * np.float32(3 / 8))
+                    sums[i] += charge * (one / np.sqrt(u) - smooth)
+        for i in range(LEAF):
+            sums[i] /= np.float32(reach)
 
 
 @fast_kernel

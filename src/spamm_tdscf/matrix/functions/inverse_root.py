@@ -80,7 +80,7 @@ def _newton_schulz(
         z = products([(1.0, t, z)], drop * CULLING, drop, symmetric=True)
         if scale == 1 and error**2 < tau * CULLING**2:
             del x, t
-            return z.filter(tau), True
+            return z.known_to(CULLING * tau).filter(tau), True
         spare -= low > 1 - NEAR_ONE and error > NEAR_ONE
         low = _raised(low, scale)
         drop = tau * min(low, COUPLED_SHARE * spread, CULLING)

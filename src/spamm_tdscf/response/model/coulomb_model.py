@@ -48,22 +48,24 @@ class Model:
             self._occupied = occupied, occupied.T
         self.depth = orbitals.depth  # of an edge; `divide_by_gaps` leaves it out of the gaps
         self.gap, self._width = orbitals.spectrum.gap, orbitals.spectrum.highest - orbitals.spectrum.lowest
+        self._law = ModelFields(
+            self.basis, share, self.singlet, column_squares(self.holes) > 0, bool(self.depth)
+        )
         self.make_factors(operator)
 
     def make_factors(self, operator: Liouvillian) -> None:
         """The large ones, unless it has them. The operator may be that of another rung."""
         if "levels" in vars(self):
             return
-        orbitals, needed = operator.orbitals, column_squares(self.holes) > 0
+        orbitals = operator.orbitals
         holes = orbitals.holes.astype(np.float32) if orbitals.restricted else None
-        self._law = ModelFields(self.basis, self.exchange, self.singlet, needed, bool(self.depth))
         self.inverse_gaps = InverseGaps(
             operator.levels, orbitals.occupied, orbitals.spectrum, holes, self.depth
         )
         self.levels = operator.levels.rough()
 
     def drop_factors(self) -> None:
-        del self._law, self.inverse_gaps, self.levels
+        del self.inverse_gaps, self.levels
 
     def __call__(self, x: SpammMatrix, shift: float = 0.0, slack: float = 1.0) -> SpammMatrix:
         """(A - shift) x, not projected on the virtual space: products with vectors in it do not need that."""
