@@ -62,7 +62,7 @@ def test_every_operation_reads_both_kinds_of_leaf(seed):
 def test_a_sum_is_as_precise_as_its_finest_term():
     """Or orbitals from rough cycles could never be refined."""
     fine = square(0)
-    rough = fine.multiply(fine, 1e-3)
+    rough = square(1).known_to(1e-3) * 0.3
     assert weight(rough) == 0.5
     exact = rough.to_dense() + fine.to_dense()
     np.testing.assert_allclose((rough + fine).to_dense(), exact, rtol=0, atol=ROUNDING)

@@ -33,8 +33,8 @@ BASELINE = 270e6  # bytes of Python, libraries and compiled kernels
 PAIR_COPIES = 2  # the pair records, and what the Coulomb and exchange builds keep of them
 GRID_BYTES = 0.8e6  # for each atom, at grid level 3
 SURFACE_BYTES, CHARGE_BYTES = 0.2e6, 400  # for each atom in a solvent, and for each point charge
-GROUND_MATRICES = 16  # in float64 densities: the ground state's peak, in a cycle's build
-FIXED_MATRICES = 7  # the same for Z, F and P, and the factors of the operator and of its model
+GROUND_MATRICES = 8  # in float64 densities: the ground state's peak, in a cycle's build
+FIXED_MATRICES = 4  # the same for Z, F and P, and the factors of the operator and of its model
 # For a column and a function of the kets: a vector to read and one to add to, on two sides.
 LANE_BYTES = 4 * 64
 PACKED = 0.4  # of an amplitude's bytes, in the subspace

@@ -284,8 +284,10 @@ class SpammMatrix:
     @ledger.activity("algebra")
     @_collective
     def T(self) -> "SpammMatrix":
-        turned = dict(zip(("leaves", "singles"), map(transposed, self._stored.pools)))
-        stored = self._stored._replace(keys=self.cols << 32 | self.rows, **turned)
+        leaves, *singles = map(transposed, self._stored.pools)
+        stored = Stored(self.cols << 32 | self.rows, leaves, self.norms, *singles)._replace(
+            faint=self._stored.faint
+        )
         if self.team:
             stored = assembled(self.team, self.shape[1], [stored], 1.0, 0.0, self.dtype)
         return SpammMatrix(stored, self.shape[::-1], team=self.team)
@@ -360,7 +362,9 @@ class SpammMatrix:
 
     @lazy
     def _own_max_abs(self) -> float:
-        largest = np.abs(self._leaves_at(self.norms.argmax(keepdims=True))).max() if len(self.norms) else 0.0
+        largest = (
+            np.abs(self._leaves_at(self.norms.argmax(0, keepdims=True))).max() if len(self.norms) else 0.0
+        )
         rivals = np.flatnonzero(self.norms > largest)  # no element exceeds its leaf's norm
         tasks = [rivals[span] for span in spans(len(rivals))]
         return max(for_each(lambda task: np.abs(self._leaves_at(task)).max(initial=largest), tasks))
