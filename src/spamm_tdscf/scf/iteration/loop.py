@@ -62,7 +62,12 @@ class _Watch:
     """Counts the cycles since the residual last fell."""
 
     def __init__(self) -> None:
-        self.lowest, self._idle = math.inf, 0
+        self.lowest, self._idle, self._before_rebuild = math.inf, 0, math.inf
+
+    def allow_for_rebuild(self) -> None:
+        """A fresh build may raise the residual. A density that only swings would earn one again and again."""
+        if self.lowest < FALLING * self._before_rebuild:
+            self.lowest, self._idle, self._before_rebuild = math.inf, 0, self.lowest
 
     def has_stalled(self, residual: float) -> bool:
         if residual < FALLING * self.lowest:
@@ -114,8 +119,11 @@ def iterate(
                 _remedy(stepper, now, watch.lowest / tolerance)
                 fock, watch = fock if now.diis.focks else build.fock, _Watch()
             stepper.advance(build, fock, error, now)
-            if stale or now.slack != slack:
+            if now.slack != slack:
                 build, watch = None, _Watch()
+            elif stale:
+                build = None
+                watch.allow_for_rebuild()
         del fock, error
         now.atomic_fock = None
         report(now)
