@@ -151,9 +151,9 @@ def pool_for(sizes: np.ndarray, faint: float, dtype: DTypeLike) -> Pool | MixedP
 
 def _allocated(count: int, dtype: DTypeLike) -> tuple[np.ndarray, int]:
     """Memory in which so many leaves can start on a cache line, and its address."""
-    budget.require(count * AREA * np.dtype(dtype).itemsize)
+    budget.require(size := count * AREA * np.dtype(dtype).itemsize)
     if count >= LEAVES_PER_TASK:
-        heap.shed()
+        heap.shed(size)
     memory = np.empty(count * AREA + CACHE_LINE, dtype)
     return memory, memory.ctypes.data
 

@@ -70,12 +70,12 @@ def trimming() -> Iterator[None]:
 def shed(coming: int = 0) -> None:
     """Give back the gaps between the blocks in use, whenever they would raise the process's peak.
 
-    So many bytes are `coming` that cannot use those gaps.
+    So many bytes are `coming`. They may miss those gaps, and fall into others that were given back before.
     """
     global _ceiling
     if _calculations and _resident() + coming > _ceiling:
         give_back()
-        used = _resident()
+        used = _resident() + coming
         _ceiling = max(_ceiling, used + min(max(SPARE_SHARE * used, LEAST_SPARE), MOST_SPARE))
 
 
