@@ -28,19 +28,20 @@ from spamm_tdscf.runtime.threads import thread_count
 from spamm_tdscf.scf import RHF
 from spamm_tdscf.scf.environment import Environment
 
-# What is alive, as counted in the runs that docs/command-line.md lists, with the gaps that the heap leaves.
+# What is alive, as counted in the runs that docs/benchmarks.md lists, with the gaps that the heap leaves.
 BASELINE = 270e6  # bytes of Python, libraries and compiled kernels
 PAIR_COPIES = 2  # the pair records, and what the Coulomb and exchange builds keep of them
 GRID_BYTES = 0.8e6  # for each atom, at grid level 3
 SURFACE_BYTES, CHARGE_BYTES = 0.2e6, 400  # for each atom in a solvent, and for each point charge
-GROUND_MATRICES = 8  # in float64 densities: the ground state's peak, in a cycle's build
+GROUND_MATRICES = 7  # in densities that are all float64: the ground state's peak
 FIXED_MATRICES = 4  # the same for Z, F and P, and the factors of the operator and of its model
 # For a column and a function of the kets: a vector to read and one to add to, on two sides.
 LANE_BYTES = 4 * 64
 PACKED = 0.4  # of an amplitude's bytes, in the subspace
+TEST_WIDTH = 2.5  # the vectors of the test for missed roots are so many times as large as a root's
 STEP_COPIES = 0.5  # of each followed root's step, which waits packed
 FURTHER_STARTS = 3  # beyond the wanted roots
-LEAN_SHARE = 0.5  # of the matrices' bytes: for a protein they err 1.75 times upwards, and a refusal must not
+LEAN_SHARE = 0.5  # of the matrices' bytes: their estimate errs upwards, and a refusal must not
 
 # How far matrices reach.
 BOHR_PER_DECADE = (7.0, 19.0)  # how fast a density decays without and with conjugation
@@ -92,11 +93,13 @@ def check_spectrum_fit(mf: RHF, request: Request, ranks: int = 1) -> float:
 
 
 def check_excitons_fit(mf: RHF, request: Request, site_sizes: list[int], ranks: int = 1) -> float:
-    """The local vectors together take as much as a few roots of the whole system."""
+    """The local vectors together take as much as a few roots of the whole system. Their tests are local."""
     mol, reached = mf.mol, (min(2 * size + SURROUNDINGS, mf.mol.natm) for size in site_sizes)
     roots = math.ceil(request.nstates * sum(reached) / mol.natm)
     job = mol, mf._thresholds(1.0), roots, request.functional != "hf"
-    sized = partial(estimate, *job, channels=1 if request.tda else 2, environment=mf.environment)
+    sized = partial(
+        estimate, *job, channels=1 if request.tda else 2, test_width=0, environment=mf.environment
+    )
     return _fitted(sized, ranks, request, "fewer sites or states, a smaller basis")
 
 
@@ -133,6 +136,7 @@ def estimate(
     *,
     channels: int = 2,
     holes: float = 1.0,
+    test_width: float = TEST_WIDTH,
     lean: bool = False,
     ranks: int = 1,
     environment: Environment | None = None,
@@ -144,8 +148,8 @@ def estimate(
     sizes = _sizes(mol, accuracy.tau_mtx, kohn_sham)
     grid = GRID_BYTES * 1.6 ** (accuracy.grid_level - 3) * mol.natm if kohn_sham else 0
     followed = states + max(states // 3, FURTHER_STARTS)
-    space = 2 * followed + ROOM // 2 if lean else ROOM_PER_ROOT * states + ROOM  # each with its image
-    duals = 2 * PACKED * space + STEP_COPIES * followed + min(followed, AT_ONCE)
+    space = 2 * followed + ROOM // 2 if lean else ROOM_PER_ROOT * states + test_width * ROOM
+    duals = 2 * PACKED * space + STEP_COPIES * followed + min(followed, AT_ONCE)  # vectors have images
     block = (
         1
         if lean
