@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from spamm_tdscf.cli.request import Request
-from spamm_tdscf.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -13,8 +12,4 @@ class ExcitonsRequest(Request):
 
     sites: Sequence[str]
     width_ev: float | None = 0.05  # pigments in proteins have lines about this wide
-
-    def check(self) -> None:
-        if not self.plot and (self.axis or self.range or self.width_ev != ExcitonsRequest.width_ev):
-            raise InputError("--width-ev, --axis and --range need --plot")
-        super().check()
+    curves = ("plot",)  # its table has the Hamiltonian

@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
 from spamm_tdscf.calculation import Calculation
 from spamm_tdscf.errors import InputError
@@ -20,6 +21,8 @@ STANDARD_OUTPUT = Path("-")
 @dataclass(frozen=True, kw_only=True)
 class Request(Calculation):
     """One field for each option. None leaves the choice to the file or to the library."""
+
+    curves: ClassVar[tuple[str, ...]] = ("plot", "csv")  # the outputs that show a broadened spectrum
 
     file: Path
     topology: Path | None = None
@@ -64,7 +67,7 @@ class Request(Calculation):
 
     @property
     def has_curve(self) -> bool:
-        return bool(self.plot or self.csv)
+        return any(getattr(self, output) for output in self.curves)
 
     def range_ends(self) -> tuple[float, float] | None:
         """In the unit of the axis, the lower first."""
@@ -87,7 +90,7 @@ class Request(Calculation):
             )
         has_width = self.width_ev != type(self).width_ev
         if (self.range_ends() or self.axis or has_width) and not self.has_curve:
-            raise InputError("--width-ev, --range and --axis need --plot or --csv")
+            raise InputError(f"--width-ev, --range and --axis need --{' or --'.join(self.curves)}")
         if self.csv == self.json == STANDARD_OUTPUT:
             raise InputError("only one of --csv and --json can go to standard output")
         if self.save_region and self.save_region.suffix.lower() != ".xyz":

@@ -284,10 +284,9 @@ class SpammMatrix:
     @ledger.activity("algebra")
     @_collective
     def T(self) -> "SpammMatrix":
-        leaves, *singles = map(transposed, self._stored.pools)
-        stored = Stored(self.cols << 32 | self.rows, leaves, self.norms, *singles)._replace(
-            faint=self._stored.faint
-        )
+        _, leaves, norms, singles, faint = self._stored
+        singles = transposed(singles) if len(singles) else singles
+        stored = Stored(self.cols << 32 | self.rows, transposed(leaves), norms, singles, faint)
         if self.team:
             stored = assembled(self.team, self.shape[1], [stored], 1.0, 0.0, self.dtype)
         return SpammMatrix(stored, self.shape[::-1], team=self.team)

@@ -132,7 +132,7 @@ class Coulomb:
     def _tree(self, omega: float) -> tuple[ChargeTree, list[Products], np.ndarray]:
         """The tree for an operator, and the places of the primitive pairs and of the nuclei in it."""
         if omega not in self._trees:
-            sites, products, nuclei = _sites(self.basis, self._pairs, self._sensitivity)
+            sites, products, nuclei = sites_of(self.basis, self._pairs, self._sensitivity)
             if omega:  # attenuating the operator is the same as blurring the charges
                 sites = sites._replace(widths=sites.widths + 0.5 / omega**2)
             tree = ChargeTree(sites)
@@ -178,7 +178,7 @@ def _by_owner(basis: Basis, pairs: ShellPairs) -> tuple[list[np.ndarray], np.nda
     return orders, np.array(starts, np.int64).reshape(-1, len(atoms))
 
 
-def _sites(
+def sites_of(
     basis: Basis, pairs: ShellPairs, sensitivity: np.ndarray
 ) -> tuple[Sites, list[Products], np.ndarray]:
     """The sites, the pairs with the number of each record's site, and the site of each of their nuclei."""

@@ -18,9 +18,9 @@ from scipy.spatial import KDTree
 from spamm_tdscf.accuracy import Accuracy
 from spamm_tdscf.basis.one_electron_gradient import by_atom
 from spamm_tdscf.basis.pairs import CHUNK, PairClass, ShellPairs
-from spamm_tdscf.fock.coulomb.build import POINT, Coulomb, _sites
+from spamm_tdscf.fock.coulomb.build import POINT, Coulomb, sites_of
 from spamm_tdscf.fock.coulomb.charge_tree import ChargeTree, Sites
-from spamm_tdscf.fock.coulomb.points import Points, _compact_share
+from spamm_tdscf.fock.coulomb.points import Points, compact_share
 from spamm_tdscf.fock.densities import Densities
 from spamm_tdscf.kernels.coulomb.sites import BATCH, Products, raise_strengths
 from spamm_tdscf.kernels.derivatives.pair_slopes import (
@@ -48,7 +48,7 @@ class Probes:
 
     def __init__(self, centres: np.ndarray, widths: np.ndarray, strengths: np.ndarray) -> None:
         self._team, self._count = ranks.current(), len(widths)
-        self._own = own = _compact_share(centres, self._team.rank, self._team.size)
+        self._own = own = compact_share(centres, self._team.rank, self._team.size)
         by_degree = np.outer(abs(strengths[own]), [0.0, 1.0])
         self._tree = ChargeTree(Sites(centres[own], widths[own], np.ones(len(own), np.int64), by_degree))
 
@@ -75,7 +75,7 @@ class MovingCharges:
             self.staying += [excitation.difference, *[excitation.transition] * excitation.singlet]
         self._values = np.array([coulomb._pattern.values(density) for density in self.moving])
         pairs, weights = self._weighted(coulomb._pairs)
-        sites, products, _ = _sites(basis, pairs, np.zeros(len(basis.shells.atom)))
+        sites, products, _ = sites_of(basis, pairs, np.zeros(len(basis.shells.atom)))
         for group, weight in zip(products, weights):
             raise_strengths(group, weight, sites.strengths)
         # Stretching a pair changes each coefficient by about its own size, and moving it raises each by one.

@@ -11,7 +11,7 @@ class Points:
 
     def __init__(self, centres: np.ndarray, widths: np.ndarray, strengths: np.ndarray | None = None) -> None:
         self._team, self._count = ranks.current(), len(widths)
-        self._own = own = _compact_share(centres, self._team.rank, self._team.size)
+        self._own = own = compact_share(centres, self._team.rank, self._team.size)
         strengths = np.ones(len(widths)) if strengths is None else strengths
         self.tree = ChargeTree(
             Sites(centres[own], widths[own], np.zeros(len(own), np.int64), strengths[own, None])
@@ -34,7 +34,7 @@ class Points:
         return self.gathered(self.tree.potentials(self.placed(charges), tau, kind))
 
 
-def _compact_share(centres: np.ndarray, rank: int, size: int) -> np.ndarray:
+def compact_share(centres: np.ndarray, rank: int, size: int) -> np.ndarray:
     """The ranks are halved again and again, and their points across their longest side."""
     own = np.arange(len(centres))
     while size > 1 and len(own):

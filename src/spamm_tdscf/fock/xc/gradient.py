@@ -9,14 +9,14 @@ from spamm_tdscf.fock.xc.grid import MolecularGrid
 from spamm_tdscf.fock.xc.patches import Patch
 from spamm_tdscf.fock.xc.quadrature import (
     TINY,
+    PatchPart,
     Quadrature,
     Sample,
     Screening,
-    _by_box,
-    _density,
-    _live,
-    _matrix,
-    _Part,
+    by_box,
+    density_on,
+    live_rows,
+    matrix_on,
 )
 from spamm_tdscf.fock.xc.third_order import Expansion, spins_of, transition_fields
 from spamm_tdscf.kernels.derivatives.boxes import function_weights, shell_slopes, slopes_on_boxes
@@ -47,12 +47,14 @@ class _Tabulation:
 
         The ground state's is screened as for the kernel, since the derivatives are steep in its tails.
         """
-        rho, live = _live(patch, _density(patch, self.pools[0], self.screening)[0], self.floor)
+        rho, live = live_rows(patch, density_on(patch, self.pools[0], self.screening)[0], self.floor)
         found = [rho]
         for k in range(1, len(self.pools)):
             own = self.screened(k)
             found.append(
-                _density(patch.above(own.cutoff), self.pools[k], own)[0].swapaxes(0, 1)[:, live].astype(float)
+                density_on(patch.above(own.cutoff), self.pools[k], own)[0]
+                .swapaxes(0, 1)[:, live]
+                .astype(float)
             )
         return found, live
 
@@ -65,14 +67,14 @@ def second_response(
     tabulate = _Tabulation(quadrature, [density * 2.0, transition])
     screening = tabulate.screened(1)
 
-    def integrate(patch: Patch) -> _Part:
+    def integrate(patch: Patch) -> PatchPart:
         (rho, n), live = tabulate(patch)
         _, slope = transition_fields(Expansion(quadrature.functional, spins_of(rho, singlet), 3), n, singlet)
         field, patch = (
-            _by_box(2 * slope * patch.weights[live], live, screening.dtype),
+            by_box(2 * slope * patch.weights[live], live, screening.dtype),
             patch.above(screening.cutoff),
         )
-        return _Part(patch, 0.0, Sample(field, field), *_matrix(patch, field, screening))
+        return PatchPart(patch, 0.0, Sample(field, field), *matrix_on(patch, field, screening))
 
     return quadrature._summed(in_order(integrate, quadrature._patches), None)[1]
 
@@ -97,14 +99,14 @@ def quadrature_gradient(quadrature: Quadrature, densities: Densities) -> np.ndar
         """Some atoms and their gradients, with the patch's own last; and the work."""
         values, live = tabulate(patch)
         integrand, fields = differentiate(*values)
-        weighted = np.array([_by_box(field * patch.weights[live], live, screening.dtype) for field in fields])
+        weighted = np.array([by_box(field * patch.weights[live], live, screening.dtype) for field in fields])
         coarse, shells = patch.above(cutoffs.min()), np.zeros((len(patch.shell_atoms), 3))
         where = patch.grid.points[screening.bits], coarse.boxes
         products = slopes_on_boxes(
             screening.code, *routines, *where, coarse.matrices(tabulate.pools), weighted, cutoffs, shells
         )
         on_points, (near, atoms) = np.zeros(patch.grid.volumes.shape), grid.surroundings(patch.atom)
-        on_points[patch.boxes.number] = _by_box(integrand[None], live, np.float64)[:, 0]
+        on_points[patch.boxes.number] = by_box(integrand[None], live, np.float64)[:, 0]
         on_points, shares = (on_points * patch.grid.volumes).reshape(-1, GROUP), np.zeros((len(near), 3))
         steps = share_slopes(patch.grid.groups, on_points, atoms, POINT_SHARE * cutoffs[0] / GROUP, shares)
         slopes = np.vstack([-2 * shells, shares])

@@ -50,7 +50,7 @@ class Sample(NamedTuple):
     field: np.ndarray
 
 
-class _Part(NamedTuple):
+class PatchPart(NamedTuple):
     """What one patch adds to the energy and the matrix."""
 
     patch: Patch
@@ -86,12 +86,12 @@ class Quadrature:
         screening = self._screening(slack)
         total = self._symmetrised(density, 1.0, screening.dtype)
 
-        def integrate(patch: Patch) -> _Part:
+        def integrate(patch: Patch) -> PatchPart:
             patch = patch.above(screening.cutoff)
-            values, first = _density(patch, total, screening)
+            values, first = density_on(patch, total, screening)
             energy, field = self._field(patch, values, screening.cutoff)
-            matrix, second = _matrix(patch, field, screening)
-            return _Part(patch, energy, Sample(values, field), matrix, first + second)
+            matrix, second = matrix_on(patch, field, screening)
+            return PatchPart(patch, energy, Sample(values, field), matrix, first + second)
 
         energy, matrix = self._summed(in_order(integrate, self._patches), samples)
         return float(self._team.collect(energy).sum()), matrix
@@ -103,7 +103,7 @@ class Quadrature:
         total = self._symmetrised(density, 1.0, screening.dtype)
 
         def tabulate(patch: Patch) -> tuple[Sample, int]:
-            values, products = _density(patch.above(screening.cutoff), total, screening)
+            values, products = density_on(patch.above(screening.cutoff), total, screening)
             return Sample(values, self._field(patch, values, screening.cutoff)[1]), products
 
         found = for_each(tabulate, self._patches)
@@ -125,14 +125,14 @@ class Quadrature:
         screening = screening._replace(cutoff=looser * screening.cutoff)
         total = self._symmetrised(step, 1.0, screening.dtype)
 
-        def integrate(task: tuple[Patch, Sample]) -> _Part:
+        def integrate(task: tuple[Patch, Sample]) -> PatchPart:
             patch, before = task[0].above(screening.cutoff), task[1]
-            rise, first = _density(patch, total, screening)
+            rise, first = density_on(patch, total, screening)
             values = np.add(before.density, rise, dtype=before.density.dtype)
             _, field = self._field(patch, values, floor)
             difference = np.subtract(field, before.field, out=rise, casting="same_kind")
-            matrix, second = _matrix(patch, difference, screening)
-            return _Part(patch, 0.0, Sample(values, field), matrix, first + second)
+            matrix, second = matrix_on(patch, difference, screening)
+            return PatchPart(patch, 0.0, Sample(values, field), matrix, first + second)
 
         samples: list[Sample] = []
         return self._summed(in_order(integrate, zip(self._patches, last)), samples)[1], samples
@@ -144,11 +144,11 @@ class Quadrature:
         total = self._symmetrised(density, 1.0, screening.dtype)
 
         def tabulate(patch: Patch) -> np.ndarray:
-            rho, live = _live(patch, _density(patch, total, screening)[0], screening.cutoff)
+            rho, live = live_rows(patch, density_on(patch, total, screening)[0], screening.cutoff)
             gradient = rho[1:COMPONENTS]
             direction = gradient / np.sqrt((gradient**2).sum(0) + np.finfo(float).tiny)
             rows = self.functional.kernel(rho, singlet) * patch.weights[live]
-            return _by_box(np.vstack([direction, rows]), live, np.float32)
+            return by_box(np.vstack([direction, rows]), live, np.float32)
 
         f_xc = for_each(tabulate, self._patches)
 
@@ -184,11 +184,11 @@ class Quadrature:
 
     def _field(self, patch: Patch, values: np.ndarray, cutoff: float) -> tuple[float, np.ndarray]:
         """The patch's energy, and its weighted potential in the shape and precision of `values`."""
-        rho, live = _live(patch, values, cutoff)
+        rho, live = live_rows(patch, values, cutoff)
         weights, (energy, derivatives) = patch.weights[live], self.functional.potential(rho)
-        return float((energy * weights).sum()), _by_box(derivatives * weights, live, values.dtype.type)
+        return float((energy * weights).sum()), by_box(derivatives * weights, live, values.dtype.type)
 
-    def _summed(self, parts: Iterable[_Part], samples: list[Sample] | None) -> tuple[float, SpammMatrix]:
+    def _summed(self, parts: Iterable[PatchPart], samples: list[Sample] | None) -> tuple[float, SpammMatrix]:
         """This rank's energy and all ranks' matrix."""
         energy, pool = 0.0, self._pattern.zeros()
         for patch, part, sample, matrix, products in parts:
@@ -213,14 +213,14 @@ class Quadrature:
         return Screening(code, bits, dtype, BOX_SHARE * slack * self.tau)
 
 
-def _density(patch: Patch, pool: np.ndarray, screening: Screening) -> tuple[np.ndarray, int]:
+def density_on(patch: Patch, pool: np.ndarray, screening: Screening) -> tuple[np.ndarray, int]:
     """The density, its gradient and a meta-GGA's tau as (box, row, point), and the products done."""
     values = aligned_array((len(patch.weights), COMPONENTS + screening.code.meta, BOX), screening.dtype)
     points, (matrix,) = patch.grid.points[screening.bits], patch.matrices([pool])
     return values, density_on_boxes(screening.code, points, patch.boxes, matrix, screening.cutoff, values)
 
 
-def _matrix(patch: Patch, field: np.ndarray, screening: Screening) -> tuple[np.ndarray, int]:
+def matrix_on(patch: Patch, field: np.ndarray, screening: Screening) -> tuple[np.ndarray, int]:
     """M, where M + M^T is the matrix of a weighted field, and the products done."""
     points, matrix = patch.grid.points[screening.bits], np.zeros((patch.size,) * 2)
     return matrix, matrix_from_boxes(screening.code, points, patch.boxes, field, screening.cutoff, matrix)
@@ -234,7 +234,7 @@ def _scatter_each(patch: Patch, matrices: np.ndarray, pools: list[np.ndarray]) -
     for_each(add, pairwise(cuts(len(pools), SCATTERED_PER_TASK // (patch.size**2 + 1) + 1, len(pools))))
 
 
-def _live(patch: Patch, values: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+def live_rows(patch: Patch, values: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
     """The rows of `values` at the points that matter, and which those are."""
     live, flat, rows = np.empty(patch.weights.shape, bool), np.empty(values.size), values.shape[1]
     # Below this a density is mostly screening's noise, on which a functional's derivatives run wild.
@@ -246,7 +246,7 @@ def _live(patch: Patch, values: np.ndarray, cutoff: float) -> tuple[np.ndarray, 
     return rho, live
 
 
-def _by_box(rows: np.ndarray, live: np.ndarray, dtype: type) -> np.ndarray:
+def by_box(rows: np.ndarray, live: np.ndarray, dtype: type) -> np.ndarray:
     """(box, row, point) from rows over the live points."""
     boxes = aligned_array((len(live), len(rows), BOX), dtype)
     spread(rows, live, boxes)

@@ -18,12 +18,12 @@ from spamm_tdscf.kernels.quadrature.box_simd import (
     BOX,
     COMPONENTS,
     TILE,
-    _polynomial,
-    _power_of_two,
+    cartesian_polynomial,
     mix_functions,
+    power_of_two,
     row_space,
 )
-from spamm_tdscf.kernels.quadrature.boxes import _evaluate, _staircase, _workspace
+from spamm_tdscf.kernels.quadrature.boxes import box_workspace, evaluate_box, set_staircase
 from spamm_tdscf.kernels.quadrature.meta_simd import TAU
 from spamm_tdscf.kernels.simd.lanes import Index, Lanes, Vec, index, total
 from spamm_tdscf.kernels.simd.native import call, routine
@@ -99,7 +99,7 @@ def shell_slopes(builder: ir.IRBuilder, arguments: Sequence[ir.Value], shape: Sh
             square, radial = total(x * x for x in r), v.zeros(3 * parts)
             for k in v.repeat(count):  # the radial parts, and their two derivatives by r^2 / 2
                 slope = v.splat(v.narrow(doubles.read(exponents, k))) * -2
-                gaussian = _power_of_two(v, slope * (math.log2(math.e) / 2) * square)
+                gaussian = power_of_two(v, slope * (math.log2(math.e) / 2) * square)
                 for part in range(parts):
                     term = gaussian * v.splat(
                         v.narrow(doubles.read(doubles.advance(coefficients, k, 2), part))
@@ -112,8 +112,10 @@ def shell_slopes(builder: ir.IRBuilder, arguments: Sequence[ir.Value], shape: Sh
                 angular: Terms = list(zip(terms.weight[own], terms.powers[own]))
                 start = v.advance(weights, function, BOX)
                 a, *b = (v.load(v.advance(start, c, stride), at) for c in range(COMPONENTS))
-                value, outward = _polynomial(v, r, angular), total(x * y for x, y in zip(r, b))
-                turning = {k: _polynomial(v, r, t) for k in range(3) if (t := _derivative(angular, k))}
+                value, outward = cartesian_polynomial(v, r, angular), total(x * y for x, y in zip(r, b))
+                turning = {
+                    k: cartesian_polynomial(v, r, t) for k in range(3) if (t := _derivative(angular, k))
+                }
                 along = total([a * value, *(b[k] * x for k, x in turning.items())])
                 of_r, of_turning = slope * along + curvature * value * outward, size * a + slope * outward
                 found = [[of_r * r[k], slope * value * b[k]] for k in range(3)]
@@ -121,7 +123,7 @@ def shell_slopes(builder: ir.IRBuilder, arguments: Sequence[ir.Value], shape: Sh
                     found[k].append(of_turning * x)
                 for k, c in combinations_with_replacement(range(3), 2):
                     if bending := _derivative(angular, k, c):
-                        second = size * _polynomial(v, r, bending)
+                        second = size * cartesian_polynomial(v, r, bending)
                         for one, other in {(k, c), (c, k)}:
                             found[one].append(second * b[other])
                 for k in range(3):
@@ -147,15 +149,15 @@ def slopes_on_boxes(
 
     `weigh` and `by_shape` are the two routines above. Returns the products done.
     """
-    work, products, lowest = _workspace(boxes, points.dtype), 0, cutoffs.min()
+    work, products, lowest = box_workspace(boxes, points.dtype), 0, cutoffs.min()
     weights, applied = aligned_empty(len(work.values), points.dtype), aligned_empty(work.stride, points.dtype)
     centres, shells = boxes.centres, boxes.shells
     for box in range(len(boxes.number)):
-        evaluated = _evaluate(code, points, boxes, box, lowest, work)
+        evaluated = evaluate_box(code, points, boxes, box, lowest, work)
         for c in range(COMPONENTS):
             weights[c * work.stride : c * work.stride + evaluated * TILE * BOX] = 0
         for k in range(len(matrices)):
-            tiles, done = _staircase(evaluated, cutoffs[k], False, work)
+            tiles, done = set_staircase(evaluated, cutoffs[k], False, work)
             operands = (work.values, work.stride, work.limits, tiles, work.places)
             call(weigh, (*operands, matrices[k], matrices.shape[1], fields[k, box], applied, weights))
             products += done * (COMPONENTS if code.meta else 2)

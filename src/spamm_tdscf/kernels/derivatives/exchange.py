@@ -10,7 +10,7 @@ import numpy as np
 from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.cache import bare_kernel, inner
 from spamm_tdscf.kernels.derivatives.pair_slopes import add_slopes
-from spamm_tdscf.kernels.exchange.onx import BATCH, _locate_kets, _move, _pack_kets, _position, _slot
+from spamm_tdscf.kernels.exchange.onx import BATCH, locate_kets, move_columns, pack_kets, position_in, slot_of
 from spamm_tdscf.kernels.simd.native import call
 
 
@@ -62,10 +62,10 @@ class Scratch(NamedTuple):
 def measure_blocks(shell_start: np.ndarray, panel: Any, sizes: np.ndarray, place: np.ndarray) -> None:
     """Fill in these two arrays of `Scratch`."""
     for at, shell in enumerate(panel.column_shells):
-        place[_slot(panel.column_leaf, shell_start[shell])] = at
+        place[slot_of(panel.column_leaf, shell_start[shell])] = at
     for row in range(len(sizes)):
         for at, shell in enumerate(panel.column_shells):
-            first, largest = _slot(panel.column_leaf, shell_start[shell]), np.float32(0)
+            first, largest = slot_of(panel.column_leaf, shell_start[shell]), np.float32(0)
             for slot in range(first, first + shell_start[shell + 1] - shell_start[shell]):
                 largest = max(largest, panel.largest[row, slot])
             sizes[row, at] = largest
@@ -79,7 +79,7 @@ def _connect(pairs: Any, panel: Any, batch: int, scratch: Any) -> None:
     for lane in range(BATCH):
         root = scratch.roots[lane] = np.sqrt(pairs.bound[batch * BATCH + lane])
         for k in range(2):
-            row = scratch.ket_rows[k, lane] = _position(
+            row = scratch.ket_rows[k, lane] = position_in(
                 panel.row_shells, pairs.shells[batch * BATCH + lane, k]
             )
             sizes = scratch.sizes[row]
@@ -102,7 +102,7 @@ def _candidates(pairs: Any, panel: Any, low: float, scratch: Any) -> int:
             for k in range(np.uint64(first[shell]), np.uint64(first[shell + 1])):
                 if bounds[k] * mine * mine <= low:
                     break
-                slot = _slot(panel.column_leaf, functions[k])
+                slot = slot_of(panel.column_leaf, functions[k])
                 other = scratch.place[slot] if slot >= 0 else len(near) - 1
                 theirs = near[np.uint64(other)]
                 leads = (mine > theirs) | ((mine == theirs) & (at <= other))
@@ -138,7 +138,7 @@ def _keep(pairs: Any, panel: Any, tau: float, low: float, high: float, scratch: 
                 entries[kept, 2] = pairs.shells[pair, 0]
                 for k in range(2):
                     entries[kept, k] = pairs.records[pair, k]
-                    entries[kept, 3 + k] = _slot(panel.column_leaf, starts[pairs.shells[pair, k]])
+                    entries[kept, 3 + k] = slot_of(panel.column_leaf, starts[pairs.shells[pair, k]])
                     scratch.scales[kept, k] = scratch.strengths[bra] * pairs.attenuation[pair] / tau
                 kept += 1
         first, scratch.ends[bra_class] = scratch.ends[bra_class], kept
@@ -146,7 +146,7 @@ def _keep(pairs: Any, panel: Any, tau: float, low: float, high: float, scratch: 
         needed[column, 0], needed[column, 1] = LEAF, -1
     for at, shell in enumerate(panel.column_shells):
         if scratch.used[at]:
-            begin = _slot(panel.column_leaf, starts[shell])
+            begin = slot_of(panel.column_leaf, starts[shell])
             last = begin + starts[shell + 1] - starts[shell] - 1
             for column in range(begin // LEAF, last // LEAF + 1):
                 needed[column, 0] = min(needed[column, 0], max(begin - column * LEAF, 0))
@@ -194,11 +194,11 @@ def ket_slopes(
         call(routines.strongest_lanes, (scratch.entries, found, scratch.lanes, scratch.strengths))
         _keep(pairs, panel, tau, low, high, scratch)
         for first in range(batch * BATCH, (batch + 1) * BATCH if ends[-1] else 0, width):
-            depth = _pack_kets(pairs, first, kets.records, routines.centres, scratch.kets)
+            depth = pack_kets(pairs, first, kets.records, routines.centres, scratch.kets)
             if not depth:
                 continue
-            block = _locate_kets(pairs, first, width, panel.row_leaves, scratch.places)
-            _move(
+            block = locate_kets(pairs, first, width, panel.row_leaves, scratch.places)
+            move_columns(
                 routines.gather,
                 panel.densities,
                 scratch.needed,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from spamm_tdscf.kernels.cache import fast_kernel, inner
-from spamm_tdscf.kernels.quadrature.partition import FADE_END, FADE_START, GROUP, _near_atoms
+from spamm_tdscf.kernels.quadrature.partition import FADE_END, FADE_START, GROUP, list_near_atoms
 
 
 @inner
@@ -113,7 +113,7 @@ def share_slopes(
             matters |= abs(f[p]) > negligible
         if not matters:
             continue
-        near = listed[: _near_atoms(points, atoms, listed, apart, fade)]
+        near = listed[: list_near_atoms(points, atoms, listed, apart, fade)]
         if not _cell(atoms, 0, near, apart, fade, limit, cells[0]):
             continue
         members[0], count = 0, 1

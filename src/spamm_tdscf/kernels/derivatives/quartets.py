@@ -26,9 +26,9 @@ from spamm_tdscf.kernels.exchange.quartets import (
     SIGNATURE,
     Arguments,
     Parts,
-    _hermite_step,
-    _Quartet,
-    _ranges,
+    Quartet,
+    hermite_routine,
+    operator_ranges,
 )
 from spamm_tdscf.kernels.integrals.hermite import recursion, seeds
 from spamm_tdscf.kernels.integrals.shapes import HEADER, expansion, hermites
@@ -75,7 +75,7 @@ def plan(bra: Shapes, ket: Shapes, bits: int, parts: Parts) -> np.ndarray:
         _shared(layout, bits),
         _pair_step((nc, nd), layout, bits),
         _bra_step(bra, layout, bits),
-        _hermite_step(outer.order + inner.order + 1, layout, bits, parts),
+        hermite_routine(outer.order + inner.order + 1, layout, bits, parts),
         _ket_step(ket, layout, bits),
         HEADER + len(outer.terms),
         HEADER + len(inner.terms),
@@ -137,7 +137,7 @@ def _ket_terms(shapes: Shapes) -> list[tuple[int, int, tuple[int, ...]]]:
     return sorted(found, key=lambda term: (term[1] // SHARING, term[2]))
 
 
-class _Kets(_Quartet):
+class _Kets(Quartet):
     """The potentials take the place of a build's sums."""
 
     def columns(self, block: Index) -> list[ir.Value]:
@@ -172,7 +172,7 @@ def _unrolled(
                 for cd in range(nc * nd):
                     _bra_charges(v, bra, record, v.skip(pair, cd, na * nb), v.skip(charges, cd, len(indices)))
                 with quartet.potentials(record, len(terms)) as (out, p, q, arm):
-                    operator = _ranges(v, args.operator, parts)
+                    operator = operator_ranges(v, args.operator, parts)
                     r = recursion(arm, seeds(v, p, q, arm, outer.order + inner.order + 1, operator))
                     for k, cd, s in terms:
                         total = v.load(out, k)

@@ -78,7 +78,7 @@ class Scratch(NamedTuple):
 
 
 @inner
-def _position(ordered: np.ndarray, value: int) -> int:
+def position_in(ordered: np.ndarray, value: int) -> int:
     low, high = 0, len(ordered)
     while high - low > 1:
         middle = (low + high) // 2
@@ -87,7 +87,7 @@ def _position(ordered: np.ndarray, value: int) -> int:
 
 
 @inner
-def _slot(column_leaf: np.ndarray, function: int) -> int:
+def slot_of(column_leaf: np.ndarray, function: int) -> int:
     at = np.uint64(function)
     return column_leaf[at // np.uint64(LEAF)] * LEAF + np.int64(at % np.uint64(LEAF))
 
@@ -98,8 +98,8 @@ def _connect(pairs: Any, panel: Any, batch: int, low: float, near: np.ndarray, a
     for slot in range(len(near)):
         near[slot] = 0
     for ket in range(batch * BATCH, (batch + 1) * BATCH):
-        c = panel.largest[_position(panel.row_shells, pairs.shells[ket, 0])]
-        d = panel.largest[_position(panel.row_shells, pairs.shells[ket, 1])]
+        c = panel.largest[position_in(panel.row_shells, pairs.shells[ket, 0])]
+        d = panel.largest[position_in(panel.row_shells, pairs.shells[ket, 1])]
         to_c = pairs.bound[ket] * pairs.sensitivity[pairs.shells[ket, 0]]
         to_d = pairs.bound[ket] * pairs.sensitivity[pairs.shells[ket, 1]]
         for slot in range(len(near)):
@@ -108,7 +108,7 @@ def _connect(pairs: Any, panel: Any, batch: int, low: float, near: np.ndarray, a
             near[slot] = value if value > near[slot] else near[slot]
     found, starts, column_leaf, shell_bound = 0, pairs.shell_start, panel.column_leaf, pairs.shell_bound
     for shell in panel.column_shells:
-        slot = _slot(column_leaf, starts[shell])
+        slot = slot_of(column_leaf, starts[shell])
         for k in range(1, starts[shell + 1] - starts[shell]):
             near[slot] = max(near[slot], near[slot + k])
         near[slot] /= pairs.sensitivity[shell]
@@ -139,12 +139,12 @@ def _choose_bras(
     for bra_class in range(pairs.batch_class[batch], len(ends) - 1):
         first = pairs.partner_start[bra_class]
         for shell in active:
-            mine = near[_slot(column_leaf, starts[shell])]
+            mine = near[slot_of(column_leaf, starts[shell])]
             for k in range(np.uint64(first[shell]), np.uint64(first[shell + 1])):
                 tested += 1
                 if bounds[k] * mine <= low:
                     break
-                theirs = near[np.uint64(_slot(column_leaf, functions[k]))]
+                theirs = near[np.uint64(slot_of(column_leaf, functions[k]))]
                 leads = (mine > theirs) | ((mine == theirs) & (starts[shell] <= functions[k]))
                 chosen[np.uint64(found)] = partners[k]
                 found += leads & (partners[k] >= (batch + 1) * BATCH) & (bounds[k] * mine <= high)
@@ -154,7 +154,7 @@ def _choose_bras(
         for shell in pairs.shells[pair]:
             bound *= pairs.sensitivity[shell]
             if min(column_leaf[starts[shell] // LEAF], column_leaf[(starts[shell + 1] - 1) // LEAF]) >= 0:
-                larger = max(larger, near[_slot(column_leaf, starts[shell])])
+                larger = max(larger, near[slot_of(column_leaf, starts[shell])])
         chosen[found] = pair
         found += low < bound * larger <= high
     ends[-1] = found
@@ -181,7 +181,7 @@ def _describe_bras(pairs: Any, panel: Any, tau: float, scratch: Any) -> None:
         entries[at, 0], entries[at, 1], entries[at, 2] = records[pair, 0], records[pair, 1], shells[pair, 0]
         weight = sensitivity[np.uint64(shells[pair, 0])] * sensitivity[np.uint64(shells[pair, 1])] * (1 / tau)
         for k in range(2):
-            slot = _slot(column_leaf, starts[np.uint64(shells[pair, k])])
+            slot = slot_of(column_leaf, starts[np.uint64(shells[pair, k])])
             entries[at, 3 + k], scales[at, k] = slot, near[np.uint64(slot)] * weight
         for k in range(2):
             digested = scales[at, k] * pairs.bound[pair] > ROUNDED_BOUND
@@ -189,7 +189,7 @@ def _describe_bras(pairs: Any, panel: Any, tau: float, scratch: Any) -> None:
             uses[np.uint64(entries[at, 4 - k])] |= 2 * digested
             scales[at, k] *= pairs.attenuation[pair]
     for shell in column_shells:
-        first = _slot(column_leaf, starts[shell])
+        first = slot_of(column_leaf, starts[shell])
         last, used, uses[first] = first + starts[shell + 1] - starts[shell] - 1, uses[first], 0
         for use in range(2 if used else 0):
             for column in range(first // LEAF, last // LEAF + 1 if used >> use & 1 else 0):
@@ -198,7 +198,7 @@ def _describe_bras(pairs: Any, panel: Any, tau: float, scratch: Any) -> None:
 
 
 @inner
-def _move(
+def move_columns(
     routines: np.ndarray,
     leaves: np.ndarray,
     needed: np.ndarray,
@@ -227,7 +227,7 @@ def _move(
 
 
 @inner
-def _pack_kets(pairs: Any, first: int, records: np.ndarray, centres: np.ndarray, kets: np.ndarray) -> int:
+def pack_kets(pairs: Any, first: int, records: np.ndarray, centres: np.ndarray, kets: np.ndarray) -> int:
     """Transpose the records of one register's worth of kets into lanes; return how many primitives."""
     width, length, depth = kets.shape[1], records.shape[1], 0
     for pair in range(first, first + width):
@@ -246,7 +246,7 @@ def _pack_kets(pairs: Any, first: int, records: np.ndarray, centres: np.ndarray,
 
 
 @inner
-def _locate_kets(pairs: Any, first: int, width: int, row_leaves: np.ndarray, places: np.ndarray) -> int:
+def locate_kets(pairs: Any, first: int, width: int, row_leaves: np.ndarray, places: np.ndarray) -> int:
     """Where each function of the kets has its row in the panel; return nc + nd."""
     functions = 0
     for lane in range(width):
@@ -254,7 +254,7 @@ def _locate_kets(pairs: Any, first: int, width: int, row_leaves: np.ndarray, pla
         for shell in pairs.shells[first + lane]:
             for function in range(pairs.shell_start[shell], pairs.shell_start[shell + 1]):
                 at = 2 * (functions * width + lane)
-                places[at], places[at + 1] = _position(row_leaves, function // LEAF), function % LEAF
+                places[at], places[at + 1] = position_in(row_leaves, function // LEAF), function % LEAF
                 functions += 1
     return functions
 
@@ -307,11 +307,11 @@ def run_batches(
             continue
         _describe_bras(pairs, panel, tau, scratch)
         for first in range(batch * BATCH, (batch + 1) * BATCH, width):
-            depth = _pack_kets(pairs, first, ket_records, routines.centres, scratch.kets)
+            depth = pack_kets(pairs, first, ket_records, routines.centres, scratch.kets)
             if not depth:
                 continue
-            block = _locate_kets(pairs, first, width, panel.row_leaves, scratch.places)
-            gathered += _move(
+            block = locate_kets(pairs, first, width, panel.row_leaves, scratch.places)
+            gathered += move_columns(
                 routines.gather,
                 panel.densities,
                 scratch.needed[0],
@@ -338,7 +338,7 @@ def run_batches(
                 start = ends[group]
             quartets += ends[-1] * width
             _make_room(panel, scratch.needed[1], scratch.places[: 2 * block * width], scratch.rows)
-            _move(
+            move_columns(
                 routines.scatter, panel.results, scratch.needed[1], scratch.places, block, scratch.sums, width
             )
     return tested, gathered, quartets

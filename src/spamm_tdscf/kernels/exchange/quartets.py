@@ -81,7 +81,7 @@ def plan(bra: Shapes, ket: Shapes, bits: int, parts: Parts) -> np.ndarray:
     places = [layout.place(t) for t in hermites(outer.order)]
     values = _Plan(
         _shared(layout, bits),
-        _hermite_step(outer.order + inner.order, layout, bits, parts),
+        hermite_routine(outer.order + inner.order, layout, bits, parts),
         _ket_step(ket, layout, bits),
         _bra_step(bra, layout, bits),
         _digest_step(bra[0].size, (ket[0].size, ket[1].size), layout, bits),
@@ -116,7 +116,7 @@ class _Plan(NamedTuple):
     bra_hermites: Index
 
 
-class _Quartet:
+class Quartet:
     """Emits the loops over one bra's primitives and the kets'."""
 
     def __init__(self, v: Lanes, args: Arguments, at: Index, bra_record: Index, ket_record: Index) -> None:
@@ -160,7 +160,7 @@ class _Quartet:
                 step(source, BraSide(*shells[source], columns), BraSide(*shells[target], sums))
 
 
-def _ranges(v: Lanes, operator: ir.Value, parts: Parts) -> list[Range]:
+def operator_ranges(v: Lanes, operator: ir.Value, parts: Parts) -> list[Range]:
     """The plain Coulomb operator goes without its share."""
     if not parts.long_range:
         return [Range()]
@@ -177,12 +177,12 @@ def _unrolled(
     indices = hermites(outer.order)
     with v.flushing_denormals():
         for at in v.repeat(args.length):
-            quartet = _Quartet(v, args, at, HEADER + len(outer.terms), HEADER + len(inner.terms))
+            quartet = Quartet(v, args, at, HEADER + len(outer.terms), HEADER + len(inner.terms))
             eri = v.zeros(na * nb * nc * nd)
             with quartet.bras() as bra_record:
                 half = v.zeros(nc * nd * len(indices))
                 with quartet.kets(bra_record) as (ket_record, p, q, arm):
-                    operator = _ranges(v, args.operator, parts)
+                    operator = operator_ranges(v, args.operator, parts)
                     r = recursion(arm, seeds(v, p, q, arm, outer.order + inner.order, operator))
                     for i, t in enumerate(indices):
                         shifted = {
@@ -215,7 +215,7 @@ def _shared(builder: ir.IRBuilder, raw: Sequence, layout: Layout, bits: int) -> 
 
     with v.flushing_denormals():
         for at in v.repeat(args.length):
-            quartet = _Quartet(v, args, at, given.bra_record, given.ket_record)
+            quartet = Quartet(v, args, at, given.bra_record, given.ket_record)
             with quartet.bras() as bra:
                 with quartet.kets(bra) as (ket, p, q, arm):
                     for k, x in enumerate([p, q, *arm]):
@@ -242,12 +242,12 @@ def _shared(builder: ir.IRBuilder, raw: Sequence, layout: Layout, bits: int) -> 
 
 
 @routine("ppp")
-def _hermite_step(
+def hermite_routine(
     builder: ir.IRBuilder, raw: Sequence, order: int, layout: Layout, bits: int, parts: Parts
 ) -> None:
     v = Lanes(builder, bits)
     (p, q, *arm), cube = (v.load(v.floats(raw[0]), k) for k in range(5)), v.floats(raw[2])
-    start = seeds(v, p, q, arm, order, _ranges(v, raw[1], parts))
+    start = seeds(v, p, q, arm, order, operator_ranges(v, raw[1], parts))
     if order > HIGHEST_UNROLLED_ORDER:
         looped_recursion(v, arm, start, cube, layout.place)
         return

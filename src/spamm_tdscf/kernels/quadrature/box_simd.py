@@ -23,7 +23,7 @@ TILE = 4  # functions that a register tile spans
 COMPONENTS = 4
 
 
-def _power_of_two(lanes: Lanes, x: Vec) -> Vec:
+def power_of_two(lanes: Lanes, x: Vec) -> Vec:
     """2^x for x <= 0, to the last bit or two; it levels off far below anything that matters."""
     b, (fraction_bits, degree) = lanes.builder, (23, 6) if lanes.bits == 32 else (52, 12)
     x = lanes.select(lanes.less(x, -120.0), lanes.constant(-120), x)
@@ -45,7 +45,7 @@ def _exponential_series(degree: int) -> list[float]:
     return list(fit.convert(kind=np.polynomial.Polynomial).coef)
 
 
-def _polynomial(lanes: Lanes, r: Sequence[Vec], terms: list[tuple[float, np.ndarray]]) -> Vec:
+def cartesian_polynomial(lanes: Lanes, r: Sequence[Vec], terms: list[tuple[float, np.ndarray]]) -> Vec:
     """The sum of weight * x^i y^j z^k."""
     parts = []
     for weight, powers in terms:
@@ -84,7 +84,7 @@ def shell_values(builder: ir.IRBuilder, arguments: Sequence[ir.Value], shape: Sh
                 weights += [constant(weight), constant(slope)]
             decay = constant(builder.fmul(exponent, doubles.scalar(-math.log2(math.e))))
             for v in lanes.repeat(vectors):
-                gaussian = _power_of_two(lanes, decay * lanes.load(squares, v))
+                gaussian = power_of_two(lanes, decay * lanes.load(squares, v))
                 for place, factor in enumerate(weights):
                     lanes.add_to(factor * gaussian, lanes.advance(radial, place, BOX), v)
         for v in lanes.repeat(vectors):
@@ -96,13 +96,13 @@ def shell_values(builder: ir.IRBuilder, arguments: Sequence[ir.Value], shape: Sh
                 own = terms.function == function
                 size, slope = sums[2 * terms.part[own][0] :][:2]
                 angular = list(zip(terms.weight[own], terms.powers[own]))
-                value, out = _polynomial(lanes, r, angular), lanes.advance(values, function, BOX)
+                value, out = cartesian_polynomial(lanes, r, angular), lanes.advance(values, function, BOX)
                 lanes.store(size * value, out, v)
                 outward = slope * value
                 for axis, step in enumerate(np.eye(3, dtype=int)):
                     gradient = outward * r[axis]
                     if turning := [(w * p[axis], p - step) for w, p in angular if p[axis]]:
-                        gradient += size * _polynomial(lanes, r, turning)
+                        gradient += size * cartesian_polynomial(lanes, r, turning)
                     lanes.store(gradient, lanes.advance(out, axis + 1, stride), v)
 
 

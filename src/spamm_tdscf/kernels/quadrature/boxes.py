@@ -47,7 +47,7 @@ class Workspace(NamedTuple):
 
 
 @kernel
-def _workspace(boxes: Boxes, dtype: Any) -> Workspace:
+def box_workspace(boxes: Boxes, dtype: Any) -> Workspace:
     rows = 0
     for box in range(len(boxes.number)):
         functions = TILE
@@ -59,7 +59,7 @@ def _workspace(boxes: Boxes, dtype: Any) -> Workspace:
 
 
 @kernel
-def _evaluate(
+def evaluate_box(
     code: Evaluator, points: np.ndarray, boxes: Boxes, box: int, cutoff: float, work: Workspace
 ) -> int:
     """Put the box's functions that matter at `cutoff` into the workspace; returns the number of tiles."""
@@ -85,7 +85,7 @@ def _evaluate(
 
 
 @kernel
-def _staircase(tiles: int, cutoff: float, meta: bool, work: Workspace) -> tuple[int, int]:
+def set_staircase(tiles: int, cutoff: float, meta: bool, work: Workspace) -> tuple[int, int]:
     """Set each tile's limit; returns how many tiles meet any other, and the products that they make."""
     limit, products, work.limits[0] = tiles, 0, 0
     for tile in range(tiles):
@@ -103,9 +103,9 @@ def shell_norms(
     code: Evaluator, points: np.ndarray, boxes: Boxes, weights: np.ndarray, out: np.ndarray
 ) -> None:
     """The norm of each entry of `boxes.seen`, whose own norms must all be positive."""
-    work = _workspace(boxes, points.dtype)
+    work = box_workspace(boxes, points.dtype)
     for box in range(len(boxes.number)):
-        _evaluate(code, points, boxes, box, 0.0, work)
+        evaluate_box(code, points, boxes, box, 0.0, work)
         row, w = 0, weights[box]
         for entry in range(boxes.start[box], boxes.start[box + 1]):
             largest = 0.0
@@ -125,9 +125,11 @@ def density_on_boxes(
     code: Evaluator, points: np.ndarray, boxes: Boxes, matrix: np.ndarray, cutoff: float, out: np.ndarray
 ) -> int:
     """`out` (box, row, point) becomes the density of a symmetric matrix. Returns the products done."""
-    work, products = _workspace(boxes, points.dtype), 0
+    work, products = box_workspace(boxes, points.dtype), 0
     for box in range(len(boxes.number)):
-        tiles, done = _staircase(_evaluate(code, points, boxes, box, cutoff, work), cutoff, code.meta, work)
+        tiles, done = set_staircase(
+            evaluate_box(code, points, boxes, box, cutoff, work), cutoff, code.meta, work
+        )
         operands = (work.values, work.stride, work.limits, tiles, work.places)
         call(code.box_density, (*operands, matrix, len(matrix), out[box]))
         products += done
@@ -139,9 +141,11 @@ def matrix_from_boxes(
     code: Evaluator, points: np.ndarray, boxes: Boxes, field: np.ndarray, cutoff: float, out: np.ndarray
 ) -> int:
     """Add M to `out`, where M + M^T is the matrix of the weighted `field` (box, row, point)."""
-    work, products = _workspace(boxes, points.dtype), 0
+    work, products = box_workspace(boxes, points.dtype), 0
     for box in range(len(boxes.number)):
-        tiles, done = _staircase(_evaluate(code, points, boxes, box, cutoff, work), cutoff, code.meta, work)
+        tiles, done = set_staircase(
+            evaluate_box(code, points, boxes, box, cutoff, work), cutoff, code.meta, work
+        )
         operands = (work.values, work.stride, work.limits, tiles, work.places)
         call(code.box_matrix, (*operands, out, len(out), field[box]))
         products += done
@@ -177,15 +181,15 @@ def respond_on_boxes(
     out: np.ndarray,
 ) -> int:
     """For each symmetric matrix, add M to `out`, where M + M^T is the kernel applied to its density."""
-    work, products, pitch, lowest = _workspace(boxes, points.dtype), 0, matrices.shape[1], np.inf
+    work, products, pitch, lowest = box_workspace(boxes, points.dtype), 0, matrices.shape[1], np.inf
     change = aligned_empty((COMPONENTS + 1) * BOX, points.dtype).reshape(COMPONENTS + 1, BOX)
     field = aligned_empty((COMPONENTS + 1) * BOX, points.dtype).reshape(COMPONENTS + 1, BOX)
     for cutoff in cutoffs:
         lowest = min(lowest, cutoff)
     for box in range(len(boxes.number)):
-        evaluated = _evaluate(code, points, boxes, box, lowest, work)
+        evaluated = evaluate_box(code, points, boxes, box, lowest, work)
         for k in range(len(matrices)):
-            tiles, done = _staircase(evaluated, cutoffs[k], code.meta, work)
+            tiles, done = set_staircase(evaluated, cutoffs[k], code.meta, work)
             if tiles:
                 operands = (work.values, work.stride, work.limits, tiles, work.places)
                 call(code.box_density, (*operands, matrices[k], pitch, change))

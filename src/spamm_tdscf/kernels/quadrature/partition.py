@@ -24,7 +24,7 @@ class Surroundings(NamedTuple):
 
 
 @fast_kernel
-def _near_atoms(
+def list_near_atoms(
     points: np.ndarray, atoms: Surroundings, near: np.ndarray, apart: np.ndarray, fade: np.ndarray
 ) -> int:
     """Fill in each atom's distance and h at each point, and list those that matter, the nearest first."""
@@ -66,7 +66,7 @@ def own_shares(groups: np.ndarray, atoms: Surroundings, negligible: float, share
     apart, fade = np.empty((len(near), GROUP)), np.empty((len(near), GROUP))
     cell, limit, own, total = np.empty(GROUP), np.empty(GROUP), np.empty(GROUP), np.empty(GROUP)
     for group in range(len(groups)):
-        count = _near_atoms(groups[group], atoms, near, apart, fade)
+        count = list_near_atoms(groups[group], atoms, near, apart, fade)
         for p in range(GROUP):
             limit[p], own[p], total[p] = negligible / 100, 0.0, 1e-100
         for turn in range(-1, count):
