@@ -21,7 +21,7 @@ def jobs(bench: Bench) -> None:
         for name, job in ({"waters": SMALL} if bench.quick else relaxed).items()
     }
     if not bench.quick:
-        points = {"photoactive yellow protein": bench.point("pyp", "command", **PYP)} | points
+        points = {"photoactive yellow protein": bench.point("pyp", "command", threads=2, **PYP)} | points
     table(
         "job | atoms | functions | lowest / eV | error | builds | CPU seconds | memory / GB | its estimate",
         (_row(name, p) for name, p in points.items() if p and p["converged"] and name not in chains),

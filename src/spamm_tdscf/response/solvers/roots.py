@@ -89,11 +89,12 @@ class Roots:
     def steps(self, corrections: Iterator[Correction]) -> list[PackedDual]:
         """A step keeps its size relative to its root, so its thresholds loosen as the root converges."""
         peaks = np.array([peak(dual) for dual in self.space.combinations(self.weights, rough=True)])
-        steps = {}
+        steps, is_held = {}, np.zeros(len(self.omega), bool)
         for n, (step, gain) in enumerate(corrections):
             k, residual = self._examined[n]
             # A neighbour that the space holds roughly still pulls. Without targets, the test resolves it.
-            length = norm(step) * (1.0 if self.targets else self.space.outside(step) ** 0.5)
+            outside = self.space.outside(step)
+            length = norm(step) * (1.0 if self.targets else outside**0.5)
             self._estimates[k] = Estimate(residual, length, abs(gain))
             if k < self.followed and self._excess(k) <= 1:
                 placed = self._guess.model.energy(
@@ -101,6 +102,7 @@ class Roots:
                 )
                 self._estimates[k] = self._estimates[k]._replace(placed=placed)
             if self._excess(k) > 1:
+                is_held[k] = bool(self.targets) and outside < 1 / NOISIEST
                 size = max(peak(step) / peaks[k], self.operator.smallest_step)
                 steps[k] = self.space.pack(times(min(self._boosts[k] * size, 1.0), at_unit_peak(step)))
         self.excess = np.array([self._excess(k) for k in range(len(self.omega))])
@@ -108,11 +110,10 @@ class Roots:
         # Near an instability X^2 + Y^2 is large, and magnifies the noise that the steps have brought.
         gathered = np.linalg.norm(self.weights, axis=2).max(1) / peaks - 1
         self._noise = 1 + gathered * self.space.squares(self.weights)
-        noise, was_rebuilt, self._noisy = (
-            self._noise[: self.followed],
-            bool(len(self._noisy)),
-            self._ranks[:0],
-        )
+        # A step that the space holds already may be that noise itself, which grows with the molecule. No step
+        # removes it, so such a root is built again as soon as that would halve it.
+        noise = (self._noise * np.where(is_held, NOISIEST / 2, 1))[: self.followed]
+        was_rebuilt, self._noisy = bool(len(self._noisy)), self._ranks[:0]
         self._is_clean = self._is_stable and noise.max() <= NOISIEST
         log.debug("omega %s, errors over what is allowed %s, noise %s", self.omega, self.excess, noise)
         if self._has_stalled(was_rebuilt):
