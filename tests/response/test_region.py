@@ -10,6 +10,8 @@ from pyscf.data.elements import chemcore
 from scipy.linalg import sqrtm
 
 from spamm_tdscf import RHF, RKS, TDA, TDHF, InputError, InputWarning, SpectrumWarning
+from spamm_tdscf.matrix.noise import white_noise
+from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.runtime import ledger
 
 FORMALDEHYDE = "C 0 0 0; O 0 0 1.21; H 0 0.94 -0.58; H 0 -0.94 -0.58"
@@ -61,6 +63,22 @@ def test_roots_are_the_whole_systems_that_grow_out_of_the_regions_states(cluster
     assert td.converged.all() and td.n_holes == holes
     assert td.e == pytest.approx(energies, rel=1e-4) and td.shares == pytest.approx(shares, abs=0.02)
     assert td.populations(0)[0][atoms].sum() > 0.9
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_root_is_followed_through_as_much_noise_as_a_whole_protein_has(cluster, monkeypatch, seed):
+    images, rng, mf = Liouvillian.images, np.random.default_rng(seed), cluster[0]
+
+    def noisy(self, duals):
+        size = 0 if self.orbitals.restricted else 3e-4
+        for image in images(self, duals):
+            noise = self.annihilate(tuple(white_noise(x, rng) for x in image))
+            yield tuple(x + y * (size / (y.norm() or 1)) for x, y in zip(image, noise))
+
+    monkeypatch.setattr(Liouvillian, "images", noisy)
+    td = TDHF(mf, 2, atoms=[6, 7, 8, 9], accuracy=mf.state.accuracy).run()
+    assert td.converged.all()
+    assert td.e == pytest.approx(followed(cluster[1], 2, [6, 7, 8, 9])[0], abs=1e-4)
 
 
 def test_a_hybrids_region_is_searched_without_the_grid_of_far_molecules():
