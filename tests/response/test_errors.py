@@ -3,6 +3,7 @@
 import dense
 import numpy as np
 import pytest
+import sweep
 from g2 import mole
 from pyscf import dft, gto
 
@@ -38,17 +39,25 @@ def test_a_root_near_an_instability_climbs():
     assert_covered(td, dense.roots(dense.ground(mol), 1, singlet=False).e)
 
 
-def test_roots_whose_error_is_their_steps_noise_are_built_afresh_and_do_not_climb(monkeypatch):
-    mol, measure = mole("C2H4", "6-31g"), ladder.Ladder.measure
-    quiet = st.TDHF(st.RHF(mol), 2).run()
-    monkeypatch.setattr(
-        ladder.Ladder,
-        "measure",
-        lambda self, reading, *rest: measure(self, reading._replace(noise=1e4), *rest),
-    )
-    td = st.TDHF(quiet.mf, 2).run()
-    assert td.converged.all() and td.thresholds == td.mf.state.accuracy and td.n_builds > quiet.n_builds
-    assert_covered(td, dense.roots(dense.ground(mol), 2).e)
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=GUARD) for n in range(1, 12))])
+def test_a_low_triplets_error_covers_its_steps_noise_and_a_fast_scfs_residual(seed):
+    """Near an instability both are magnified, and either may be as large on the rung below."""
+    rng, accuracy = np.random.default_rng(seed), ("loose", "normal")[seed % 2]
+    atoms = sweep.turned("C2H2", rng)
+    mol = gto.M(atom=list(zip(atoms.symbols, atoms.positions)), basis=("6-31g", "3-21g")[seed % 2], verbose=0)
+    mf, exact = st.RHF(mol, accuracy).run(), dense.roots(dense.ground(mol), 2, singlet=False).e
+    for count in 1, 2:
+        td = st.TDHF(mf, count, singlet=False, seed=seed).run()
+        assert td.converged.all()
+        assert_covered(td, exact[:count], sweep.PROMISE[accuracy])
+
+
+def test_the_next_state_pulls_on_a_root_however_the_model_places_it():
+    """Methane's low Rydberg triplets lie a few millihartree apart."""
+    for seed in range(3):
+        mol = mole("CH4", "6-31+g", shake=0.004 * (1 + seed))
+        td = st.TDHF(st.RHF(mol), 2, singlet=False, seed=seed).run()
+        assert abs(td.e / dense.roots(dense.ground(mol), 2, singlet=False).e - 1).max() < 5e-6
 
 
 def test_a_ground_state_with_no_rougher_one_is_measured_against_a_finer():

@@ -77,7 +77,6 @@ class Ladder:
         self._moved, self._last = "", ground
         self._has_looked_ahead = False
         self._reading: Reading | None = None
-        self._rougher: Reading | None = None  # the latest to have shown the thresholds' error
 
     @property
     def errors(self) -> np.ndarray:
@@ -93,12 +92,12 @@ class Ladder:
     def measure(self, reading: Reading, below: Reading, allowed: np.ndarray, regrid: Regrid) -> None:
         """From the roots on this rung, and the same vectors on the one `below`."""
         change, last, self._reading = reading.change_from(below), self._reading or reading, reading
-        self._rougher = below
         if self._moved:  # errors scatter, so two rungs may agree by chance
             before = np.nan_to_num(self._left[self._moved], posinf=0)
             if self._moved == GRID:
-                moved = reading.energies - below.energies
-                self._left[GRID] = _left_on_grid(self.rung.accuracy.grid_level, moved, before)
+                level = self.rung.accuracy.grid_level
+                moves = reading.energies - below.energies, regrid(level - 1).energies
+                self._left[GRID] = _left_on_grid(level, np.abs(moves).max(0), before)
             else:
                 change = np.maximum(change, abs(reading.energies - last.energies))  # as they were found there
                 self._left[THRESHOLDS] = np.maximum(left_after(change), before / RUNG)
@@ -111,21 +110,10 @@ class Ladder:
         is_in_doubt = self.errors > allowed  # both have moved, so tell them apart
         if is_in_doubt.any():
             shift = regrid(self._rough.grid_level)
-            self._rougher = halfway = Reading(below.energies - shift.energies, below.gaps - shift.gaps)
+            halfway = Reading(below.energies - shift.energies, below.gaps - shift.gaps)
             by_thresholds = left_after(reading.change_from(halfway), self._ratio)
             for part, left in (THRESHOLDS, by_thresholds), (GRID, coarse_share * halfway.change_from(below)):
                 self._left[part] = np.where(is_in_doubt, left, self._left[part])
-
-    def is_only_noise(self, allowed: np.ndarray) -> bool:
-        """Whether errors that are too large would be `allowed` after a fresh build and one step."""
-        expected = self._left[GRID] + self._with_noise(np.sqrt(2), allowed)
-        return bool((self.errors > allowed).any() and (expected <= allowed).all())
-
-    def renew(self, energies: np.ndarray, noise: np.ndarray | float, allowed: np.ndarray) -> None:
-        """For the same roots, built afresh on this rung."""
-        if self._reading:
-            moved = abs(energies - self._reading.energies)
-            self._left[THRESHOLDS] = np.maximum(self._with_noise(noise, allowed), left_after(moved))
 
     def climb(self, allowed: np.ndarray, regrid: Regrid) -> bool:
         """False if the errors are `allowed`, or cannot be lowered enough."""
@@ -162,13 +150,6 @@ class Ladder:
             f"they still move with the thresholds at tau_mtx = {accuracy.tau_mtx:g}, as a root does that is "
             "next to zero or to an instability. Take a looser accuracy, or the TDA"
         )
-
-    def _with_noise(self, noise: np.ndarray | float, allowed: np.ndarray) -> np.ndarray:
-        """What the thresholds leave. Only where errors are too large is that told from the grid's part."""
-        if self._moved or not (self._reading and self._rougher):
-            return self._left[THRESHOLDS]
-        change = self._reading._replace(noise=noise).change_from(self._rougher)
-        return np.where(self.errors > allowed, left_after(change, self._ratio), self._left[THRESHOLDS])
 
     def _look_ahead(self, allowed: np.ndarray, regrid: Regrid) -> bool:
         """Read the first grid's error on the next, once, if that could spare a climb."""

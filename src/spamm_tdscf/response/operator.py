@@ -32,8 +32,6 @@ class Liouvillian:
         ground, fixed = orbitals.ground, orbitals.tau
         self.orbitals, self.ground, self.dtype = orbitals, ground, orbitals.dtype
         self.singlet, self.channels, self.n_builds = singlet, 1 if tamm_dancoff else 2, 0
-        self.tau = ground.accuracy.tau_mtx * max(ground.accuracy.response_slack / LEAF_SLACK, 1)
-        self.smallest_step = min(SMALLEST_STEP * self.tau, 1.0)
         self.size = orbitals.holes.shape[0] * (ground.basis.size - ground.occupied)
         # The second Z magnifies the errors of the product with the first.
         self.finer = min(1.0, np.sqrt(ground.smallest_overlap) / TYPICAL_GROWTH)
@@ -43,13 +41,22 @@ class Liouvillian:
         del levels
         # An edge's depth is a number times x. It is added exactly, or it would magnify every error in x.
         self.depth = orbitals.depth
-        self.stored_tau = self.tau / max(self.depth, 1)
+        self._screen(ground.accuracy.response_slack)
         self.inverse_root = ground.inverse_root.astype(self.dtype)
         self._ao_holes = products([(1.0, orbitals.holes, self.inverse_root)], CULLING * fixed, fixed)
         self._ao_columns = self._ao_holes.T
         weights = np.sqrt(column_squares(self._ao_holes)) if orbitals.is_local else None
         self._response = ground.response(singlet, weights)
         self.least_workspace = 0.0  # bytes for a pass with one density, if it is like the latest
+
+    def sharpen(self) -> None:
+        """For the builds that give the result: its leaves are then dropped like the ground state's."""
+        self._screen(min(self.slack, LEAF_SLACK))
+
+    def _screen(self, slack: float) -> None:
+        self.slack, self.tau = slack, self.ground.accuracy.tau_mtx * max(slack / LEAF_SLACK, 1)
+        self.smallest_step = min(SMALLEST_STEP * self.tau, 1.0)
+        self.stored_tau = self.tau / max(self.depth, 1)
 
     def __call__(self, duals: Sequence[Dual]) -> list[Dual]:
         return list(self.images(duals))
@@ -84,7 +91,7 @@ class Liouvillian:
     def build(self, densities: Sequence[SpammMatrix]) -> list[SpammMatrix]:
         """G of each density over the AOs, from one pass over the integrals."""
         self.n_builds += len(densities)
-        return self._response(densities, self.ground.accuracy.response_slack)
+        return self._response(densities, self.slack)
 
     def culling(self, size: float) -> float:
         """Culled products do not average out: they lower omega, in proportion to the vector's size."""

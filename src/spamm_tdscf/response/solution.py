@@ -97,8 +97,8 @@ class Solution:
         return given + guess.starts()
 
     def _solved(self, guess: Guess, starts: list[Dual]) -> Iterator[Iterate]:
-        is_local = self.orbitals.lacks_surroundings
-        search = Search(guess, self._has_dichroism and not is_local)
+        is_local, finish = self.orbitals.lacks_surroundings, (self._has_dichroism, self.is_measured)
+        search = Search(guess) if is_local else Search(guess, *finish)
         solve: Solver = search.lowest
         if self.method.is_the_papers and self.method.guess == "polarization":  # it aims at a bright state
             solve = partial(search.following, targets=list(starts))
@@ -113,7 +113,7 @@ class Solution:
             guess = self._guess()
             guess.allow_for_surroundings()
             targets = self.orbitals.adopted(found.vectors()[: self.method.wanted], holes)
-            solve = partial(Search(guess, self._has_dichroism).following, targets=targets)
+            solve = partial(Search(guess, *finish).following, targets=targets)
             found = yield from solve(self._operator, list(targets))
         if self.is_measured:
             found = yield from self._measured(solve, found)
@@ -157,17 +157,12 @@ class Solution:
             shifts = GridShift(self.orbitals, vectors, self._kind[0])
             if below := read_below():
                 ladder.measure(Reading(found.energies, gaps, found.noise), below, allowed, regrid)
-            if found.converged.all() and ladder.is_only_noise(allowed):  # a finer rung costs far more
-                log.info("building the roots afresh, without the noise of their steps")
-                found = yield from solve(self._operator, found.vectors())
-                self._let_go()
-                ladder.renew(found.energies, found.noise, allowed)
-                allowed = allowed_errors(promise, found.errors)
             # If their noise has stalled the solver, one more rung may help.
             ladder.blame_thresholds(np.minimum(found.errors, 2 * allowed) * ~found.converged)
             if not ladder.climb(allowed, regrid):
                 break
             self.orbitals = Orbitals(ladder.rung, self.orbitals.region, self.orbitals)
+            self._operator.sharpen()
             found = yield from solve(self._operator, found.vectors())
         # Close roots mix and swap ranks, so each is as uncertain as the worst of them.
         is_close, errors = abs(found.energies[:, None] - found.energies) < NEAR, found.errors + ladder.errors

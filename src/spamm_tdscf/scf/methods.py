@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyscf import gto
 
-from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
+from spamm_tdscf.accuracy import RUNG, Accuracy, resolve_accuracy
 from spamm_tdscf.basis import one_electron
 from spamm_tdscf.basis.checks import check_molecule
 from spamm_tdscf.basis.sensitivity import diffuse, polarising
@@ -28,7 +28,7 @@ from spamm_tdscf.fock.dependence_penalty import DependencePenalty, dependence_of
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.head_start import head_start
 from spamm_tdscf.fock.term import Setup, Term
-from spamm_tdscf.matrix import NoGapError, SpammMatrix
+from spamm_tdscf.matrix import NoGapError, SpammMatrix, combine
 from spamm_tdscf.matrix.access.results import here, publish
 from spamm_tdscf.matrix.functions.dependence import CUT, Dependence, regularised_root
 from spamm_tdscf.matrix.functions.inverse_root import InverseRoot
@@ -414,12 +414,15 @@ class RHF(Results, CheckedAttributes):
             if self.restart["converged"]:
                 return snapshots.stored_solution(self.restart)
             now = snapshots.stored_progress(self.restart)
-        built = now.density
+        built, rough_residual = now.density, 0.0
 
         def report(now: Progress) -> None:
-            nonlocal built
+            nonlocal built, rough_residual
             if now.residual > ROUGH_RESIDUAL * hamiltonian.accuracy.scf_tolerance:
-                self._rough_density = built
+                self._rough_density, rough_residual = built, now.residual
+            elif rough_residual > RUNG * now.residual:
+                share, rough_residual = RUNG * now.residual / rough_residual, RUNG * now.residual
+                self._rough_density = combine([share, 1 - share], [self._rough_density, now.density])
             built = now.density
             self._report(hamiltonian, now)
 

@@ -53,7 +53,8 @@ class Roots:
         self._noisy = np.empty(0, int)
         self._moving: list[np.ndarray] = []
         self._contenders = 0  # so many roots might still be among the wanted
-        self._boosts = defaultdict[int, float](lambda: 1.0)  # of each root's steps
+        # Of each root's steps. A root among others takes far more of them than the preconditioner expects.
+        self._boosts = defaultdict[int, float](partial(float, NOISIEST if targets else 1))
 
     def admit(self, starts: list[Dual]) -> list[PackedDual]:
         """The steps with which an iteration begins. It takes over the `starts`, and lets go of them."""
@@ -129,6 +130,18 @@ class Roots:
         self.space.collapse([*self.found.weights[ranks], *self._before * (not len(self._noisy))])
         self._moving = []
 
+    def renew(self, precondition: Preconditioner) -> None:
+        """Build the roots afresh and more finely, one step further on. The space keeps their neighbours."""
+        space, operator = self.space, self.operator
+        vectors = self.result(precondition).vectors()
+        operator.sharpen()
+        space.tau = operator.stored_tau
+        fresh = space.packed(operator.projected(at_unit_peak(vectors.pop(0)) for _ in range(self.followed)))
+        ranks = np.arange(len(self.found.omega))[: self._ranks.max() + ROOM // 2]
+        space.collapse(list(self.found.weights[np.setdiff1d(ranks, self._ranks[: self.followed])]))
+        space.extend(fresh, operator.images(fresh))  # made orthogonal, they would take on the others' noise
+        self._estimates, self._moving = {}, []
+
     def split(self) -> tuple[list[PackedDual], Subspace]:
         """The roots within reach, and a space of the next few."""
         count, beyond = self.count_within(self.reach), copy(self.space)
@@ -156,7 +169,7 @@ class Roots:
             clearance=min(self.clearance, self.omega[wanted] - self.omega[wanted - 1])
             if followed > wanted
             else self.clearance,
-            noise=self._noise[:wanted],
+            noise=self._noise[:wanted] * self.operator.slack / self.operator.ground.accuracy.response_slack,
         )
 
     def result(self, precondition: Preconditioner) -> Iterate:
@@ -223,6 +236,7 @@ class Roots:
     def _excess(self, k: int) -> float:
         """The error over what it may be. Any other root need only keep clear of the wanted ones."""
         apart = abs(self.omega[k] - self.omega[: self.wanted]).min()
+        apart /= SAFETY**2 if k < self.followed else 1  # the test looks only outside these
         return self._error(k) / max(self.share * self.operator.orbitals.promised(self.omega[k]), apart)
 
     def _has_stalled(self, was_rebuilt: bool) -> bool:

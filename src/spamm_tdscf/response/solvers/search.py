@@ -10,10 +10,12 @@ from spamm_tdscf.accuracy import RUNG
 from spamm_tdscf.response.duals import Dual
 from spamm_tdscf.response.iteration import iterate
 from spamm_tdscf.response.model.band import LOWERING, Band
+from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR
 from spamm_tdscf.response.model.guess import Guess
 from spamm_tdscf.response.operator import Liouvillian
-from spamm_tdscf.response.progress import NEAR, SOLVER_SHARE, Iterate
+from spamm_tdscf.response.progress import NEAR, SAFETY, SOLVER_SHARE, Iterate
 from spamm_tdscf.response.solvers.completeness import Completeness, risk_for
+from spamm_tdscf.response.solvers.neighbours import with_neighbours
 from spamm_tdscf.response.solvers.roots import Roots
 
 log = logging.getLogger("spamm_tdscf")
@@ -25,10 +27,13 @@ TIE = NEAR / 4  # the test's noise may put a root this near its level on either 
 
 
 class Search:
-    """One model serves for one operator after another, each on a finer rung, and so does one test."""
+    """One model serves for one operator after another, each on a finer rung, and so does one test.
 
-    def __init__(self, guess: Guess, is_polished: bool = False) -> None:
-        self.guess, self.is_polished = guess, is_polished
+    While it `is_provisional`, the roots have yet to be built afresh, and more finely, for the result.
+    """
+
+    def __init__(self, guess: Guess, is_polished: bool = False, is_provisional: bool = False) -> None:
+        self.guess, self.is_polished, self.is_provisional = guess, is_polished, is_provisional
         self._band, self._precondition = Band(guess.model), guess.preconditioner()
         self.risk: float | None = None  # in place of the accuracy's
         # The roots at the last test, and their number with any ties.
@@ -43,6 +48,8 @@ class Search:
         while True:
             roots.reach, roots.clearance = LOWERING - self._lowering, self._clearance
             yield from self._converged(roots, starts, is_new)
+            if self._is_passed and self._is_as_asked(roots):
+                yield from self._renewed(roots)
             is_tested = self._is_passed and self._is_as_asked(roots)
             if is_tested or not roots.is_settled:
                 break
@@ -59,17 +66,27 @@ class Search:
         self.guess.model.make_factors(operator)
         roots = Roots(operator, self.guess, targets)
         yield from self._converged(roots, starts)
+        yield from self._renewed(roots)
         return (yield from self._finished(roots))
 
     def _converged(self, roots: Roots, starts: list[Dual], is_new: bool = False) -> Iterator[Iterate]:
         """A root that `is_new` has grown out of noise, with an envelope that steps would hardly mend."""
         operator, builds = roots.operator, roots.operator.n_builds
+        if self.is_provisional:  # the step before the renewal makes up for it
+            roots.share = SAFETY**2 * SOLVER_SHARE
         for count, steps in enumerate(iterate(operator, self._precondition, roots, roots.admit(starts))):
             if steps and is_new:
                 lowest = next(roots.space.combinations(roots.weights[:1]))
                 steps += roots.space.packed(self._band.envelopes(lowest, roots.wanted, count))
             if operator.n_builds > builds:
                 yield roots.iterate()
+
+    def _renewed(self, roots: Roots) -> Iterator[Iterate]:
+        """A sum of steps errs as a rougher rung does, so the ladder could not tell the two apart."""
+        if self.is_provisional and roots.is_settled:
+            self.is_provisional, roots.share = False, SOLVER_SHARE
+            roots.renew(self._precondition)
+            yield from self._converged(roots, [])
 
     def _test(self, roots: Roots) -> Generator[Iterate, None, list[Dual]]:
         """Returns the other roots that it has seen within reach. They have yet to be ranked."""
@@ -86,7 +103,7 @@ class Search:
         test.risk = self.risk or risk_for(operator.ground.accuracy.epsilon)
         now, builds = roots.iterate(), operator.n_builds
         log.info("testing that no state was missed below %.6f", test.level, extra={"phase": "test"})
-        for count, steps in enumerate(test.run(self._precondition)):
+        for count, steps in enumerate(test.run(self.guess.preconditioner())):
             self._lowering = 0.0 if is_stray else self._band.lowering(extent, count)
             test.level = top - self._lowering
             if operator.n_builds > builds or not (steps or test.is_passed):
@@ -95,6 +112,11 @@ class Search:
         self._is_passed = test.is_passed and not (floors < test.level).any()
         near = (test.found.omega < test.level + LOWERING) | (floors < test.level + roots.reach)
         self._clearance = max(floors[~near].min(initial=np.inf) - top, LOWERING)
+        pulls = ~near & (test.found.omega < top + SAFETY * MODEL_ERROR) & self._is_passed
+        neighbours = test.space.combinations(test.found.weights[pulls], rough=True) if pulls.any() else []
+        self._precondition = with_neighbours(
+            self.guess.preconditioner(), test.found.omega[pulls], test.space.packed(neighbours)
+        )
         return list(test.space.combinations(test.found.weights[near])) if near.any() else []
 
     def _is_as_asked(self, roots: Roots) -> bool:
