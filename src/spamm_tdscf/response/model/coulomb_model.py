@@ -155,15 +155,20 @@ class Model:
         x, y = real + imaginary, self.inverse_gaps.with_levels(gy, levels + frequency)
         return Correction((x + y, x - y), abs(real.dot(gx)) + y.dot(gy))
 
-    def correction(self, gradient: Dual, shift: float, lifts: Sequence[SpammMatrix] = ()) -> Correction:
-        """Its gain is by how much the step would lower omega times p . q."""
+    def correction(
+        self, gradient: Dual, shift: float, lifts: Sequence[SpammMatrix] = (), margin: float = MODEL_ERROR
+    ) -> Correction:
+        """Its gain is by how much the step would lower omega times p . q.
+
+        The model's roots, once lifted, lie the `margin` above the `shift`.
+        """
 
         def lifted(x: SpammMatrix) -> SpammMatrix:
             weights = [1.0, -shift, *gram([x], lifts)[0]]
             return combine(weights, [self(x, slack=STEP_SLACK), x, *lifts], STEP_SLACK * ROUGH_CULL)
 
         gx, gy = excitation_parts(gradient)
-        x = self._with_cores(self.inverse_gaps.solve(lifted, gx, MODEL_ERROR / 2), gx)
+        x = self._with_cores(self.inverse_gaps.solve(lifted, gx, margin / 2), gx)
         if len(gradient) == 1:
             return Correction((x,), x.dot(gx))
         y = self._with_cores(self.deexcitation(x, gy), gy)

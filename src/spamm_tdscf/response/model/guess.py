@@ -36,6 +36,13 @@ class Guess:
         """The model's wanted roots are lifted to the next one, so that the shift can rise by that `lift`."""
         return self.model.preconditioner(self.shift + self.lift, self._lifts)
 
+    def band_preconditioner(self, lowering: float) -> Preconditioner:
+        """For a level so far below a band. Its states are one exciton, which the model misplaces alike."""
+        shift = self.shift + self.lift + MODEL_ERROR - lowering
+        return lambda residuals: (
+            self.model.correction(r.dual, shift, self._lifts, lowering) for r in residuals
+        )
+
     def has_foreseen(self, root: Dual) -> bool:
         """Whether a root is mostly the model's, and so has an envelope that was solved for."""
         if not self._lifts:

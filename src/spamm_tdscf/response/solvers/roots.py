@@ -117,9 +117,11 @@ class Roots:
         was_rebuilt, self._noisy = bool(len(self._noisy)), self._ranks[:0]
         self._is_clean = self._is_stable and noise.max() <= NOISIEST
         log.debug("omega %s, errors over what is allowed %s, noise %s", self.omega, self.excess, noise)
+        # While another state passes a root on its way down, the two mix. That noise goes again by itself.
+        is_passed = self._is_stable and self.excess[: self.wanted].max() > max(SAFETY * self._worst, 1)
         if self._has_stalled(was_rebuilt):
             return []
-        if not self._is_clean:
+        if not (self._is_clean or is_passed):
             return self._rebuilt(noise, peaks, was_rebuilt)
         self._before, self._moving = self._moving, [self.weights[k] for k in steps]
         return list(steps.values())
@@ -131,14 +133,13 @@ class Roots:
         self._moving = []
 
     def renew(self, precondition: Preconditioner) -> None:
-        """Build the roots afresh and more finely, one step further on. The space keeps their neighbours."""
+        """Build the roots afresh and more finely, one step further on. The space keeps all else."""
         space, operator = self.space, self.operator
         vectors = self.result(precondition).vectors()
         operator.sharpen()
         space.tau = operator.stored_tau
         fresh = space.packed(operator.projected(at_unit_peak(vectors.pop(0)) for _ in range(self.followed)))
-        ranks = np.arange(len(self.found.omega))[: self._ranks.max() + ROOM // 2]
-        space.collapse(list(self.found.weights[np.setdiff1d(ranks, self._ranks[: self.followed])]))
+        space.collapse(list(np.delete(self.found.weights, self._ranks[: self.followed], axis=0)))
         space.extend(fresh, operator.images(fresh))  # made orthogonal, they would take on the others' noise
         self._estimates, self._moving = {}, []
 

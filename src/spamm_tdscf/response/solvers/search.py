@@ -103,7 +103,8 @@ class Search:
         test.risk = self.risk or risk_for(operator.ground.accuracy.epsilon)
         now, builds = roots.iterate(), operator.n_builds
         log.info("testing that no state was missed below %.6f", test.level, extra={"phase": "test"})
-        for count, steps in enumerate(test.run(self.guess.preconditioner())):
+        precondition = self.guess.band_preconditioner(lowering) if lowering else self.guess.preconditioner()
+        for count, steps in enumerate(test.run(precondition)):
             self._lowering = 0.0 if is_stray else self._band.lowering(extent, count)
             test.level = top - self._lowering
             if operator.n_builds > builds or not (steps or test.is_passed):
