@@ -344,11 +344,9 @@ class SpammMatrix:
     def _own_diagonal(self) -> np.ndarray:
         places = np.flatnonzero(self.rows == self.cols)
         values = np.zeros((leaf_count(min(self.shape)), LEAF))
-        values[self.rows[places]] = self._leaves_at(places).diagonal(axis1=1, axis2=2)
+        leaves = copied(self._stored.addresses()[places], self.dtype)
+        values[self.rows[places]] = leaves.diagonal(axis1=1, axis2=2)
         return values
-
-    def _leaves_at(self, places: np.ndarray) -> np.ndarray:
-        return copied(self._stored.addresses()[places], self.dtype)
 
     def norm(self) -> float:
         """The Frobenius norm."""
@@ -361,12 +359,13 @@ class SpammMatrix:
 
     @lazy
     def _own_max_abs(self) -> float:
-        largest = (
-            np.abs(self._leaves_at(self.norms.argmax(0, keepdims=True))).max() if len(self.norms) else 0.0
-        )
-        rivals = np.flatnonzero(self.norms > largest)  # no element exceeds its leaf's norm
-        tasks = [rivals[span] for span in spans(len(rivals))]
-        return max(for_each(lambda task: np.abs(self._leaves_at(task)).max(initial=largest), tasks))
+        def largest_in(leaves: np.ndarray) -> float:
+            return np.abs(copied(leaves, self.dtype)).max(initial=0.0)
+
+        leaves = self._stored.addresses()
+        largest = largest_in(leaves[[self.norms.argmax()]]) if len(leaves) else 0.0
+        rivals = leaves[self.norms > largest]  # no element exceeds its leaf's norm
+        return max(largest, *for_each(largest_in, [rivals[span] for span in spans(len(rivals))]))
 
     def __matmul__(self, b: "SpammMatrix") -> "SpammMatrix":
         return self.multiply(b) if isinstance(b, SpammMatrix) else NotImplemented

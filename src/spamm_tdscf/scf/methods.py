@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyscf import gto
 
-from spamm_tdscf.accuracy import RUNG, Accuracy, resolve_accuracy
+from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
 from spamm_tdscf.basis import one_electron
 from spamm_tdscf.basis.checks import check_molecule
 from spamm_tdscf.basis.sensitivity import diffuse, polarising
@@ -28,7 +28,7 @@ from spamm_tdscf.fock.dependence_penalty import DependencePenalty, dependence_of
 from spamm_tdscf.fock.exact_exchange import ExactExchange
 from spamm_tdscf.fock.head_start import head_start
 from spamm_tdscf.fock.term import Setup, Term
-from spamm_tdscf.matrix import NoGapError, SpammMatrix, combine
+from spamm_tdscf.matrix import NoGapError, SpammMatrix
 from spamm_tdscf.matrix.access.results import here, publish
 from spamm_tdscf.matrix.functions.dependence import CUT, Dependence, regularised_root
 from spamm_tdscf.matrix.functions.inverse_root import InverseRoot
@@ -41,10 +41,11 @@ from spamm_tdscf.scf.environment import Environment
 from spamm_tdscf.scf.hamiltonian import Hamiltonian, working_threshold
 from spamm_tdscf.scf.identity import fingerprint, outline_of
 from spamm_tdscf.scf.iteration.diis import Diis
-from spamm_tdscf.scf.iteration.loop import first_guess, iterate, refined
+from spamm_tdscf.scf.iteration.loop import first_guess, refined, solved
 from spamm_tdscf.scf.iteration.progress import Progress, Solution
 from spamm_tdscf.scf.observables import Observables
 from spamm_tdscf.scf.results import Result, Results
+from spamm_tdscf.scf.rough import RoughStart
 from spamm_tdscf.scf.snapshot import Snapshot
 from spamm_tdscf.scf.state import GroundState, suffices
 from spamm_tdscf.scf.steps import Step, call_back
@@ -56,7 +57,6 @@ if TYPE_CHECKING:
 log = logging.getLogger("spamm_tdscf")
 OVERLAP_CUTOFF = 1e-15  # to rounding, since the inverse root magnifies what is left out
 SMALL_GAP = 0.02  # hartree; below it a failure to converge is more likely the molecule's than max_cycle's
-ROUGH_RESIDUAL = 2.5  # tolerances; the last density with a larger residual errs about 10 times more
 # A change to any public attribute but these outdates the result.
 RESULTS = frozenset({"e_tot", "converged", "n_iterations", "residuals", "timings"})
 CONTROLS = frozenset({"max_cycle", "callback", "comm", "threads", "restart", "guess"})
@@ -67,19 +67,6 @@ def _response() -> Any:
     from spamm_tdscf import response
 
     return response
-
-
-def _iterated(
-    hamiltonian: Hamiltonian,
-    start: Progress,
-    max_cycle: int,
-    report: Callable[[Progress], None] = lambda now: None,
-) -> Solution:
-    solution = iterate(hamiltonian, start, max_cycle, report)
-    hamiltonian.release()
-    tau = hamiltonian.accuracy.tau_mtx
-    fock, density = (m.filter(tau).astype(float) for m in (solution.fock, solution.density))
-    return solution._replace(fock=fock, density=density)
 
 
 class RHF(Results, CheckedAttributes):
@@ -118,7 +105,7 @@ class RHF(Results, CheckedAttributes):
         self.timings: dict[str, float] = {}
         self._result: Result | None = None
         self._slopes: Gradient | None = None
-        self._rough_density: SpammMatrix | None = None
+        self._rough = RoughStart()
         self._declare_attributes()
         self._check()
 
@@ -145,7 +132,7 @@ class RHF(Results, CheckedAttributes):
                 except NoGapError as error:
                     raise NoGapError(f"{error}{self._gap_advice()}") from None
                 self._observables = Observables(hamiltonian, solution)
-            snapshot = snapshots.pack(hamiltonian, xc, solution, self._rough_density)
+            snapshot = snapshots.pack(hamiltonian, xc, solution, self._rough.density)
             publish(x for x in snapshot.values() if isinstance(x, SpammMatrix))
         self._result, seconds = Result(hamiltonian, solution, xc, settings), record.seconds
         self.timings = {"total": seconds["setup"] + seconds["scf"], **seconds}
@@ -195,18 +182,9 @@ class RHF(Results, CheckedAttributes):
         )
 
     def _rougher(self, accuracy: Accuracy) -> GroundState | None:
-        """From where the iteration stood before its last cycles, so that it errs as a rougher run would."""
         h, solution, _, _ = self._finished()
-        if self._rough_density is None:
-            return None
-        root = h.root._replace(matrix=h.root.matrix.filter(working_threshold(accuracy)))
-        rough = Hamiltonian(h.basis, accuracy, root, partial(self._all_terms, dependence_of(h.terms)))
-        try:
-            start = Progress(self._rough_density, solution.spectrum, 1.0, is_confirmed=True)
-            solution = _iterated(rough, start, solution.iterations)
-        except NoGapError:
-            return None
-        return self._state_of(rough, solution) if solution.converged else None
+        found = self._rough.solved(h, solution, accuracy, partial(self._all_terms, dependence_of(h.terms)))
+        return found and self._state_of(*found)
 
     def _finer(self, accuracy: Accuracy) -> GroundState | None:
         """None if it cannot be had: rounding errors may forbid it, or the iteration stall."""
@@ -261,7 +239,7 @@ class RHF(Results, CheckedAttributes):
 
     def snapshot(self) -> Snapshot:
         hamiltonian, solution, xc, _ = self._finished()
-        return here(snapshots.pack(hamiltonian, xc, solution, self._rough_density))
+        return here(snapshots.pack(hamiltonian, xc, solution, self._rough.density))
 
     def together(self) -> AbstractContextManager[object]:
         """A block in which all ranks of `comm` make the same calls, so that none fetches a whole matrix.
@@ -399,7 +377,7 @@ class RHF(Results, CheckedAttributes):
         return self.guess.start(hamiltonian) if isinstance(self.guess, Earlier) else first_guess(hamiltonian)
 
     def _solve(self, hamiltonian: Hamiltonian) -> Solution:
-        self._rough_density = None
+        self._rough = RoughStart()
         if self.restart is None:
             now = self._start(hamiltonian)
         elif not (
@@ -410,28 +388,24 @@ class RHF(Results, CheckedAttributes):
             if not exact:
                 now.diis = Diis()  # its Fock matrices may be another Hamiltonian's
         else:
-            self._rough_density = snapshots.stored_rough_density(self.restart)
+            self._rough = RoughStart(snapshots.stored_rough_density(self.restart))
             if self.restart["converged"]:
                 return snapshots.stored_solution(self.restart)
             now = snapshots.stored_progress(self.restart)
-        built, rough_residual = now.density, 0.0
+        built = now.density
 
         def report(now: Progress) -> None:
-            nonlocal built, rough_residual
-            if now.residual > ROUGH_RESIDUAL * hamiltonian.accuracy.scf_tolerance:
-                self._rough_density, rough_residual = built, now.residual
-            elif rough_residual > RUNG * now.residual:
-                share, rough_residual = RUNG * now.residual / rough_residual, RUNG * now.residual
-                self._rough_density = combine([share, 1 - share], [self._rough_density, now.density])
+            nonlocal built
+            self._rough.follow(built, now, hamiltonian.accuracy.scf_tolerance)
             built = now.density
             self._report(hamiltonian, now)
 
-        return _iterated(hamiltonian, now, self.max_cycle, report)
+        return solved(hamiltonian, now, self.max_cycle, report)
 
     def _report(self, hamiltonian: Hamiltonian, now: Progress) -> None:
         self.residuals.append(now.residual)
         extra = {"phase": "scf", "iteration": now.iteration, "residual": now.residual}
         extra["distance"] = math.log(max(now.residual / hamiltonian.accuracy.scf_tolerance, 1))
         log.info("SCF cycle %d, residual %.1e", now.iteration, now.residual, extra=extra)
-        snapshot = partial(snapshots.pack, hamiltonian, self._label(), now, self._rough_density)
+        snapshot = partial(snapshots.pack, hamiltonian, self._label(), now, self._rough.density)
         call_back(self.callback, Step("scf", now.iteration, now.residual, snapshot))

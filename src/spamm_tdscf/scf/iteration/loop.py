@@ -77,6 +77,20 @@ class _Watch:
         return self._idle > (2 * PATIENCE if self.lowest > FAR else PATIENCE)
 
 
+def solved(
+    hamiltonian: Hamiltonian,
+    start: Progress,
+    max_cycle: int,
+    report: Callable[[Progress], None] = lambda now: None,
+) -> Solution:
+    """Its matrices are as they are kept, and the Hamiltonian has let go of its workspace."""
+    solution = iterate(hamiltonian, start, max_cycle, report)
+    hamiltonian.release()
+    tau = hamiltonian.accuracy.tau_mtx
+    fock, density = (m.filter(tau).astype(float) for m in (solution.fock, solution.density))
+    return solution._replace(fock=fock, density=density)
+
+
 def iterate(
     hamiltonian: Hamiltonian, now: Progress, max_cycle: int, report: Callable[[Progress], None]
 ) -> Solution:
