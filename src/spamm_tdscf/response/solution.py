@@ -16,7 +16,7 @@ from spamm_tdscf.response.model.guess import Guess
 from spamm_tdscf.response.model.roots import ModelRoots
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
-from spamm_tdscf.response.progress import NEAR, Iterate
+from spamm_tdscf.response.progress import NEAR, SOLVER_SHARE, Iterate
 from spamm_tdscf.response.region import Region
 from spamm_tdscf.response.solvers.absorbers import absorbers_starts
 from spamm_tdscf.response.solvers.method import MAX_CYCLE, Method
@@ -97,8 +97,8 @@ class Solution:
         return given + guess.starts()
 
     def _solved(self, guess: Guess, starts: list[Dual]) -> Iterator[Iterate]:
-        is_local, finish = self.orbitals.lacks_surroundings, (self._has_dichroism, self.is_measured)
-        search = Search(guess) if is_local else Search(guess, *finish)
+        is_local = self.orbitals.lacks_surroundings
+        search = Search(guess) if is_local else Search(guess, self._has_dichroism, self.is_measured)
         solve: Solver = search.lowest
         if self.method.is_the_papers and self.method.guess == "polarization":  # it aims at a bright state
             solve = partial(search.following, targets=list(starts))
@@ -113,7 +113,7 @@ class Solution:
             guess = self._guess()
             guess.allow_for_surroundings()
             targets = self.orbitals.adopted(found.vectors()[: self.method.wanted], holes)
-            solve = partial(Search(guess, *finish).following, targets=targets)
+            solve = partial(Search(guess, is_provisional=self.is_measured).following, targets=targets)
             found = yield from solve(self._operator, list(targets))
         if self.is_measured:
             found = yield from self._measured(solve, found)
@@ -165,7 +165,11 @@ class Solution:
             self._operator.sharpen()
             found = yield from solve(self._operator, found.vectors())
         # Close roots mix and swap ranks, so each is as uncertain as the worst of them.
-        is_close, errors = abs(found.energies[:, None] - found.energies) < NEAR, found.errors + ladder.errors
+        is_close = abs(found.energies[:, None] - found.energies) < NEAR
+        # One root's change may be small by chance, and the others' are further samples.
+        errors = found.errors + np.maximum(
+            ladder.errors, np.median(np.minimum(ladder.errors / promise, 1 - SOLVER_SHARE)) * promise
+        )
         errors, is_kept = (is_close * errors / promise).max(1) * promise, ladder.errors <= allowed
         self.failure = "" if is_kept.all() else ladder.failure(allowed)
         return found._replace(errors=errors, converged=found.converged & is_kept & (errors <= promise))

@@ -58,6 +58,11 @@ class LocalLiouvillian(Liouvillian):
         noise = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, len(in_sites))) / np.sqrt(PROBES)
         self._probes = [self.inverse_root.apply(z - columns.apply(occupied.apply(z))) for z in noise]
         self.compliance = 2 / self.ground.spectrum.gap  # of X and Y together, to a force off resonance
+        self.clearance = NEAR  # of a state that the Hamiltonian leaves out
+
+    def allow_for_resonance(self, clearance: float) -> None:
+        """With a state of any site, at this distance."""
+        self.clearance, self.compliance = clearance, 1 / clearance
 
     def images(self, duals: Sequence[Dual | PackedDual]) -> Iterator[Dual]:
         if self.orbitals.is_local:  # a site's own copy, whose terms are focused on it

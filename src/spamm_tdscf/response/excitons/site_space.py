@@ -17,7 +17,7 @@ from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, peak, tim
 from spamm_tdscf.response.excitons.local_operator import LocalLiouvillian, orthonormal
 from spamm_tdscf.response.iteration import ROOM, Correction, Residual, Watch
 from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR
-from spamm_tdscf.response.progress import NEAR, SAFETY, SOLVER_SHARE, promised
+from spamm_tdscf.response.progress import SAFETY, SOLVER_SHARE, promised
 from spamm_tdscf.response.solvers.roots import NOISIEST
 from spamm_tdscf.response.solvers.stability import check_stability
 from spamm_tdscf.response.subspace import Ritz, Subspace, deflated, dots
@@ -90,11 +90,11 @@ class SiteSpace:
         self.residual, self._residuals = float(residuals.max()), []
         self.hamiltonian = self._projected + self._distant - gains
         energies = self._projected.diagonal()
-        # As for single roots, a state that the space has not shown may lie as near as NEAR.
-        offsets = np.maximum(energies - self.shift, MODEL_ERROR)
-        reach = np.sqrt(offsets * (1 + offsets / NEAR))
-        self.errors = SAFETY * gains + squares * np.outer(reach, reach) + self._beyond
         allowed = (1 - FAR_SHARE) * SOLVER_SHARE * promised(self.operator.ground.accuracy, energies)
+        # As for single roots, a state that the space has not shown adds r^2 / d.
+        offsets = np.maximum(energies - self.shift, MODEL_ERROR)
+        reach = np.sqrt(offsets * (1 + offsets / self.operator.clearance))
+        self.errors = SAFETY * gains + squares * np.outer(reach, reach) + self._beyond
         excess = abs(self.errors).sum(1) / allowed
         self._peaks, leaves = np.transpose([(peak(x), x[0].n_leaves) for x in map(unpacked, self._basis)])
         is_noise = (residuals < self.operator.tau * self._peaks * np.sqrt(leaves)).all()  # as of one build

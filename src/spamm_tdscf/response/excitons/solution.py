@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 from scipy.linalg import block_diag, eigh
 
-from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, peak, times, truncate
+from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, peak, times, truncate, unpacked
 from spamm_tdscf.response.excitons.local_operator import Elements, LocalLiouvillian, orthonormal
 from spamm_tdscf.response.excitons.site_space import FAR_SHARE, SiteSpace
 from spamm_tdscf.response.excitons.site_states import SiteSolver, SiteStates
@@ -18,7 +18,7 @@ from spamm_tdscf.response.model.coulomb_model import Model
 from spamm_tdscf.response.model.guess import Guess
 from spamm_tdscf.response.operator import AO_SHARE
 from spamm_tdscf.response.orbitals import Orbitals
-from spamm_tdscf.response.progress import SOLVER_SHARE, promised
+from spamm_tdscf.response.progress import NEAR, SOLVER_SHARE, promised
 from spamm_tdscf.response.region import Region
 from spamm_tdscf.response.solvers.method import Method
 from spamm_tdscf.scf.state import GroundState
@@ -59,6 +59,7 @@ class Solution:
         self.next_states: dict[int, SiteStates] = {}  # with one more, where that may lie among the excitons
         self.starts: list[Dual] = []
         self.outside: tuple[np.ndarray, np.ndarray] | None = None  # as the first rung's space has seen them
+        self._clearance: float | None = None  # of the sites' next states, if they are in resonance
         self._companions: list[PackedDual] = []
         self._boost, self._left = 1.0, np.zeros(1)  # the latter is what thresholds and grid leave
         rough = self._ladder.rung_below() if self._ladder else None
@@ -157,6 +158,10 @@ class Solution:
         for number, states in self.states.items():
             if self.next_level(number, states.following) < highest + NEXT_MARGIN:
                 yield from solve(number, wanted + 1, self.next_states)
+        levels = (self.next_level(number, own.energies[-1]) for number, own in self.next_states.items())
+        if min(levels, default=np.inf) < highest + NEAR:  # it moves an exciton by up to their whole coupling
+            self._clearance = float(promised(self.ground.accuracy, lowest))
+            self.operator.allow_for_resonance(self._clearance)
 
     def _converged(
         self, starts: list[Dual], is_provisional: bool = False, limit: int | None = None
@@ -210,6 +215,9 @@ class Solution:
             self._builds, allowance = self.n_builds, self.operator.allowance
             del self.problem, self.operator
             self.operator = self._operator_on(orbitals, allowance)
+            self._companions = self.operator.subspace().packed(
+                map(unpacked, self._companions)
+            )  # in its precision
             yield from self._converged(entering)
             below, reading = reading, _reading(self._entering, axes, self.problem.hamiltonian - self._first)
             ladder.measure(reading, below, allowed(), regrid)
@@ -230,7 +238,10 @@ class Solution:
         return bool(lost <= self._far_budget)
 
     def _operator_on(self, orbitals: Orbitals, allowance: float) -> LocalLiouvillian:
-        return LocalLiouvillian(orbitals, self.tda, self._in_sites, allowance)
+        operator = LocalLiouvillian(orbitals, self.tda, self._in_sites, allowance)
+        if self._clearance:
+            operator.allow_for_resonance(self._clearance)
+        return operator
 
 
 def _reading(elements: Elements, axes: np.ndarray, moved: np.ndarray | float = 0.0) -> Reading:

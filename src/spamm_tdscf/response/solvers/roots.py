@@ -48,7 +48,7 @@ class Roots:
         self.operator, self.wanted, self.space = operator, guess.wanted, operator.subspace()
         self._guess = guess
         self.targets = self.space.packed(targets)
-        self.share, self.reach, self.clearance = SOLVER_SHARE, 0.0, NEAR if targets else np.inf
+        self.share, self.reach, self.clearance = SOLVER_SHARE, 0.0, np.inf
         self._estimates: dict[int, Estimate] = {}
         self._noisy = np.empty(0, int)
         self._moving: list[np.ndarray] = []
@@ -231,8 +231,10 @@ class Roots:
             return SAFETY * gain
         shift = min(self._guess.shift + self._guess.lift, self.omega[k])
         offset = max(max(self.omega[k], placed) - shift, MODEL_ERROR)
-        below = 0 if self.targets else self.omega[self.wanted - 1] - self.omega[k]
-        return SAFETY * gain + length**2 * offset * (1 + offset / max(self.clearance + below, NEAR))
+        if self.targets:  # no test keeps others away, and one in resonance moves it by all of r
+            return SAFETY * gain + length * offset
+        distance = max(self.clearance + self.omega[self.wanted - 1] - self.omega[k], NEAR)
+        return SAFETY * gain + length**2 * offset * (1 + offset / distance)
 
     def _excess(self, k: int) -> float:
         """The error over what it may be. Any other root need only keep clear of the wanted ones."""

@@ -22,7 +22,7 @@ log = logging.getLogger("spamm_tdscf")
 
 Iterates = Generator[Iterate, None, Iterate]  # after each iteration, and then the result
 
-POLISH = 15  # rotatory strengths err in first order, and need roots so many times within the solver's share
+POLISH = 4e-3  # hartree, times epsilon; a rotatory strength errs as the root of its energy's absolute error
 TIE = NEAR / 4  # the test's noise may put a root this near its level on either side
 
 
@@ -62,12 +62,12 @@ class Search:
         )
 
     def following(self, operator: Liouvillian, starts: list[Dual], targets: Sequence[Dual]) -> Iterates:
-        """The roots that overlap the targets most."""
+        """The roots that overlap the targets most. Their error is of first order, so they need no polish."""
         self.guess.model.make_factors(operator)
         roots = Roots(operator, self.guess, targets)
         yield from self._converged(roots, starts)
         yield from self._renewed(roots)
-        return (yield from self._finished(roots))
+        return roots.result(self._precondition)
 
     def _converged(self, roots: Roots, starts: list[Dual], is_new: bool = False) -> Iterator[Iterate]:
         """A root that `is_new` has grown out of noise, with an envelope that steps would hardly mend."""
@@ -131,10 +131,9 @@ class Search:
 
     def _finished(self, roots: Roots) -> Iterates:
         if self.is_polished and roots.is_settled:
-            clearance, roots.share = roots.clearance, SOLVER_SHARE / POLISH
-            roots.clearance *= POLISH if roots.targets else 1  # theirs is the worst case, and not measured
+            roots.share = min(POLISH / abs(roots.omega[roots.wanted - 1]), SOLVER_SHARE)
             yield from islice(self._converged(roots, []), 3)  # more would only chase the thresholds' noise
-            roots.share, roots.clearance = SOLVER_SHARE, clearance
+            roots.share = SOLVER_SHARE
             yield from self._converged(roots, [])
         return roots.result(self._precondition)
 
