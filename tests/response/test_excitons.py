@@ -200,6 +200,24 @@ def test_a_sites_next_state_among_the_excitons_is_named():
     assert st.Excitons(st.RHF(mol), [[0, 1], [2, 3], [4, 5]]).run().converged.all()
 
 
+@pytest.mark.parametrize(
+    "atoms",
+    [
+        "Cl 0.572 0.163 -0.237; H -0.572 -0.163 0.237; Cl -1.250 -0.788 -4.274; H -2.423 -1.296 -4.345",
+        # This one climbs, from float32 to float64.
+        "Cl 0.607 0.098 0.176; H -0.607 -0.098 -0.176; Cl -3.022 3.542 -1.003; H -3.243 2.313 -0.724;"
+        "Cl -2.147 5.226 1.334; H -3.165 4.692 1.898",
+    ],
+)
+def test_a_resonance_with_another_sites_next_state_is_within_the_error(atoms):
+    mol = gto.M(atom=atoms, basis="sto-3g", verbose=0)
+    sites = np.arange(mol.natm).reshape(-1, 2).tolist()
+    with pytest.warns(st.SpectrumWarning):
+        model = st.Excitons(st.RHF(mol), sites).run()
+    assert model.converged.all()
+    np.testing.assert_allclose(model.e, dense_excitons.model(dense.ground(mol), sites).e, rtol=1e-5)
+
+
 def test_a_charge_transfer_is_named():
     mol = molecule(WATER, placed([("F", (0, 0, 0.7)), ("F", (0, 0, -0.7))], (5, 0, 0)))
     with pytest.warns(st.SpectrumWarning) as caught:

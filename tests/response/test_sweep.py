@@ -72,11 +72,10 @@ def test_drawn_molecules_and_options(seed):
     assert not sweep.faults(seed)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 22))])
+@pytest.mark.parametrize("seed", [0, 126, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 22))])
 def test_drawn_regions(seed):
-    """A root can be in resonance with one outside, which the reported error does not always show."""
-    for run in sweep.region_runs(seed):
-        assert run.converged.all() and run.errors.max() < run.promise, run.label
+    """In 126 two acetylenes are in resonance, with couplings about as small as the promise."""
+    assert not [(run.label, run.fault) for run in sweep.region_runs(seed) if run.fault]
 
 
 @pytest.mark.parametrize(("name", "basis", "count"), [("cyclobutane", "3-21g", 1), ("C2H6", "sto-3g", 8)])

@@ -1,4 +1,7 @@
-"""The gradient of exact exchange, which is a sum of squares of symmetric and antisymmetric matrices."""
+"""The gradient of exact exchange, which is a sum of squares of symmetric and antisymmetric matrices.
+
+Each ket's potential is summed over all bras, screened by two densities, and the ket is differentiated once.
+"""
 
 from collections.abc import Sequence
 from functools import partial

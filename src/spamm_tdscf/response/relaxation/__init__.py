@@ -1,1 +1,5 @@
-"""An excited state's relaxed density and gradient."""
+"""An excited state's relaxed density and gradient.
+
+The root's vector is first converged further. That and the orbitals' relaxation are two more problems for the
+subspace iteration.
+"""
