@@ -12,6 +12,7 @@ HOMES = {
     "calculations": ("excitation", "responses"),
     "commands": ("command", "parallel"),
     "cores": ("task_times",),
+    "drawn": ("drawn_runs",),
     "paper_exit": ("paper_exit",),
     "peers": ("psi4", "pyscf_gradient"),
     "spectra": ("absorption",),

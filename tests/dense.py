@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from pyscf import ao2mo, dft, scf, tdscf
-from scipy.linalg import eigh
+from scipy.linalg import eigh, sqrtm
 
 
 class Roots(NamedTuple):
@@ -50,6 +50,16 @@ def _triplet_matrices(mf):
     a, minus_b = np.hsplit(apply(np.eye(len(diagonal) // 2, len(diagonal))), 2)
     shape = (np.count_nonzero(mf.mo_occ), np.count_nonzero(mf.mo_occ == 0)) * 2
     return a.reshape(shape), -minus_b.reshape(shape)
+
+
+def core_problem(reference, atoms, singlet=True):
+    """A, B and the dipoles for the lowest canonical orbitals that lie on the atoms."""
+    mol, count = reference.mol, reference.mol.nelectron // 2
+    loewdin = sqrtm(reference.get_ovlp()) @ reference.mo_coeff[:, :count]
+    weights = np.square(loewdin[[label[0] in atoms for label in mol.ao_labels(fmt=False)]]).sum(0)
+    holes, orbitals = np.flatnonzero(weights > 0.5)[: len(atoms)], reference.mo_coeff
+    dipoles = orbitals[:, holes].T @ mol.intor("int1e_r") @ orbitals[:, count:]
+    return *(m[holes][:, :, holes] for m in matrices(reference, singlet)), dipoles
 
 
 def roots(mf, count, singlet=True, tamm_dancoff=False):

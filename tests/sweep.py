@@ -149,7 +149,7 @@ def runs(seed, largest=700, many_leaves=2400, exact_roots=exact_roots):
         method = st.TDA if rng.random() < 0.4 else st.TDHF
         td = method(ours, count, singlet, seed=int(rng.integers(1000)))
         options = f"{xc} grid {given} {accuracy} {method.__name__}({count}, {singlet}, seed={td.seed})"
-        yield _judged(f"{seed}: {label} {options}", td, exact(singlet, method is st.TDA), PROMISE[accuracy])
+        yield judged(f"{seed}: {label} {options}", td, exact(singlet, method is st.TDA), PROMISE[accuracy])
 
 
 def region_runs(seed, largest=1000):
@@ -170,14 +170,14 @@ def region_runs(seed, largest=1000):
         for count in rng.choice([1, 2, 3, 4], 2, replace=False).tolist():
             td = method(ours, count, atoms=region, seed=int(rng.integers(1000)))
             label = f"{seed}: {atoms.symbols} {basis} {method.__name__}({count}, atoms={region})"
-            yield _judged(label, td, exact, PROMISE["normal"])
+            yield judged(label, td, exact, PROMISE["normal"])
 
 
 def faults(seed, **sizes):
     return [f"{run.label}: {run.fault}" for run in runs(seed, **sizes) if run.fault]
 
 
-def _judged(label, td, exact, promise):
+def judged(label, td, exact, promise, scale=None):
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -188,12 +188,18 @@ def _judged(label, td, exact, promise):
         return Run(label, "the instability was missed", promise)
     if td.atoms is not None:
         exact = exact[abs(td.e[:, None] - exact).argmin(1)]
-    errors, reported, fault = abs(td.e / exact[: len(td.e)] - 1), td.errors / abs(td.e), ""
+    is_excused = any("no grid settles" in str(w.message) for w in caught)
+    return compared(label, td, exact[: len(td.e)], promise, scale, is_excused)
+
+
+def compared(label, td, exact, promise, scale=None, is_excused=False):
+    """Errors are relative to the roots, or else to the `scale`."""
+    errors, reported, fault = abs(td.e - exact) / (scale or abs(exact)), td.errors / (scale or abs(td.e)), ""
     if (wrong := td.converged & (errors > promise)).any():
         fault = f"root {wrong.argmax()} is off by {errors[wrong].max():.1e}"
     elif (understated := errors > np.maximum(3 * reported, promise / 10)).any():
         k = understated.argmax()
         fault = f"root {k} is off by {errors[k]:.1e}, but reports {reported[k]:.1e}"
-    elif not td.converged.all() and not any("no grid settles" in str(w.message) for w in caught):
+    elif not (td.converged.all() or is_excused):
         fault = "not converged"
     return Run(label, fault, promise, errors, reported, td.converged)

@@ -1,6 +1,6 @@
 """One function for each command: it asks for its points, draws its figure and prints its tables."""
 
-from benchmarks.suites import paper, races, real, scaling
+from benchmarks.suites import drawn, paper, races, real, scaling
 
 SUITES = {
     suite.__name__: suite
@@ -13,6 +13,7 @@ SUITES = {
             scaling.spectrum,
             races.parallel,
             real.cores,
+            drawn.accuracy,
         ),
         *(paper.figure1, paper.figure2, paper.figure3),
     )

@@ -4,7 +4,6 @@ import dense
 import numpy as np
 import pytest
 from pyscf import gto, qmmm
-from scipy.linalg import sqrtm
 
 from spamm_tdscf import RHF, RKS, TDA, TDHF, InputError, Polarizability
 from spamm_tdscf.runtime import ledger
@@ -20,16 +19,6 @@ pytestmark = pytest.mark.filterwarnings("error::spamm_tdscf.ConvergenceWarning")
 
 def molecule(atom, basis="3-21g", **options):
     return gto.M(atom=atom, basis=basis, verbose=0, **options)
-
-
-def core_problem(reference, atoms, singlet=True):
-    """A, B and the dipoles for the lowest canonical orbitals that lie on the atoms."""
-    mol, count = reference.mol, reference.mol.nelectron // 2
-    loewdin = sqrtm(reference.get_ovlp()) @ reference.mo_coeff[:, :count]
-    weights = np.square(loewdin[[label[0] in atoms for label in mol.ao_labels(fmt=False)]]).sum(0)
-    holes, orbitals = np.flatnonzero(weights > 0.5)[: len(atoms)], reference.mo_coeff
-    dipoles = orbitals[:, holes].T @ mol.intor("int1e_r") @ orbitals[:, count:]
-    return *(m[holes][:, :, holes] for m in dense.matrices(reference, singlet)), dipoles
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +39,7 @@ def ketene():
 def test_roots_and_strengths(atom, edge, count, method):
     mol = molecule(atom)
     atoms = [n for n, element in enumerate(mol.elements) if element == edge]
-    a, b, dipoles = core_problem(dense.ground(mol), atoms)
+    a, b, dipoles = dense.core_problem(dense.ground(mol), atoms)
     expected, td = dense.solve(a, b, count, method is TDA), method(RHF(mol), count, edge=edge).run()
     assert td.converged.all() and td.n_holes == len(atoms)
     assert td.e == pytest.approx(expected.e, abs=PROMISE) and td.errors.max() <= PROMISE
@@ -63,7 +52,7 @@ def test_roots_and_strengths(atom, edge, count, method):
 @pytest.mark.parametrize("options", [{}, {"solver": "quirqi"}, {"singlet": False}])
 def test_one_of_the_atoms_keeps_its_own_holes(ketene, options):
     td = TDHF(ketene[0], edge=" c", atoms=[0, 1, 3], **options).run()
-    a, b, _ = core_problem(ketene[1], [1], options.get("singlet", True))
+    a, b, _ = dense.core_problem(ketene[1], [1], options.get("singlet", True))
     assert td.e == pytest.approx(dense.solve(a, b, 1, False).e, abs=PROMISE)
     assert td.n_holes == 1 and td.populations(0)[0][1] > 0.95
 
@@ -71,7 +60,7 @@ def test_one_of_the_atoms_keeps_its_own_holes(ketene, options):
 def test_a_tight_accuracy_tightens_the_promise(ketene):
     td = TDHF(ketene[0], edge="O", accuracy="tight").run()
     assert td.e == pytest.approx(
-        dense.solve(*core_problem(ketene[1], [0])[:2], 1, False).e, abs=PROMISE / 100
+        dense.solve(*dense.core_problem(ketene[1], [0])[:2], 1, False).e, abs=PROMISE / 100
     )
 
 
@@ -79,20 +68,20 @@ def test_point_charges_shift_the_edge():
     mol, charges, places = molecule(AMIDE), [0.6, -0.4], [[0, 6.0, 0], [4.0, -6.0, 1.0]]
     reference = qmmm.mm_charge(mol.RHF(), places, charges, unit="bohr").run(conv_tol=1e-12)
     td = TDA(RHF(mol, point_charges=(charges, places)), edge="O").run()
-    assert td.e == pytest.approx(dense.solve(*core_problem(reference, [1])[:2], 1, True).e, abs=PROMISE)
+    assert td.e == pytest.approx(dense.solve(*dense.core_problem(reference, [1])[:2], 1, True).e, abs=PROMISE)
 
 
 @pytest.mark.slow
 @pytest.mark.guard
 def test_a_hybrid_in_a_diffuse_basis():
     mol = molecule("O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469", "6-31+g*")
-    a, b, _ = core_problem(dense.ground(mol, "b3lyp", 6), [0])
+    a, b, _ = dense.core_problem(dense.ground(mol, "b3lyp", 6), [0])
     td = TDHF(RKS(mol, "b3lyp"), 4, edge="O").run()
     assert td.e == pytest.approx(dense.solve(a, b, 4, False).e, abs=PROMISE)
 
 
 def test_the_spectrum(ketene):
-    a, b, dipoles = core_problem(ketene[1], [1, 2])
+    a, b, dipoles = dense.core_problem(ketene[1], [1, 2])
     roots = dense.solve(a, b, a.shape[0] * a.shape[1], False)
     omega, damping = np.linspace(roots.e[0] - 0.1, roots.e[0] + 1.2, 400), 0.3 / EV
     squares = 2 * np.square(np.einsum("kia,nia->nk", dipoles, roots.x + roots.y)).mean(1)
@@ -122,7 +111,7 @@ def chain(count):
 def test_the_depth_does_not_magnify_the_thresholds():
     mol = chain(8)
     td = TDHF(RHF(mol), 2, edge="O").run()
-    a, b, _ = core_problem(dense.ground(mol), range(0, 24, 3))
+    a, b, _ = dense.core_problem(dense.ground(mol), range(0, 24, 3))
     assert td.e == pytest.approx(dense.solve(a, b, 2, False).e, abs=PROMISE) and td.n_iterations < 25
 
 
@@ -159,7 +148,7 @@ def test_refusals(method, options, cause):
 
 def test_many_absorbers_are_ranked_in_a_number_of_builds_that_does_not_grow():
     mol = chain(6)
-    a, b, _ = core_problem(dense.ground(mol), range(0, 18, 3))
+    a, b, _ = dense.core_problem(dense.ground(mol), range(0, 18, 3))
     few, many = TDHF(RHF(mol), 2, edge="O").run(), TDHF(RHF(chain(18)), 2, edge="O").run()
     assert few.e == pytest.approx(dense.solve(a, b, 2, False).e, abs=PROMISE)
     assert many.converged.all() and many.n_builds <= 1.5 * few.n_builds

@@ -4,6 +4,7 @@ import dense
 import numpy as np
 import pytest
 import sweep
+import sweep_jobs
 from g2 import mole
 
 import spamm_tdscf as st
@@ -76,6 +77,12 @@ def test_drawn_molecules_and_options(seed):
 def test_drawn_regions(seed):
     """In 126 two acetylenes are in resonance, with couplings about as small as the promise."""
     assert not [(run.label, run.fault) for run in sweep.region_runs(seed) if run.fault]
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 22))])
+@pytest.mark.parametrize("runs", [sweep_jobs.triplet_runs, sweep_jobs.edge_runs, sweep_jobs.exciton_runs])
+def test_drawn_jobs(runs, seed):
+    assert not [(run.label, run.fault) for run in runs(seed) if run.fault]
 
 
 @pytest.mark.parametrize(("name", "basis", "count"), [("cyclobutane", "3-21g", 1), ("C2H6", "sto-3g", 8)])

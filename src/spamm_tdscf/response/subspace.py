@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from spamm_tdscf.matrix.functions.gaps import ROUGH_TAU
+from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, ROUGH_TAU
 from spamm_tdscf.matrix.packed import PackedMatrix
-from spamm_tdscf.matrix.spamm import CULLING
+from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix
 from spamm_tdscf.matrix.stack import Stack
 from spamm_tdscf.response.duals import Dual, PackedDual
 from spamm_tdscf.runtime import budget, ranks
@@ -141,14 +141,15 @@ class Subspace:
         stacks = (Stack([*channel, x]) for channel, x in zip(zip(*self.vectors), dual))
         return np.vstack([stack.dots(slice(-1, None), slice(-1)) for stack in stacks])
 
-    def outside(self, dual: Dual) -> float:
-        """The share of its square that lies outside the space."""
-        inside = 0.0
-        for dots, metric, scale in zip(self.dots(dual), self.metric, self.inverse_lengths()):
-            inside += (
-                (scale * dots) @ np.linalg.pinv(metric * np.outer(scale, scale), DEPENDENT) @ (scale * dots)
-            )
-        return max(1 - inside / (sum(x.norm() ** 2 for x in dual) or 1), 0.0)
+    def outside(self, dual: Dual) -> Dual:
+        """Its part that is orthogonal to the space, in each channel."""
+        parts: list[SpammMatrix] = []
+        for x, vectors, dots, metric, scale in zip(
+            dual, zip(*self.vectors), self.dots(dual), self.metric, self.inverse_lengths()
+        ):
+            inside = scale * (np.linalg.pinv(metric * np.outer(scale, scale), DEPENDENT) @ (scale * dots))
+            parts += Stack([*vectors, x]).combinations(np.append(-inside, 1)[None], ROUGH_CULL * x.peak)
+        return tuple(parts)
 
     def overlaps(self, weights: np.ndarray, roots: Sequence[PackedDual]) -> np.ndarray:
         """(channel, combination, root): p . q and q . p between combinations and other `roots`."""

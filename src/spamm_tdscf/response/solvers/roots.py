@@ -85,17 +85,17 @@ class Roots:
             residual, before = norm(gradient), self._estimates.get(k)
             if not (before and np.isclose(residual, before.residual, 0.2, 0) and self._excess(k) <= 1):
                 self._examined.append((k, residual))
-                yield Residual(gradient, self.omega[k])
+                # Within the space it is the images' noise, which an error of first order would feel.
+                yield Residual(self.space.outside(gradient) if self.targets else gradient, self.omega[k])
 
     def steps(self, corrections: Iterator[Correction]) -> list[PackedDual]:
         """A step keeps its size relative to its root, so its thresholds loosen as the root converges."""
         peaks = np.array([peak(dual) for dual in self.space.combinations(self.weights, rough=True)])
-        steps, is_held = {}, np.zeros(len(self.omega), bool)
+        steps = {}
         for n, (step, gain) in enumerate(corrections):
             k, residual = self._examined[n]
             # A neighbour that the space holds roughly still pulls. Without targets, the test resolves it.
-            outside = self.space.outside(step)
-            length = norm(step) * (1.0 if self.targets else outside**0.5)
+            length = norm(step if self.targets else self.space.outside(step))
             self._estimates[k] = Estimate(residual, length, abs(gain))
             if k < self.followed and self._excess(k) <= 1:
                 placed = self._guess.model.energy(
@@ -103,7 +103,6 @@ class Roots:
                 )
                 self._estimates[k] = self._estimates[k]._replace(placed=placed)
             if self._excess(k) > 1:
-                is_held[k] = bool(self.targets) and outside < 1 / NOISIEST
                 size = max(peak(step) / peaks[k], self.operator.smallest_step)
                 steps[k] = self.space.pack(times(min(self._boosts[k] * size, 1.0), at_unit_peak(step)))
         self.excess = np.array([self._excess(k) for k in range(len(self.omega))])
@@ -111,9 +110,7 @@ class Roots:
         # Near an instability X^2 + Y^2 is large, and magnifies the noise that the steps have brought.
         gathered = np.linalg.norm(self.weights, axis=2).max(1) / peaks - 1
         self._noise = 1 + gathered * self.space.squares(self.weights)
-        # A step that the space holds already may be that noise itself, which grows with the molecule. No step
-        # removes it, so such a root is built again as soon as that would halve it.
-        noise = (self._noise * np.where(is_held, NOISIEST / 2, 1))[: self.followed]
+        noise = self._noise[: self.followed]
         was_rebuilt, self._noisy = bool(len(self._noisy)), self._ranks[:0]
         self._is_clean = self._is_stable and noise.max() <= NOISIEST
         log.debug("omega %s, errors over what is allowed %s, noise %s", self.omega, self.excess, noise)
