@@ -72,6 +72,10 @@ class Roots:
     def is_settled(self) -> bool:
         return bool(self._settled().all())
 
+    @property
+    def is_only_noisy(self) -> bool:
+        return bool((self.excess <= 1).all() and self._is_stable and not self._is_clean)
+
     def residuals(self) -> Iterator[Residual]:
         self.found = self.space.ritz()
         self._is_stable = check_stability(self.operator, self.space, self.found)
@@ -114,11 +118,10 @@ class Roots:
         was_rebuilt, self._noisy = bool(len(self._noisy)), self._ranks[:0]
         self._is_clean = self._is_stable and noise.max() <= NOISIEST
         log.debug("omega %s, errors over what is allowed %s, noise %s", self.omega, self.excess, noise)
-        # While another state passes a root on its way down, the two mix. That noise goes again by itself.
-        is_passed = self._is_stable and self.excess[: self.wanted].max() > max(SAFETY * self._worst, 1)
         if self._has_stalled(was_rebuilt):
             return []
-        if not (self._is_clean or is_passed):
+        # A root among others needs all of the space that has resolved those, so it waits for its renewal.
+        if not (self._is_clean or (self.targets and self._is_stable)):
             return self._rebuilt(noise, peaks, was_rebuilt)
         self._before, self._moving = self._moving, [self.weights[k] for k in steps]
         return list(steps.values())
@@ -130,10 +133,9 @@ class Roots:
         self._moving = []
 
     def renew(self, precondition: Preconditioner) -> None:
-        """Build the roots afresh and more finely, one step further on. The space keeps all else."""
+        """Build the roots afresh, one step further on. The space keeps all else."""
         space, operator = self.space, self.operator
         vectors = self.result(precondition).vectors()
-        operator.sharpen()
         space.tau = operator.stored_tau
         fresh = space.packed(operator.projected(at_unit_peak(vectors.pop(0)) for _ in range(self.followed)))
         space.collapse(list(np.delete(self.found.weights, self._ranks[: self.followed], axis=0)))

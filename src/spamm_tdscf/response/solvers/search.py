@@ -83,10 +83,13 @@ class Search:
 
     def _renewed(self, roots: Roots) -> Iterator[Iterate]:
         """A sum of steps errs as a rougher rung does, so the ladder could not tell the two apart."""
-        if self.is_provisional and roots.is_settled:
-            self.is_provisional, roots.share = False, SOLVER_SHARE
+        while roots.is_only_noisy or (self.is_provisional and roots.is_settled):
+            if self.is_provisional:
+                self.is_provisional, roots.share = False, SOLVER_SHARE
+                roots.operator.sharpen()
             roots.renew(self._precondition)
-            yield from self._converged(roots, [])
+            iterates = iterate(roots.operator, self._precondition, roots, roots.admit([]))
+            yield from (roots.iterate() for _ in iterates)
 
     def _test(self, roots: Roots) -> Generator[Iterate, None, list[Dual]]:
         """Returns the other roots that it has seen within reach. They have yet to be ranked."""
