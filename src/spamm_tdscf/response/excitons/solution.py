@@ -215,9 +215,8 @@ class Solution:
             self._builds, allowance = self.n_builds, self.operator.allowance
             del self.problem, self.operator
             self.operator = self._operator_on(orbitals, allowance)
-            self._companions = self.operator.subspace().packed(
-                map(unpacked, self._companions)
-            )  # in its precision
+            # This rung may have another precision.
+            self._companions = self.operator.subspace().packed(map(unpacked, self._companions))
             yield from self._converged(entering)
             below, reading = reading, _reading(self._entering, axes, self.problem.hamiltonian - self._first)
             ladder.measure(reading, below, allowed(), regrid)
