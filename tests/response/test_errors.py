@@ -52,6 +52,11 @@ def test_a_low_triplets_error_covers_its_steps_noise_and_a_fast_scfs_residual(se
         assert_covered(td, exact[:count], sweep.PROMISE[accuracy])
 
 
+@pytest.mark.slow
+def test_the_narrower_rung_below_loose_still_shows_the_scfs_residual():
+    assert not sweep.faults(10032, many_leaves=1200)
+
+
 def test_the_next_state_pulls_on_a_root_however_the_model_places_it():
     """Methane's low Rydberg triplets lie a few millihartree apart."""
     for seed in range(3):

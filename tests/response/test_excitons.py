@@ -14,6 +14,7 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import ortho_group
 
 import spamm_tdscf as st
+from spamm_tdscf.response import orbitals
 from spamm_tdscf.response.excitons import solution
 from spamm_tdscf.response.excitons.phases import leading_rotation
 from spamm_tdscf.runtime import budget, ledger
@@ -200,16 +201,11 @@ def test_a_sites_next_state_among_the_excitons_is_named():
     assert st.Excitons(st.RHF(mol), [[0, 1], [2, 3], [4, 5]]).run().converged.all()
 
 
-@pytest.mark.parametrize(
-    "atoms",
-    [
-        "Cl 0.572 0.163 -0.237; H -0.572 -0.163 0.237; Cl -1.250 -0.788 -4.274; H -2.423 -1.296 -4.345",
-        # This one climbs, from float32 to float64.
-        "Cl 0.607 0.098 0.176; H -0.607 -0.098 -0.176; Cl -3.022 3.542 -1.003; H -3.243 2.313 -0.724;"
-        "Cl -2.147 5.226 1.334; H -3.165 4.692 1.898",
-    ],
-)
-def test_a_resonance_with_another_sites_next_state_is_within_the_error(atoms):
+@pytest.mark.parametrize("last_in_float32", [1e-6, 5e-5])
+def test_a_resonance_with_another_sites_next_state_is_within_the_error(last_in_float32, monkeypatch):
+    """The states that the space hands on from rung to rung may have to change their precision."""
+    monkeypatch.setattr(orbitals, "allows_single", lambda tau, _: tau > last_in_float32)
+    atoms = "Cl 0.572 0.163 -0.237; H -0.572 -0.163 0.237; Cl -1.250 -0.788 -4.274; H -2.423 -1.296 -4.345"
     mol = gto.M(atom=atoms, basis="sto-3g", verbose=0)
     sites = np.arange(mol.natm).reshape(-1, 2).tolist()
     with pytest.warns(st.SpectrumWarning):

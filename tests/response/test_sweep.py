@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::spamm_tdscf.errors.SpectrumWarn
 GUARDED = [pytest.mark.guard]
 # CuH's ground state is a saddle point that PySCF leaves for another, and for CuF2- PySCF takes too long.
 NO_REFERENCE = (152, 88)
-HARD = (6018, 6024, 6029, 7027)  # a low triplet, grids that agree by chance, a near tie, and the steps' noise
+HARD = (6018, 6024, 6029, 7027)  # a low triplet, grids that agree by chance, a near tie, the steps' noise
 QUICK = {
     "3-21g": "N2 CH4 C2H2 NH3 CO2 HCl CH3OH",
     "6-31g": "HF C2H4 LiH",

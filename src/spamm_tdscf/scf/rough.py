@@ -19,15 +19,12 @@ class RoughStart:
         self.density, self._residual = density, 0.0
 
     def follow(self, built: SpammMatrix, now: Progress, tolerance: float) -> None:
-        """After the cycle that has built this density.
-
-        From more than a rung away a rough run would take that cycle too, and hide the error that it leaves.
-        """
+        """After the cycle that has built this density."""
         if now.residual > ROUGH_RESIDUAL * tolerance:
             self.density, self._residual = built, now.residual
         elif self.density is not None and self._residual > RUNG * now.residual:
-            share, self._residual = RUNG * now.residual / self._residual, RUNG * now.residual
-            self.density = combine([share, 1 - share], [self.density, now.density])
+            self.density = _towards(now.density, self.density, RUNG * now.residual / self._residual)
+            self._residual = RUNG * now.residual
 
     def solved(
         self, fine: Hamiltonian, solution: Solution, accuracy: Accuracy, terms: Callable[[Setup], list[Term]]
@@ -36,9 +33,18 @@ class RoughStart:
             return None
         root = fine.root._replace(matrix=fine.root.matrix.filter(working_threshold(accuracy)))
         rough = Hamiltonian(fine.basis, accuracy, root, terms)
+        ratio = accuracy.scf_tolerance / fine.accuracy.scf_tolerance
+        share = ratio * solution.residual / self._residual if self._residual else ratio / RUNG
+        start = Progress(
+            _towards(solution.density, self.density, share), solution.spectrum, 1.0, is_confirmed=True
+        )
         try:
-            start = Progress(self.density, solution.spectrum, 1.0, is_confirmed=True)
             solution = solved(rough, start, solution.iterations)
         except NoGapError:
             return None
         return (rough, solution) if solution.converged else None
+
+
+def _towards(fine: SpammMatrix, rough: SpammMatrix, share: float) -> SpammMatrix:
+    """From beyond its tolerance a rough run would take the fine one's last cycle, and hide what that left."""
+    return combine([share, 1 - share], [rough, fine]) if share < 1 else rough
