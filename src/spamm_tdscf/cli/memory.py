@@ -72,7 +72,13 @@ def check_fit(mf: RHF, request: Request, ranks: int = 1) -> float:
     job = mol, mf._thresholds(1.0), request.nstates, request.functional != "hf"
     atoms = region_atoms(mol, request.atoms)
     channels, holes = 1 if request.tda else 2, len(atoms) / mol.natm if atoms else 1.0
-    sized = partial(estimate, *job, channels=channels, holes=holes, environment=mf.environment)
+    roots = partial(estimate, *job, channels=channels, environment=mf.environment)
+
+    def sized(ranks: int, lean: bool = False) -> float:
+        """A region's roots are then followed with all holes, and untested. They need not fill those."""
+        followed = 0 if lean or request.edge else roots(test_width=0, ranks=ranks)
+        return max(roots(holes=holes, ranks=ranks, lean=lean), followed)
+
     return _fitted(sized, ranks, request, "fewer states, a smaller basis")
 
 
