@@ -72,6 +72,11 @@ def at_unit_peak(dual: Dual) -> Dual:
     return times(1 / (peak(dual) or 1), dual)
 
 
+def at_unit_peaks(dual: Dual) -> Dual:
+    """Each channel on its own. Near an instability they differ greatly in size."""
+    return tuple(channel / (channel.peak or 1) for channel in dual)
+
+
 def rank(duals: Sequence[Dual]) -> int:
     """How many directions they span well."""
     units = [dual[0] / (dual[0].norm() or 1) for dual in duals]

@@ -32,7 +32,6 @@ class Liouvillian:
         ground, fixed = orbitals.ground, orbitals.tau
         self.orbitals, self.ground, self.dtype = orbitals, ground, orbitals.dtype
         self.singlet, self.channels, self.n_builds = singlet, 1 if tamm_dancoff else 2, 0
-        self.size = orbitals.holes.shape[0] * (ground.basis.size - ground.occupied)
         # The second Z magnifies the errors of the product with the first.
         self.finer = min(1.0, np.sqrt(ground.smallest_overlap) / TYPICAL_GROWTH)
         holes = orbitals.holes if orbitals.restricted else None
@@ -88,10 +87,10 @@ class Liouvillian:
         cull = self.culling(peak(dual))
         return tuple(self.orbitals.virtual_part(x, cull, self.stored_tau) for x in dual)
 
-    def build(self, densities: Sequence[SpammMatrix]) -> list[SpammMatrix]:
+    def build(self, densities: Sequence[SpammMatrix], slack: float | None = None) -> list[SpammMatrix]:
         """G of each density over the AOs, from one pass over the integrals."""
         self.n_builds += len(densities)
-        return self._response(densities, self.slack)
+        return self._response(densities, slack or self.slack)
 
     def culling(self, size: float) -> float:
         """Culled products do not average out: they lower omega, in proportion to the vector's size."""

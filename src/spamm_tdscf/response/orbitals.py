@@ -71,6 +71,11 @@ class Orbitals:
         self.holes = holes.astype(self.dtype) if self.restricted else self.occupied
         self.columns = self.holes.T if self.restricted else self._occupied_columns
 
+    @property
+    def size(self) -> int:
+        """How many states there are."""
+        return self.holes.shape[0] * (self.ground.basis.size - self.ground.occupied)
+
     @cached_property
     def depth(self) -> float:
         """How far an edge's holes lie below the HOMO. Less that, its roots are like valence states."""

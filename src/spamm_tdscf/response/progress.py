@@ -32,9 +32,7 @@ class Iterate(NamedTuple):
     distance: float = 0.0  # from the end: the logarithm of the errors or the chance, over their bounds
     shift: float | None = None  # the preconditioner's
     clearance: float = 0.0  # from the last root to the next, as far as the solver saw
-    noise: np.ndarray | float = (
-        1.0  # that each has gathered from its steps, over that of one unsharpened build
-    )
+    noise: np.ndarray | float = 1.0  # that each has gathered from its steps, in unsharpened builds
 
     def unfinished(self) -> "Iterate":
         return self._replace(converged=np.zeros_like(self.converged))

@@ -1,7 +1,7 @@
 """Rayleigh-Ritz for Tsiper's functional, with p and q each in a space of its own."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -10,7 +10,7 @@ from spamm_tdscf.matrix.functions.gaps import ROUGH_CULL, ROUGH_TAU
 from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.spamm import CULLING, SpammMatrix
 from spamm_tdscf.matrix.stack import Stack
-from spamm_tdscf.response.duals import Dual, PackedDual
+from spamm_tdscf.response.duals import Dual, PackedDual, unpacked
 from spamm_tdscf.runtime import budget, ranks
 
 DEPENDENT = 1e-6  # of the normalised overlap's eigenvalues
@@ -225,10 +225,9 @@ class Subspace:
         return list(map(self.pack, duals))
 
     def pack(self, dual: Dual | PackedDual, tau: float | None = None) -> PackedDual:
-        return tuple(
-            x if isinstance(x, PackedMatrix) else PackedMatrix(x.astype(self.dtype), tau or self.tau)
-            for x in dual
-        )
+        if isinstance(dual[0], PackedMatrix) and dual[0].dtype == self.dtype:
+            return cast(PackedDual, dual)
+        return tuple(PackedMatrix(x.astype(self.dtype), tau or self.tau) for x in unpacked(dual))
 
 
 def dots(left: Sequence[Dual | PackedDual], right: Sequence[PackedDual]) -> np.ndarray:

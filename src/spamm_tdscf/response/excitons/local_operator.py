@@ -15,7 +15,7 @@ from scipy.ndimage import uniform_filter1d
 from spamm_tdscf.matrix import SpammMatrix, combine, gram, products
 from spamm_tdscf.matrix.sites import row_means
 from spamm_tdscf.response.duals import Dual, PackedDual, overlap, peak, unpacked
-from spamm_tdscf.response.operator import AO_SHARE, Liouvillian
+from spamm_tdscf.response.operator import AO_SHARE, LEAF_SLACK, Liouvillian
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import NEAR
 from spamm_tdscf.response.subspace import Subspace
@@ -48,27 +48,32 @@ class LocalLiouvillian(Liouvillian):
     """The holes that an image leaves out would lower its vector's energy by at most `allowance`."""
 
     def __init__(
-        self, orbitals: Orbitals, tamm_dancoff: bool, in_sites: np.ndarray, allowance: float
+        self, orbitals: Orbitals, tamm_dancoff: bool, in_sites: np.ndarray, allowance: float, clearance: float
     ) -> None:
         """`in_sites` is true for the functions of any site."""
         super().__init__(orbitals, True, tamm_dancoff)
         self.allowance, self._step_weight = allowance, 1.0
-        self._is_medium = row_means(orbitals.holes, in_sites.astype(float)) < 0.5
+        self.is_medium = row_means(orbitals.holes, in_sites.astype(float)) < 0.5
         occupied, columns = orbitals.occupied, orbitals.occupied.T
         noise = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, len(in_sites))) / np.sqrt(PROBES)
         self._probes = [self.inverse_root.apply(z - columns.apply(occupied.apply(z))) for z in noise]
-        self.compliance = 2 / self.ground.spectrum.gap  # of X and Y together, to a force off resonance
-        self.clearance = NEAR  # of a state that the Hamiltonian leaves out
+        self.clearance = clearance  # of the states that the Hamiltonian leaves out
+        self._elements_slack = self.slack
 
-    def allow_for_resonance(self, clearance: float) -> None:
-        """With a state of any site, at this distance."""
-        self.clearance, self.compliance = clearance, 1 / clearance
+    def sharpen(self) -> None:
+        """Only the integrals of `elements`: the steps add little to those, and finer leaves much memory."""
+        self._elements_slack = min(self.slack, LEAF_SLACK)
+
+    @property
+    def compliance(self) -> float:
+        """Of X and Y together to a force: off resonance, unless one of those may lie very near."""
+        return 1 / self.clearance if self.clearance < NEAR else 2 / self.ground.spectrum.gap
 
     def images(self, duals: Sequence[Dual | PackedDual]) -> Iterator[Dual]:
         if self.orbitals.is_local:  # a site's own copy, whose terms are focused on it
             yield from super().images(duals)
             return
-        for field, dual in zip(self._local_fields(map(self._ao_density, duals)), duals):
+        for field, dual in zip(self._local_fields(map(self._ao_density, duals), self.slack), duals):
             reached = self._reached(self._forces(field), STEP_SHARE * self._step_weight)
             yield self._near_image(field, unpacked(dual), reached)
 
@@ -78,7 +83,8 @@ class LocalLiouvillian(Liouvillian):
         pairing = gram([dual[0] for dual in duals], [dual[-1] for dual in duals])
         self._step_weight = min(map(overlap, duals))
         coupled, gaps, lost, images = [], [], [], []
-        for field, dual, weight in zip(self._local_fields(iter(densities)), duals, pairing.diagonal()):
+        fields = self._local_fields(iter(densities), self._elements_slack)
+        for field, dual, weight in zip(fields, duals, pairing.diagonal()):
             coupled.append(gram([field], densities)[0])
             gaps.append(self._gap_elements(dual, duals))
             forces = self._forces(field)
@@ -86,7 +92,7 @@ class LocalLiouvillian(Liouvillian):
             lost.append((forces * ~reached).ravel())
             if space is not None:
                 images.append(space.pack(self._near_image(field, dual, reached)))
-        del densities
+        del densities, fields
         if space is not None:
             space.extend(duals, images)
         parts = np.add(coupled, gaps), np.array(gaps), pairing, self.compliance * np.inner(lost, lost)
@@ -97,15 +103,15 @@ class LocalLiouvillian(Liouvillian):
         images = (products(self.levels.times_gaps(x), cull) for x in dual)
         return np.mean([gram([x], channel)[0] for x, channel in zip(images, zip(*others))], axis=0)
 
-    def _local_fields(self, densities: Iterator[SpammMatrix]) -> Iterator[SpammMatrix]:
+    def _local_fields(self, densities: Iterator[SpammMatrix], slack: float) -> Iterator[SpammMatrix]:
         """A pass digests each integral for all of its densities, which pays only if they lie in one place."""
         block: list[SpammMatrix] = []
         for density in densities:
             if block and (len(block) == MOST_IN_PASS or not _coincide([*block, density])):
-                yield from self.build(block)
+                yield from self.build(block, slack)
                 block = []
             block.append(density)
-        yield from self.build(block) if block else ()
+        yield from self.build(block, slack) if block else ()
 
     def _forces(self, field: SpammMatrix) -> np.ndarray:
         """(probe, hole): on average their squares add up to those of each row of C Z G Z Q."""
@@ -120,7 +126,7 @@ class LocalLiouvillian(Liouvillian):
         order = np.argsort(squares, kind="stable")
         reached = np.empty(len(order), bool)
         reached[order] = self.compliance * squares[order].cumsum() > allowance
-        return reached | (self._is_medium & (GROUP * squares > NEAR * allowance))
+        return reached | (self.is_medium & (GROUP * squares > NEAR * allowance))
 
     def _near_image(self, field: SpammMatrix, dual: Dual, reached: np.ndarray) -> Dual:
         """As `Liouvillian._image`, but it never makes a copy of the whole field."""

@@ -9,7 +9,6 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from spamm_tdscf.matrix.packed import PackedMatrix
 from spamm_tdscf.matrix.sites import column_squares
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.matrix.stack import Stack
@@ -180,7 +179,7 @@ class SiteSpace:
         return CULLING * self.space.tau / np.sqrt(self.entering.pairing.diagonal().max())
 
     def _packed(self, duals: Iterable[Dual]) -> list[PackedDual]:
-        return [tuple(PackedMatrix(x.astype(self.space.dtype), self._fine) for x in dual) for dual in duals]
+        return [self.space.pack(dual, self._fine) for dual in duals]
 
 
 def _hole_squares(dual: Dual) -> np.ndarray:

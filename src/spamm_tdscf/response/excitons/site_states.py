@@ -9,6 +9,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.fock.model_fields import ModelFields
@@ -46,13 +47,12 @@ class SiteSolver:
 
     def orbitals(self, number: int, atoms: tuple[int, ...], wanted: int) -> Orbitals:
         """Refuses a site that has no hole, or too few states."""
-        site = copy(self.whole.orbitals)
-        vars(site).pop("spectrum", None)
         try:
-            site.holes = Region(atoms).holes(site.ground, self._holes, site.tau).astype(site.dtype)
+            site = self._with_holes(
+                Region(atoms).holes(self.whole.ground, self._holes, self.whole.orbitals.tau)
+            )
         except InputError as error:
             raise InputError(f"site {number + 1}: {error}") from None
-        site.columns, site.restricted, site.is_local = site.holes.T, True, True
         virtual = site.ground.basis.size - site.ground.n_dependent - site.ground.occupied
         if wanted > (count := site.holes.shape[0] * virtual):
             raise InputError(f"nstates = {wanted} asks for more states than site {number + 1} has: {count}")
@@ -62,7 +62,7 @@ class SiteSolver:
         """With the number of builds."""
         turn = products([(1.0, site.holes, self.whole.orbitals.columns)], CULLING * site.tau, site.tau)
         operator = self._operator(site, turn)
-        guess = Guess(self._model(operator, turn.astype(np.float32)), method.wanted, method.seed)
+        guess = Guess(self._model(site, turn), method.wanted, method.seed)
         guess.noise.frontier = _SiteFrontier(guess.model, method.wanted, self._empty)
         # One more than wanted bounds the state that the Hamiltonian leaves out.
         starts = guess.duals(guess.roots().vectors[: method.wanted + 1])
@@ -77,10 +77,21 @@ class SiteSolver:
         )
         return states, operator.n_builds
 
+    def shift_of(self, holes: np.ndarray, seed: int) -> float:
+        """Just below the model's lowest root on those of the whole system's holes that are marked."""
+        turn = SpammMatrix.from_sparse(sparse.eye_array(len(holes), format="csr")[holes])
+        return Guess(self._model(self._with_holes(turn @ self._holes), turn), seed=seed).shift
+
+    def _with_holes(self, holes: SpammMatrix) -> Orbitals:
+        site = copy(self.whole.orbitals)
+        vars(site).pop("spectrum", None)
+        site.holes = holes.astype(site.dtype)
+        site.columns, site.restricted, site.is_local = site.holes.T, True, True
+        return site
+
     def _operator(self, site: Orbitals, turn: SpammMatrix) -> Liouvillian:
         operator, ground, tau = copy(self.whole), site.ground, site.tau
         operator.orbitals, operator.n_builds = site, 0
-        operator.size = site.holes.shape[0] * (ground.basis.size - ground.occupied)
         operator.levels = operator.levels._replace(
             occupied=over_orbitals(operator.levels.occupied, turn, tau)
         )
@@ -91,11 +102,11 @@ class SiteSolver:
         operator._response = total_response(terms, self._density, operator.singlet, ground.accuracy)
         return operator
 
-    def _model(self, operator: Liouvillian, turn: SpammMatrix) -> Model:
-        model, site = copy(self.model), operator.orbitals
+    def _model(self, site: Orbitals, turn: SpammMatrix) -> Model:
+        model, turn = copy(self.model), turn.astype(np.float32)
         model.holes = combine([1.0], [site.holes], ROUGH_CULL, np.float32)
         model.columns, model.has_region = model.holes.T, True
-        model.size, model.gap = operator.size, site.spectrum.gap
+        model.size, model.gap = site.size, site.spectrum.gap
         model._law = ModelFields(model.basis, model.exchange, model.singlet, column_squares(model.holes) > 0)
         model.levels = model.levels._replace(occupied=over_orbitals(model.levels.occupied, turn, FACTOR_CULL))
         model.inverse_gaps = copy(model.inverse_gaps)

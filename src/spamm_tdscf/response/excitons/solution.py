@@ -7,15 +7,14 @@ from itertools import islice
 import numpy as np
 from scipy.linalg import block_diag, eigh
 
-from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, peak, times, truncate, unpacked
+from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, peak, times, truncate
 from spamm_tdscf.response.excitons.local_operator import Elements, LocalLiouvillian, orthonormal
 from spamm_tdscf.response.excitons.site_space import FAR_SHARE, SiteSpace
 from spamm_tdscf.response.excitons.site_states import SiteSolver, SiteStates
 from spamm_tdscf.response.grid_shift import GridShift
 from spamm_tdscf.response.iteration import iterate
 from spamm_tdscf.response.ladder import Ladder, Reading, allowed_errors
-from spamm_tdscf.response.model.coulomb_model import Model
-from spamm_tdscf.response.model.guess import Guess
+from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR, Model
 from spamm_tdscf.response.operator import AO_SHARE
 from spamm_tdscf.response.orbitals import Orbitals
 from spamm_tdscf.response.progress import NEAR, SOLVER_SHARE, promised
@@ -59,11 +58,10 @@ class Solution:
         self.next_states: dict[int, SiteStates] = {}  # with one more, where that may lie among the excitons
         self.starts: list[Dual] = []
         self.outside: tuple[np.ndarray, np.ndarray] | None = None  # as the first rung's space has seen them
-        self._clearance: float | None = None  # of the sites' next states, if they are in resonance
         self._companions: list[PackedDual] = []
         self._boost, self._left = 1.0, np.zeros(1)  # the latter is what thresholds and grid leave
         rough = self._ladder.rung_below() if self._ladder else None
-        self.operator = self._operator_on(Orbitals(rough or ground, region), 0.0)
+        self.operator = LocalLiouvillian(Orbitals(rough or ground, region), tda, self._in_sites, 0.0, NEAR)
 
     @property
     def n_builds(self) -> int:
@@ -143,9 +141,9 @@ class Solution:
 
         for number in range(len(orbitals)):
             yield from solve(number, wanted, self.states)
-        self._shift = min(states.shift for states in self.states.values())
-        if not self._in_sites.all():  # the model may have lower roots there
-            self._shift = min(self._shift, Guess(self._model, seed=self.method.seed).shift)
+        is_medium = self.operator.is_medium
+        medium = solver.shift_of(is_medium, self.method.seed) if is_medium.any() else np.inf
+        self._shift = min(medium, *(states.shift for states in self.states.values()))
         lowest = min(states.energies[0] for states in self.states.values())
         self._far_budget = FAR_SHARE * SOLVER_SHARE * float(promised(self.ground.accuracy, lowest))
         self.operator.allowance = self._far_budget / COHERENCE
@@ -159,9 +157,11 @@ class Solution:
             if self.next_level(number, states.following) < highest + NEXT_MARGIN:
                 yield from solve(number, wanted + 1, self.next_states)
         levels = (self.next_level(number, own.energies[-1]) for number, own in self.next_states.items())
-        if min(levels, default=np.inf) < highest + NEAR:  # it moves an exciton by up to their whole coupling
-            self._clearance = float(promised(self.ground.accuracy, lowest))
-            self.operator.allow_for_resonance(self._clearance)
+        # A pigment that is no site is misplaced by the model as the sites are.
+        misplaced = max(0, *(own.shift + MODEL_ERROR - own.energies[0] for own in self.states.values()))
+        # Such a state moves an exciton by up to their whole coupling.
+        if min([medium - misplaced, *levels]) < highest + NEAR:
+            self.operator.clearance = float(promised(self.ground.accuracy, lowest))
 
     def _converged(
         self, starts: list[Dual], is_provisional: bool = False, limit: int | None = None
@@ -184,6 +184,7 @@ class Solution:
             self.problem.boost, is_far_enough = self._boost, self._widen(self.problem.entering)
             self.problem.is_provisional = is_provisional
             precondition = self._model.preconditioner(self.problem.shift)
+            self._companions = self.problem.space.packed(self._companions)  # in this rung's precision
             for count, _ in enumerate(iterate(self.operator, precondition, self.problem, self._companions)):
                 if not (attempt or count):
                     self._entering, self._first = self.problem.entering, self.problem.hamiltonian
@@ -212,11 +213,10 @@ class Solution:
         while self.operator.ground is not ladder.rung or ladder.climb(allowed(), regrid):
             orbitals = Orbitals(ladder.rung, self.region, self.operator.orbitals)
             shifts = GridShift(orbitals, lambda: entering, True)
-            self._builds, allowance = self.n_builds, self.operator.allowance
+            self._builds, limits = self.n_builds, (self.operator.allowance, self.operator.clearance)
             del self.problem, self.operator
-            self.operator = self._operator_on(orbitals, allowance)
-            # This rung may have another precision.
-            self._companions = self.operator.subspace().packed(map(unpacked, self._companions))
+            self.operator = LocalLiouvillian(orbitals, self.tda, self._in_sites, *limits)
+            self.operator.sharpen()
             yield from self._converged(entering)
             below, reading = reading, _reading(self._entering, axes, self.problem.hamiltonian - self._first)
             ladder.measure(reading, below, allowed(), regrid)
@@ -235,12 +235,6 @@ class Solution:
         log.debug("the holes left out make %.2f of what is allowed", lost / self._far_budget)
         self.operator.allowance *= min(0.7 * self._far_budget / (lost or 1e-300), 1.0)
         return bool(lost <= self._far_budget)
-
-    def _operator_on(self, orbitals: Orbitals, allowance: float) -> LocalLiouvillian:
-        operator = LocalLiouvillian(orbitals, self.tda, self._in_sites, allowance)
-        if self._clearance:
-            operator.allow_for_resonance(self._clearance)
-        return operator
 
 
 def _reading(elements: Elements, axes: np.ndarray, moved: np.ndarray | float = 0.0) -> Reading:

@@ -37,7 +37,7 @@ class Model:
 
     def __init__(self, operator: Liouvillian) -> None:
         ground, share = operator.ground, operator.ground.exchange
-        self.basis, self.singlet, self.size = ground.basis, operator.singlet, operator.size
+        self.basis, self.singlet, self.size = ground.basis, operator.singlet, operator.orbitals.size
         self.channels, self.exchange = operator.channels, share
         orbitals = operator.orbitals
         self.holes = combine([1.0], [orbitals.holes], ROUGH_CULL, np.float32)

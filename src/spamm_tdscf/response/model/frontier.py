@@ -36,7 +36,10 @@ class Frontier:
         self.energies = self._bound_gaps()
 
     def _bound_gaps(self) -> np.ndarray:
-        """(hole, particle): each gap, less their attraction at their root-mean-square distance."""
+        """(hole, particle): each gap, less their attraction at their root-mean-square distance.
+
+        That would overbind a pair on the same atoms, which is no transfer and gets infinity.
+        """
         holes, particles, positions = self._holes, self._particles, self.model.basis.coordinates
         (hole_centres, hole_squares), (centres, squares) = (
             (
@@ -49,14 +52,12 @@ class Frontier:
             "ix,ax->ia", hole_centres, centres
         )
         gaps = np.add.outer(holes.levels, particles.levels)
+        gaps[np.sqrt(holes.populations) @ np.sqrt(particles.populations).T > ELSEWHERE] = np.inf
         return gaps - self.model.exchange.largest / np.sqrt(np.maximum(distances_squared, 1.0))
 
     def transfers_below(self, level: float) -> list[SpammMatrix]:
-        """Those that may lie below `level`, lowest first, with hole and electron on different atoms."""
-        holes, particles, energies = self._holes, self._particles, self.energies.copy()
-        energies[
-            np.einsum("ik,ak->ia", np.sqrt(holes.populations), np.sqrt(particles.populations)) > ELSEWHERE
-        ] = np.inf
+        """Those that may lie below `level`, lowest first."""
+        holes, particles, energies = self._holes, self._particles, self.energies
         count = min(int(np.count_nonzero(energies < level + MODEL_ERROR)), sum(energies.shape))
         lowest = np.unravel_index(np.argsort(energies, axis=None, kind="stable")[:count], energies.shape)
         products = (

@@ -20,7 +20,7 @@ def absorbers_starts(operator: Liouvillian, guess: Guess) -> list[Dual]:
     vectors, images, step = list[SpammMatrix](), list[SpammMatrix](), guess.noise()
     size = min(operator.tau / ROUGH_TAU, 1.0)
     energy, before = np.zeros((step.shape[0], ROOM, ROOM)), np.array(np.inf)
-    for n in range(min(ROOM, operator.size // step.shape[0])):
+    for n in range(min(ROOM, operator.orbitals.size // step.shape[0])):
         for _ in range(2):
             (step,) = operator.annihilate((step,))
             step = _unit_rows(_mixed([step, *vectors], [1.0, *(-_row_dots(step, x) for x in vectors)]))

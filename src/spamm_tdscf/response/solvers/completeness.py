@@ -43,7 +43,7 @@ class Completeness:
     ) -> None:
         self.operator, self.noise, self.known, self.space, self.level = operator, noise, known, space, level
         self.risk, self.size, self.tie = risk_for(operator.ground.accuracy.epsilon), 1.0, 0.0
-        self.chance, self.capacity = np.inf if len(known) < operator.size else 0.0, ROOM
+        self.chance, self.capacity = np.inf if len(known) < operator.orbitals.size else 0.0, ROOM
         self._rest, self._scale, self._watch = noise.sample(level), 1.0, Watch()
 
     @property

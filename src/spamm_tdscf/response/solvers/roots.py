@@ -2,27 +2,35 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from copy import copy
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from spamm_tdscf.response.duals import Dual, PackedDual, at_unit_peak, norm, overlap, peak, times
+from spamm_tdscf.response.duals import (
+    Dual,
+    PackedDual,
+    at_unit_peak,
+    at_unit_peaks,
+    norm,
+    overlap,
+    peak,
+    times,
+)
 from spamm_tdscf.response.iteration import ROOM, Correction, Preconditioner, Residual, Watch
 from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR
 from spamm_tdscf.response.model.guess import Guess
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import NEAR, SAFETY, SOLVER_SHARE, Iterate
 from spamm_tdscf.response.solvers.stability import check_stability
-from spamm_tdscf.response.subspace import Ritz, Subspace
+from spamm_tdscf.response.subspace import Subspace
 
 log = logging.getLogger("spamm_tdscf")
 
 NOISIEST = 8  # a root whose weights are this much longer than its peak is built again
 ROOM_PER_ROOT = 4  # vectors of the space
-PARTNER = 0.05  # a root with this share of the targets is in resonance, and is solved for too
 
 
 class Estimate(NamedTuple):
@@ -38,23 +46,23 @@ class Estimate(NamedTuple):
 
 
 class Roots:
-    """The `wanted` lowest roots, or with `targets` those that overlap them most, to a `share` of the promise.
+    """The `wanted` lowest roots, to a `share` of the promise.
 
     Roots within `reach` above the wanted ones are `followed` too, and all others are taken to lie `clearance`
-    away. These three may change between iterations.
+    away. These three may change between iterations. An iteration ends early once it `needs_renewal`.
     """
 
-    def __init__(self, operator: Liouvillian, guess: Guess, targets: Sequence[Dual] = ()) -> None:
+    first_boost = 1.0  # of the size of each root's steps
+
+    def __init__(self, operator: Liouvillian, guess: Guess) -> None:
         self.operator, self.wanted, self.space = operator, guess.wanted, operator.subspace()
         self._guess = guess
-        self.targets = self.space.packed(targets)
         self.share, self.reach, self.clearance = SOLVER_SHARE, 0.0, np.inf
         self._estimates: dict[int, Estimate] = {}
-        self._noisy = np.empty(0, int)
+        self._is_fresh = False  # no step has been added since the last renewal
         self._moving: list[np.ndarray] = []
         self._contenders = 0  # so many roots might still be among the wanted
-        # Of each root's steps. A root among others takes far more of them than the preconditioner expects.
-        self._boosts = defaultdict[int, float](partial(float, NOISIEST if targets else 1))
+        self._boosts = defaultdict[int, float](lambda: self.first_boost)
 
     def admit(self, starts: list[Dual]) -> list[PackedDual]:
         """The steps with which an iteration begins. It takes over the `starts`, and lets go of them."""
@@ -66,20 +74,26 @@ class Roots:
 
     @property
     def capacity(self) -> int:
-        return 0 if len(self._noisy) else ROOM + ROOM_PER_ROOT * (int(self._ranks.max()) + 1)
+        return ROOM + ROOM_PER_ROOT * (int(self._ranks.max()) + 1)
 
     @property
     def is_settled(self) -> bool:
         return bool(self._settled().all())
 
     @property
-    def is_only_noisy(self) -> bool:
-        return bool((self.excess <= 1).all() and self._is_stable and not self._is_clean)
+    def is_near(self) -> bool:
+        """Settled, but for the noise."""
+        return bool((self.excess <= 1).all() and self._is_stable)
+
+    @property
+    def needs_renewal(self) -> bool:
+        return not (self._is_clean or self._is_stalled)
 
     def residuals(self) -> Iterator[Residual]:
         self.found = self.space.ritz()
         self._is_stable = check_stability(self.operator, self.space, self.found)
-        self._choose(self.found)
+        self._ranks = self._chosen()
+        self.omega, self.weights = self.found.omega[self._ranks], self.found.weights[self._ranks]
         self._examined: list[tuple[int, float]] = []
         return self._unsettled()
 
@@ -89,8 +103,7 @@ class Roots:
             residual, before = norm(gradient), self._estimates.get(k)
             if not (before and np.isclose(residual, before.residual, 0.2, 0) and self._excess(k) <= 1):
                 self._examined.append((k, residual))
-                # Within the space it is the images' noise, which an error of first order would feel.
-                yield Residual(self.space.outside(gradient) if self.targets else gradient, self.omega[k])
+                yield Residual(self._residual(gradient), self.omega[k])
 
     def steps(self, corrections: Iterator[Correction]) -> list[PackedDual]:
         """A step keeps its size relative to its root, so its thresholds loosen as the root converges."""
@@ -98,9 +111,7 @@ class Roots:
         steps = {}
         for n, (step, gain) in enumerate(corrections):
             k, residual = self._examined[n]
-            # A neighbour that the space holds roughly still pulls. Without targets, the test resolves it.
-            length = norm(step if self.targets else self.space.outside(step))
-            self._estimates[k] = Estimate(residual, length, abs(gain))
+            self._estimates[k] = Estimate(residual, self._length(step), abs(gain))
             if k < self.followed and self._excess(k) <= 1:
                 placed = self._guess.model.energy(
                     next(self.space.combinations(self.weights[[k]], rough=True))
@@ -115,32 +126,36 @@ class Roots:
         gathered = np.linalg.norm(self.weights, axis=2).max(1) / peaks - 1
         self._noise = 1 + gathered * self.space.squares(self.weights)
         noise = self._noise[: self.followed]
-        was_rebuilt, self._noisy = bool(len(self._noisy)), self._ranks[:0]
         self._is_clean = self._is_stable and noise.max() <= NOISIEST
         log.debug("omega %s, errors over what is allowed %s, noise %s", self.omega, self.excess, noise)
-        if self._has_stalled(was_rebuilt):
+        self._is_stalled = self._has_stalled()
+        if self._is_stalled or (self.needs_renewal and not self._may_wait()):
             return []
-        # A root among others needs all of the space that has resolved those, so it waits for its renewal.
-        if not (self._is_clean or (self.targets and self._is_stable)):
-            return self._rebuilt(noise, peaks, was_rebuilt)
-        self._before, self._moving = self._moving, [self.weights[k] for k in steps]
+        self._before, self._moving, self._is_fresh = self._moving, [self.weights[k] for k in steps], False
         return list(steps.values())
 
     def shrink(self) -> None:
         """Keep the roots and their way, all below and a few above them."""
-        ranks = np.setdiff1d(np.arange(len(self.found.omega))[: self._ranks.max() + ROOM // 2], self._noisy)
-        self.space.collapse([*self.found.weights[ranks], *self._before * (not len(self._noisy))])
+        self.space.collapse([*self.found.weights[: self._ranks.max() + ROOM // 2], *self._before])
         self._moving = []
 
-    def renew(self, precondition: Preconditioner) -> None:
-        """Build the roots afresh, one step further on. The space keeps all else."""
-        space, operator = self.space, self.operator
-        vectors = self.result(precondition).vectors()
-        space.tau = operator.stored_tau
-        fresh = space.packed(operator.projected(at_unit_peak(vectors.pop(0)) for _ in range(self.followed)))
-        space.collapse(list(np.delete(self.found.weights, self._ranks[: self.followed], axis=0)))
+    def renew(self, precondition: Preconditioner, every_root: bool) -> None:
+        """Build the noisy roots afresh, one step further on if they have settled.
+
+        The space keeps all else, unless it is unstable or has passed its noise on to fresh roots.
+        """
+        space, operator, noise = self.space, self.operator, self._noise[: self.followed]
+        is_spoilt = not self._is_stable or (self._is_fresh and not self._is_clean)
+        is_noisy = (noise > NOISIEST / 2) | (not self._is_stable)
+        for k in np.flatnonzero(is_noisy & self.needs_renewal).tolist():
+            self._boosts[k] *= max(2 * noise[k] / NOISIEST, 2)  # or the same noise would build up again
+        stale = np.flatnonzero(is_noisy | is_spoilt | every_root)
+        vectors, space.tau = self.result(precondition).vectors(), operator.stored_tau
+        fresh = space.packed(operator.projected(at_unit_peaks(vectors[k]) for k in stale))
+        vectors.clear()
+        space.collapse([] if is_spoilt else list(np.delete(self.found.weights, self._ranks[stale], axis=0)))
         space.extend(fresh, operator.images(fresh))  # made orthogonal, they would take on the others' noise
-        self._estimates, self._moving = {}, []
+        self._estimates, self._moving, self._is_fresh = {}, [], True
 
     def split(self) -> tuple[list[PackedDual], Subspace]:
         """The roots within reach, and a space of the next few."""
@@ -163,7 +178,6 @@ class Roots:
             np.zeros(wanted, bool),
             partial(_vectors, self.space, self.weights[:followed]),
             self.omega[wanted] if followed > wanted else np.inf,
-            shares=self._shares[:wanted],
             distance=float(np.log(max(*self.excess, 1))),
             shift=self._guess.shift,
             clearance=min(self.clearance, self.omega[wanted] - self.omega[wanted - 1])
@@ -191,49 +205,34 @@ class Roots:
         settled = np.logical_and.accumulate((self.excess <= 1)[::-1])[::-1][: self.wanted]
         return settled & (self._is_clean and self.found.stiffness > 0)
 
-    def _choose(self, found: Ritz) -> None:
-        """The roots to look at, of which the first are `followed`."""
-        if self.targets:
-            shares, likeness = self.space.likeness(found.weights, self.targets)
-            order, count = np.argsort(-likeness, kind="stable"), len(self.targets)
-            chosen = np.concatenate(
-                [np.sort(order[:count]), order[count:][likeness[order[count:]] > PARTNER]]
-            )
-            self.followed, self._shares = count, shares[chosen]
-        else:
-            self.followed = self.count_within(self.reach)
-            chosen = np.arange(len(found.omega))[: max(self._contenders, self.followed)]
-            self._shares = np.ones(len(chosen))
-        self.omega, self.weights, self._ranks = found.omega[chosen], found.weights[chosen], chosen
+    def _chosen(self) -> np.ndarray:
+        """The ranks of the roots to look at, of which the first are `followed`."""
+        self.followed = self.count_within(self.reach)
+        return np.arange(len(self.found.omega))[: max(self._contenders, self.followed)]
 
-    def _rebuilt(self, noise: np.ndarray, peaks: np.ndarray, again: bool) -> list[PackedDual]:
-        """The noisy roots at full size. They leave the space with all that is as noisy.
+    def _residual(self, gradient: Dual) -> Dual:
+        return gradient
 
-        All else goes too if the space is unstable, or has passed its noise on to them `again`.
-        """
-        found, limit = self.found, NOISIEST / 2
-        leaving = np.linalg.norm(found.weights, axis=2).max(1) / peaks.min() > 4 * NOISIEST
-        leaving[self._ranks[: self.followed]] = (noise > limit) | (self.excess[: self.followed] > NOISIEST**2)
-        self._noisy = np.flatnonzero(leaving | (again or not self._is_stable))
-        for k in np.flatnonzero((noise > limit) | (not self._is_stable)).tolist():
-            self._boosts[k] *= max(noise[k] / limit, 2)  # or the same noise would build up again
-        roots = self.space.combinations(found.weights[np.intersect1d(self._noisy, self._ranks)])
-        return self.space.packed(tuple(at_unit_peak((x,))[0] for x in dual) for dual in roots)
+    def _length(self, step: Dual) -> float:
+        """Of the part that unseen neighbours may pull on. The test resolves those that the space holds."""
+        return norm(self.space.outside(step))
+
+    def _may_wait(self) -> bool:
+        """For a renewal."""
+        return False
 
     def _error(self, k: int) -> float:
-        """A neighbour at a distance d adds r^2 / d, of which the preconditioner sees r^2 / (d + offset).
-
-        Neighbours are often of a root's own kind, which the model misplaces alike.
-        """
+        """Neighbours are often of a root's own kind, which the model misplaces alike."""
         _, length, gain, placed = self._estimates[k]
         if k >= self.followed:
             return SAFETY * gain
         shift = min(self._guess.shift + self._guess.lift, self.omega[k])
-        offset = max(max(self.omega[k], placed) - shift, MODEL_ERROR)
-        if self.targets:  # no test keeps others away, and one in resonance moves it by all of r
-            return SAFETY * gain + length * offset
+        return SAFETY * gain + self._pull(k, length, max(max(self.omega[k], placed) - shift, MODEL_ERROR))
+
+    def _pull(self, k: int, length: float, offset: float) -> float:
+        """A neighbour at a distance d adds r^2 / d, of which the preconditioner sees r^2 / (d + offset)."""
         distance = max(self.clearance + self.omega[self.wanted - 1] - self.omega[k], NEAR)
-        return SAFETY * gain + length**2 * offset * (1 + offset / distance)
+        return length**2 * offset * (1 + offset / distance)
 
     def _excess(self, k: int) -> float:
         """The error over what it may be. Any other root need only keep clear of the wanted ones."""
@@ -241,7 +240,7 @@ class Roots:
         apart /= SAFETY**2 if k < self.followed else 1  # the test looks only outside these
         return self._error(k) / max(self.share * self.operator.orbitals.promised(self.omega[k]), apart)
 
-    def _has_stalled(self, was_rebuilt: bool) -> bool:
+    def _has_stalled(self) -> bool:
         """Every image has the same noise. Where that holds the roots back, larger steps bring less of it."""
         omega, worst = self.omega[: self.wanted], self.excess[: self.wanted].max()
         if (self._lowest - omega > self.operator.orbitals.promised(omega)).any():
@@ -250,7 +249,7 @@ class Roots:
         elif worst > max(self._worst / 2, 1):
             for k in np.flatnonzero(self.excess > 1).tolist():
                 self._boosts[k] *= 2
-        for k in np.flatnonzero((self._noise < 1 + 1 / NOISIEST) & (not was_rebuilt)).tolist():
+        for k in np.flatnonzero((self._noise < 1 + 1 / NOISIEST) & (not self._is_fresh)).tolist():
             self._boosts[k] = min(self._boosts[k], NOISIEST / 2)  # its steps have brought next to none
         self._worst = worst
         return self._watch.has_stalled(np.append(self.excess, 1 if self._is_clean else 2))

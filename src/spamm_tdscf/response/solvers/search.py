@@ -15,6 +15,7 @@ from spamm_tdscf.response.model.guess import Guess
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.progress import NEAR, SAFETY, SOLVER_SHARE, Iterate
 from spamm_tdscf.response.solvers.completeness import Completeness, risk_for
+from spamm_tdscf.response.solvers.following import TargetedRoots
 from spamm_tdscf.response.solvers.neighbours import with_neighbours
 from spamm_tdscf.response.solvers.roots import Roots
 
@@ -48,10 +49,7 @@ class Search:
         while True:
             roots.reach, roots.clearance = LOWERING - self._lowering, self._clearance
             yield from self._converged(roots, starts, is_new)
-            if self._is_passed and self._is_as_asked(roots):
-                yield from self._renewed(roots)
-            is_tested = self._is_passed and self._is_as_asked(roots)
-            if is_tested or not roots.is_settled:
+            if (is_tested := self._needs_no_test(roots)) or not roots.is_settled:
                 break
             starts = yield from self._test(roots)
             is_new = not self._is_passed
@@ -64,32 +62,33 @@ class Search:
     def following(self, operator: Liouvillian, starts: list[Dual], targets: Sequence[Dual]) -> Iterates:
         """The roots that overlap the targets most. Their error is of first order, so they need no polish."""
         self.guess.model.make_factors(operator)
-        roots = Roots(operator, self.guess, targets)
+        roots = TargetedRoots(operator, self.guess, targets)
         yield from self._converged(roots, starts)
-        yield from self._renewed(roots)
         return roots.result(self._precondition)
 
     def _converged(self, roots: Roots, starts: list[Dual], is_new: bool = False) -> Iterator[Iterate]:
         """A root that `is_new` has grown out of noise, with an envelope that steps would hardly mend."""
-        operator, builds = roots.operator, roots.operator.n_builds
+        operator, builds, steps = roots.operator, roots.operator.n_builds, roots.admit(starts)
         if self.is_provisional:  # the step before the renewal makes up for it
             roots.share = SAFETY**2 * SOLVER_SHARE
-        for count, steps in enumerate(iterate(operator, self._precondition, roots, roots.admit(starts))):
-            if steps and is_new:
-                lowest = next(roots.space.combinations(roots.weights[:1]))
-                steps += roots.space.packed(self._band.envelopes(lowest, roots.wanted, count))
-            if operator.n_builds > builds:
-                yield roots.iterate()
+        while True:
+            for count, later in enumerate(iterate(operator, self._precondition, roots, steps)):
+                if later and is_new:
+                    lowest = next(roots.space.combinations(roots.weights[:1]))
+                    later += roots.space.packed(self._band.envelopes(lowest, roots.wanted, count))
+                if operator.n_builds > builds:
+                    yield roots.iterate()
+            # A sum of steps errs as a rougher rung does, so the ladder could not tell the two apart.
+            if sharpens := self.is_provisional and roots.is_near and self._needs_no_test(roots):
+                self.is_provisional, is_new, roots.share = False, False, SOLVER_SHARE
+                operator.sharpen()
+                steps = roots.admit([])
+            elif not roots.needs_renewal:
+                return
+            roots.renew(self._precondition, sharpens)
 
-    def _renewed(self, roots: Roots) -> Iterator[Iterate]:
-        """A sum of steps errs as a rougher rung does, so the ladder could not tell the two apart."""
-        while roots.is_only_noisy or (self.is_provisional and roots.is_settled):
-            if self.is_provisional:
-                self.is_provisional, roots.share = False, SOLVER_SHARE
-                roots.operator.sharpen()
-            roots.renew(self._precondition)
-            iterates = iterate(roots.operator, self._precondition, roots, roots.admit([]))
-            yield from (roots.iterate() for _ in iterates)
+    def _needs_no_test(self, roots: Roots) -> bool:
+        return isinstance(roots, TargetedRoots) or (self._is_passed and self._is_as_asked(roots))
 
     def _test(self, roots: Roots) -> Generator[Iterate, None, list[Dual]]:
         """Returns the other roots that it has seen within reach. They have yet to be ranked."""

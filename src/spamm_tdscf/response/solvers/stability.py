@@ -1,7 +1,7 @@
 """Telling an unstable ground state from noise."""
 
 from spamm_tdscf.errors import InstabilityError
-from spamm_tdscf.response.duals import Dual, at_unit_peak
+from spamm_tdscf.response.duals import Dual, at_unit_peaks
 from spamm_tdscf.response.operator import Liouvillian
 from spamm_tdscf.response.solvers.square import SquareLiouvillian
 from spamm_tdscf.response.subspace import Ritz, Subspace
@@ -19,7 +19,7 @@ def check_stability(operator: Liouvillian, space: Subspace, found: Ritz) -> bool
 
 def confirm_instability(operator: Liouvillian | SquareLiouvillian, suspect: Dual) -> None:
     """Raise if a fresh build, at full size, finds p . K p or q . T q below zero by more than the noise."""
-    suspect = operator.annihilate(tuple(at_unit_peak((x,))[0] for x in suspect))
+    suspect = operator.annihilate(at_unit_peaks(suspect))
     for name, x, image in zip(("A + B", "A - B"), suspect, operator([suspect])[0]):
         if x.n_leaves and (curvature := x.dot(image) / x.dot(x)) < -FRESH_NOISE * operator.tau:
             spin = "singlet" if operator.singlet else "triplet"

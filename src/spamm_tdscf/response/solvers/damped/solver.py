@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spamm_tdscf.matrix import SpammMatrix
-from spamm_tdscf.response.duals import PackedDual, at_unit_peak, norm
+from spamm_tdscf.response.duals import PackedDual, at_unit_peak, at_unit_peaks, norm
 from spamm_tdscf.response.iteration import Correction, Residual, Watch, iterate
 from spamm_tdscf.response.model.coulomb_model import MODEL_ERROR, Model
 from spamm_tdscf.response.model.resonance import BLUR
@@ -110,7 +110,7 @@ class DampedResponse:
         steps, costs, needed = [], [], set()
         for k, (step, gain) in enumerate(corrections):
             costs.append(np.array([abs(gain), norm(step) ** 2]) / self._examined[k])
-            steps.append(self.space.pack(tuple(at_unit_peak((x,))[0] for x in step)))
+            steps.append(self.space.pack(at_unit_peaks(step)))
         curve, points = self.curve, self.curve.open
         if self._found.stiffness <= -self.operator.tau:
             curve.errors[points] = np.inf
