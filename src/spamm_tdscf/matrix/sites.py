@@ -10,7 +10,7 @@ from spamm_tdscf.kernels.arrays import LEAF
 from spamm_tdscf.kernels.matrix.pair_weights import add_short_range_potentials, add_squares, times_coulomb_law
 from spamm_tdscf.matrix.distribution.rows import own_rows, row_ends
 from spamm_tdscf.matrix.pool import spans
-from spamm_tdscf.matrix.spamm import SpammMatrix
+from spamm_tdscf.matrix.spamm import SpammMatrix, combine
 from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.threads import for_each
 
@@ -76,6 +76,13 @@ class Sites:
 def column_squares(x: SpammMatrix) -> np.ndarray:
     """For each column, the sum of its squared elements."""
     return x.with_leaves(np.square(x.leaves)).T.apply(np.ones(x.shape[0]))
+
+
+def column_dots(x: SpammMatrix, y: SpammMatrix) -> np.ndarray:
+    """For each column, the sum of the products of their elements."""
+    size = (y.norm() or 1.0) / (x.norm() or 1.0)  # or the smaller would be lost to rounding
+    plus, minus = (column_squares(combine([size, sign], [x, y])) for sign in (1.0, -1.0))
+    return (plus - minus) / (4 * size)
 
 
 def row_means(rows: SpammMatrix, values: np.ndarray) -> np.ndarray:

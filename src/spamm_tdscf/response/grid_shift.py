@@ -11,7 +11,7 @@ import numpy as np
 
 from spamm_tdscf.matrix import SpammMatrix, combine, gram, products
 from spamm_tdscf.matrix.functions.gaps import FACTOR_CULL
-from spamm_tdscf.matrix.sites import column_squares
+from spamm_tdscf.matrix.sites import column_dots, column_squares
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.response.duals import Dual, at_unit_peak, overlap, truncate
 from spamm_tdscf.response.orbitals import Orbitals
@@ -22,10 +22,11 @@ PARTS = 4  # of the atoms, taken in turn: the next rung's grid has up to so many
 
 
 class Shift(NamedTuple):
-    """The change of L between normalised vectors, and of its orbital gaps."""
+    """The change of L between normalised vectors, of its orbital gaps, and of each one's `mean_gaps`."""
 
     total: np.ndarray
     gaps: np.ndarray
+    mean_gaps: np.ndarray
 
 
 class GridShift:
@@ -36,18 +37,17 @@ class GridShift:
 
     def __call__(self, level: int) -> Shift:
         (potential, kernel), (own_potential, own_kernel) = self._on(level), self._own
-        tau, channels = CULLING * self.orbitals.tau, []
+        tau, rows, terms = CULLING * self.orbitals.tau, [], []
         change = congruence(self.ground.inverse_root, potential - own_potential, tau)
         change = change.astype(self.orbitals.dtype)
         of_holes = over_orbitals(change, self.orbitals.holes, tau)
-        for xs in zip(*self.duals):
-            images = (products([(1.0, x, change), (-1.0, of_holes, x)], CULLING * tau) for x in xs)
-            channels.append([gram([image], xs)[0] for image in images])
-        lengths = np.sqrt([overlap(dual) for dual in self.duals])
-        gaps = np.mean(channels, axis=0)
-        return Shift(
-            *((m + m.T) / 2 / np.outer(lengths, lengths) for m in (gaps + kernel - own_kernel, gaps))
-        )
+        for dual in self.duals:
+            images = [products([(1.0, x, change), (-1.0, of_holes, x)], CULLING * tau) for x in dual]
+            rows.append(np.mean([gram([y], xs)[0] for y, xs in zip(images, zip(*self.duals))], 0))
+            terms.append(np.mean(list(map(column_dots, dual, images)), 0) / overlap(dual))
+        gaps, lengths = np.array(rows), np.sqrt([overlap(dual) for dual in self.duals])
+        total, gaps = ((m + m.T) / 2 / np.outer(lengths, lengths) for m in (gaps + kernel - own_kernel, gaps))
+        return Shift(total, gaps, np.array(terms))
 
     @cached_property
     def duals(self) -> list[Dual]:

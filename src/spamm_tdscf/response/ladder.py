@@ -29,7 +29,7 @@ MOST_RUNGS = 3  # above a preset's thresholds; beyond those of `tight`, rounding
 
 
 class Reading(NamedTuple):
-    """The roots on one rung, and the part of each that the orbital gaps make.
+    """The roots on one rung, and the part of each that the orbital gaps make, as a row of terms.
 
     The rest has so many times the `noise` of one build, if the vector is a sum of steps.
     """
@@ -39,10 +39,11 @@ class Reading(NamedTuple):
     noise: np.ndarray | float = 1.0
 
     def change_from(self, other: "Reading") -> np.ndarray:
-        """Each part on its own, so that their errors do not cancel by chance."""
-        total, gaps = self.energies - other.energies, self.gaps - other.gaps
+        """Each part on its own, and no less than the scatter of its terms, lest errors cancel by chance."""
+        total, terms = self.energies - other.energies, self.gaps - other.gaps
+        gaps, scatter = terms.sum(1), np.linalg.norm(terms, axis=1)
         log.debug("the roots have moved by %s, of which the gaps make %s", total, gaps)
-        return abs(gaps) + abs(total - gaps) * np.maximum(self.noise, 1)
+        return np.maximum(abs(gaps), scatter) + abs(total - gaps) * np.maximum(self.noise, 1)
 
 
 Regrid = Callable[[int], Reading]  # how far the grid of this level would move the roots and their gaps
@@ -162,7 +163,9 @@ class Ladder:
         is_in_doubt = self.errors > allowed
         log.info("measuring the grid's error at level %d", finer, extra={"phase": "errors"})
         shift, self._has_looked_ahead = regrid(finer), True
-        left = shift.change_from(Reading(*np.zeros((2, 1)))) + _left_on_grid(finer, shift.energies, before)
+        left = shift.change_from(Reading(np.zeros(1), np.zeros(1))) + _left_on_grid(
+            finer, shift.energies, before
+        )
         self._left[GRID] = np.where(is_in_doubt, left, before)
         return True
 

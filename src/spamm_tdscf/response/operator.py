@@ -9,7 +9,7 @@ from spamm_tdscf.fock.exchange.workspace import build_bytes, is_full
 from spamm_tdscf.matrix import SpammMatrix, combine, products
 from spamm_tdscf.matrix.functions.gaps import Levels
 from spamm_tdscf.matrix.functions.inverse_root import TYPICAL_GROWTH
-from spamm_tdscf.matrix.sites import column_squares
+from spamm_tdscf.matrix.sites import column_dots, column_squares
 from spamm_tdscf.matrix.spamm import CULLING
 from spamm_tdscf.response.duals import Dual, PackedDual, excitation_parts, peak, unpacked
 from spamm_tdscf.response.orbitals import Orbitals
@@ -75,12 +75,12 @@ class Liouvillian:
         return Subspace(self.channels, self.stored_tau, dtype or self.dtype)
 
     def mean_gaps(self, duals: Iterable[Dual]) -> np.ndarray:
-        """The part of each root that the orbital gaps make."""
+        """(root, function of its electron): the part that the orbital gaps make."""
 
-        def gaps(x: SpammMatrix) -> float:
-            return x.dot(products(self.levels.times_gaps(x), self.culling(1.0) * x.peak))
+        def gaps(x: SpammMatrix) -> np.ndarray:
+            return column_dots(x, products(self.levels.times_gaps(x), self.culling(1.0) * x.peak))
 
-        return np.array([np.mean([gaps(x.astype(self.dtype)) for x in dual]) for dual in duals])
+        return np.array([np.mean([gaps(x.astype(self.dtype)) for x in dual], 0) for dual in duals])
 
     def annihilate(self, dual: Dual) -> Dual:
         """x Q of each channel."""

@@ -142,10 +142,8 @@ class Solution:
             return Reading(space.ritz().omega, operator.mean_gaps(duals))
 
         def regrid(level: int) -> Reading:
-            total, gaps = shifts(level)
-            return Reading(
-                np.linalg.eigvalsh(np.diag(found.energies) + total) - found.energies, gaps.diagonal()
-            )
+            total, _, gaps = shifts(level)
+            return Reading(np.linalg.eigvalsh(np.diag(found.energies) + total) - found.energies, gaps)
 
         while True:
             log.info("measuring the errors", extra={"phase": "errors"})

@@ -204,7 +204,7 @@ class Solution:
             return allowed_errors(self.promise(), self.errors())
 
         def regrid(level: int) -> Reading:
-            (total, gaps), hamiltonian = shifts(level), self.problem.hamiltonian
+            (total, gaps, _), hamiltonian = shifts(level), self.problem.hamiltonian
             moved = np.linalg.eigvalsh(hamiltonian + total) - np.linalg.eigvalsh(hamiltonian)
             return Reading(np.concatenate([moved, total.ravel()]), _flat(gaps, axes))
 
@@ -244,4 +244,4 @@ def _reading(elements: Elements, axes: np.ndarray, moved: np.ndarray | float = 0
 
 
 def _flat(matrix: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    return np.concatenate([(axes.T @ matrix @ axes).diagonal(), matrix.ravel()])
+    return np.concatenate([(axes.T @ matrix @ axes).diagonal(), matrix.ravel()])[:, None]

@@ -52,7 +52,9 @@ class Frontier:
             "ix,ax->ia", hole_centres, centres
         )
         gaps = np.add.outer(holes.levels, particles.levels)
-        gaps[np.sqrt(holes.populations) @ np.sqrt(particles.populations).T > ELSEWHERE] = np.inf
+        gaps[
+            np.einsum("ik,ak->ia", np.sqrt(holes.populations), np.sqrt(particles.populations)) > ELSEWHERE
+        ] = np.inf
         return gaps - self.model.exchange.largest / np.sqrt(np.maximum(distances_squared, 1.0))
 
     def transfers_below(self, level: float) -> list[SpammMatrix]:
