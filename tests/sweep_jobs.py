@@ -16,13 +16,13 @@ PIGMENTS = "H2CO H2O NH3 HCl H2O2"
 VALENCE = 0.2  # hartree; an edge's promise is relative to this
 
 
-def _drawn(seed, names, bases=("3-21g", "6-31g", "6-31+g"), copies=1):
+def _drawn(seed, names, bases=("3-21g", "6-31g", "6-31+g"), copies=1, apart=4.5):
     """The generator, a label, the promise, and both ground states."""
     rng = np.random.default_rng([seed, 2])
     name, basis, accuracy = (str(rng.choice(x)) for x in (names.split(), bases, ("loose", "normal")))
     atoms = sweep.turned(name, rng)
     for _ in range(copies - 1):
-        atoms = sweep.beside(atoms, sweep.turned(name, rng), rng, 4.5)
+        atoms = sweep.beside(atoms, sweep.turned(name, rng), rng, apart)
     atoms.rattle(rng.choice([1e-4, 1e-3, 1e-2]), rng=rng)
     mol = gto.M(atom=list(zip(atoms.symbols, atoms.positions)), basis=basis, verbose=0)
     ours, label = st.RHF(mol, accuracy).run(), f"{seed}: {atoms.symbols} {basis} {accuracy}"
@@ -56,3 +56,13 @@ def exciton_runs(seed):
     with warnings.catch_warnings(action="ignore"):
         model = st.Excitons(ours, sites, 1, tda).run()
     yield sweep.compared(f"{label} {tda}", model, dense_excitons.model(peer, sites, 1, tda).e, promise)
+
+
+def left_out_pigment_runs(seed):
+    """The last is no site, and couples too weakly to be seen. Each is held against the nearest root."""
+    rng, label, promise, ours, peer = _drawn(seed, PIGMENTS, ("sto-3g",), 3, apart=8)
+    sites, tda = np.arange(ours.mol.natm).reshape(3, -1).tolist()[:2], bool(rng.random() < 0.5)
+    with warnings.catch_warnings(action="ignore"):
+        model = st.Excitons(ours, sites, 1, tda).run()
+    exact = dense.roots(peer, 8, True, tda).e
+    yield sweep.compared(f"{label} {tda}", model, exact[abs(model.e[:, None] - exact).argmin(1)], promise)

@@ -15,6 +15,7 @@ FAMILIES = {
     "regions": ("sweep", "region_runs"),
     "X-ray edges": ("sweep_jobs", "edge_runs"),
     "excitons": ("sweep_jobs", "exciton_runs"),
+    "a pigment that is no site": ("sweep_jobs", "left_out_pigment_runs"),
 }
 FIRST_SEED, MOLECULES = 10_000, 50  # of a point
 LONGEST_REFERENCE = 15  # seconds

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.matrix import SpammMatrix, combine, gram, multiply, products
-from spamm_tdscf.matrix.sites import Sites
+from spamm_tdscf.matrix.sites import Sites, column_dots
 from spamm_tdscf.runtime import ledger, threads
 
 quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
@@ -222,6 +222,15 @@ def test_a_long_list_of_products_is_made_again_with_the_same_result(monkeypatch)
     assert (
         np.linalg.norm(again.to_dense() - m.to_dense() @ m.to_dense()) < again.error_bound == kept.error_bound
     )
+
+
+@quick
+@given(seeds, st.integers(1, 200), st.integers(1, 200), dtypes, st.sampled_from([0, 1e-6, 1, 1e4]))
+def test_column_dots_are_the_dense_ones_at_any_ratio_of_sizes(seed, rows, cols, dtype, ratio):
+    rng = np.random.default_rng(seed)
+    x, y = rng.normal(size=(rows, cols)).astype(dtype), ratio * rng.normal(size=(rows, cols)).astype(dtype)
+    found = column_dots(SpammMatrix.from_dense(x), SpammMatrix.from_dense(y))
+    np.testing.assert_allclose(found, (x * y).sum(0), rtol=0, atol=30 * rows * np.finfo(dtype).eps * ratio)
 
 
 def test_the_short_range_law_is_the_dense_sum():

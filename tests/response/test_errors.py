@@ -52,6 +52,15 @@ def test_a_low_triplets_error_covers_its_steps_noise_and_a_fast_scfs_residual(se
         assert_covered(td, exact[:count], sweep.PROMISE[accuracy])
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_root_climbs_although_its_gaps_happen_not_to_move_on_the_rung_below(seed):
+    """There both pi levels of HCN are off by the same amount, which its lowest triplet magnifies."""
+    mol = mole("HCN", "3-21g")
+    td = st.TDHF(st.RHF(mol), 2, singlet=False, seed=seed).run()
+    assert td.converged.all()
+    assert (abs(td.e - dense.roots(dense.ground(mol), 2, singlet=False).e) < td.errors).all()
+
+
 @pytest.mark.slow
 def test_the_narrower_rung_below_loose_still_shows_the_scfs_residual():
     assert not sweep.faults(10032, many_leaves=1200)

@@ -73,9 +73,14 @@ def test_drawn_molecules_and_options(seed):
     assert not sweep.faults(seed)
 
 
-@pytest.mark.parametrize("seed", [0, 126, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 22))])
+@pytest.mark.parametrize(
+    "seed", [0, 126, 10039, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 22))]
+)
 def test_drawn_regions(seed):
-    """In 126 two acetylenes are in resonance, with couplings about as small as the promise."""
+    """In 126 two acetylenes are in resonance, with couplings about as small as the promise.
+
+    In 10039 the roots lie above many of the surroundings'.
+    """
     assert not [(run.label, run.fault) for run in sweep.region_runs(seed) if run.fault]
 
 
@@ -83,6 +88,11 @@ def test_drawn_regions(seed):
 @pytest.mark.parametrize("runs", [sweep_jobs.triplet_runs, sweep_jobs.edge_runs, sweep_jobs.exciton_runs])
 def test_drawn_jobs(runs, seed):
     assert not [(run.label, run.fault) for run in runs(seed) if run.fault]
+
+
+@pytest.mark.parametrize("seed", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in range(3, 22))])
+def test_drawn_pigments_that_are_no_site(seed):
+    assert not [(run.label, run.fault) for run in sweep_jobs.left_out_pigment_runs(seed) if run.fault]
 
 
 @pytest.mark.parametrize(("name", "basis", "count"), [("cyclobutane", "3-21g", 1), ("C2H6", "sto-3g", 8)])

@@ -6,7 +6,6 @@ from typing import Any
 from pyscf import scf
 
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
-from spamm_tdscf.basis import one_electron
 from spamm_tdscf.errors import InputError
 from spamm_tdscf.matrix import products
 from spamm_tdscf.runtime import ranks
@@ -17,7 +16,8 @@ from spamm_tdscf.scf.iteration.loop import refined
 from spamm_tdscf.scf.iteration.occupation import OTHER_OCCUPATION
 from spamm_tdscf.scf.iteration.progress import Progress
 from spamm_tdscf.scf.kohn_sham import RKS
-from spamm_tdscf.scf.methods import OVERLAP_CUTOFF, RHF
+from spamm_tdscf.scf.methods import RHF
+from spamm_tdscf.scf.overlap import exact_overlap
 from spamm_tdscf.scf.pyscf_checks import check_pyscf
 from spamm_tdscf.scf.pyscf_environment import split_environment
 from spamm_tdscf.scf.state import GroundState, suffices
@@ -77,9 +77,7 @@ class _FromPyscf(RKS):
 
     def _start(self, hamiltonian: Hamiltonian) -> Progress:
         basis, tau = hamiltonian.basis, hamiltonian.tau * hamiltonian.root.smallest
-        root = products(
-            [(1.0, one_electron.overlap(basis, OVERLAP_CUTOFF), hamiltonian.root.matrix)], tau, tau, True
-        )
+        root = products([(1.0, exact_overlap(basis), hamiltonian.root.matrix)], tau, tau, True)
         self._given = congruence(root, basis.from_pyscf(self._theirs.make_rdm1() / 2), tau)
         return refined(hamiltonian, Progress(self._given, None, 1.0, residual=0.0))
 

@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 from pyscf import gto
 
 from spamm_tdscf.accuracy import Accuracy, resolve_accuracy
-from spamm_tdscf.basis import one_electron
 from spamm_tdscf.basis.checks import check_molecule
 from spamm_tdscf.basis.sensitivity import diffuse, polarising
 from spamm_tdscf.basis.shares import divided
@@ -30,7 +29,7 @@ from spamm_tdscf.fock.head_start import head_start
 from spamm_tdscf.fock.term import Setup, Term
 from spamm_tdscf.matrix import NoGapError, SpammMatrix
 from spamm_tdscf.matrix.access.results import here, publish
-from spamm_tdscf.matrix.functions.dependence import CUT, Dependence, regularised_root
+from spamm_tdscf.matrix.functions.dependence import Dependence, regularised_root
 from spamm_tdscf.matrix.functions.inverse_root import InverseRoot
 from spamm_tdscf.runtime import heap, ledger, ranks
 from spamm_tdscf.runtime.threads import check_threads, using_threads
@@ -44,8 +43,9 @@ from spamm_tdscf.scf.iteration.diis import Diis
 from spamm_tdscf.scf.iteration.loop import first_guess, refined, solved
 from spamm_tdscf.scf.iteration.progress import Progress, Solution
 from spamm_tdscf.scf.observables import Observables
+from spamm_tdscf.scf.overlap import check_dependence, exact_overlap
 from spamm_tdscf.scf.results import Result, Results
-from spamm_tdscf.scf.rough import RoughStart
+from spamm_tdscf.scf.rough import RoughStart, way_back
 from spamm_tdscf.scf.snapshot import Snapshot
 from spamm_tdscf.scf.state import GroundState, suffices
 from spamm_tdscf.scf.steps import Step, call_back
@@ -55,7 +55,6 @@ if TYPE_CHECKING:
     from spamm_tdscf.fock.xc import Functional
 
 log = logging.getLogger("spamm_tdscf")
-OVERLAP_CUTOFF = 1e-15  # to rounding, since the inverse root magnifies what is left out
 SMALL_GAP = 0.02  # hartree; below it a failure to converge is more likely the molecule's than max_cycle's
 # A change to any public attribute but these outdates the result.
 RESULTS = frozenset({"e_tot", "converged", "n_iterations", "residuals", "timings"})
@@ -105,7 +104,7 @@ class RHF(Results, CheckedAttributes):
         self.timings: dict[str, float] = {}
         self._result: Result | None = None
         self._slopes: Gradient | None = None
-        self._rough = RoughStart()
+        self._rough: RoughStart | None = None
         self._declare_attributes()
         self._check()
 
@@ -132,7 +131,7 @@ class RHF(Results, CheckedAttributes):
                 except NoGapError as error:
                     raise NoGapError(f"{error}{self._gap_advice()}") from None
                 self._observables = Observables(hamiltonian, solution)
-            snapshot = snapshots.pack(hamiltonian, xc, solution, self._rough.density)
+            snapshot = snapshots.pack(hamiltonian, xc, solution, self._rough)
             publish(x for x in snapshot.values() if isinstance(x, SpammMatrix))
         self._result, seconds = Result(hamiltonian, solution, xc, settings), record.seconds
         self.timings = {"total": seconds["setup"] + seconds["scf"], **seconds}
@@ -183,7 +182,8 @@ class RHF(Results, CheckedAttributes):
 
     def _rougher(self, accuracy: Accuracy) -> GroundState | None:
         h, solution, _, _ = self._finished()
-        found = self._rough.solved(h, solution, accuracy, partial(self._all_terms, dependence_of(h.terms)))
+        terms = partial(self._all_terms, dependence_of(h.terms))
+        found = self._rough and self._rough.solved(h, solution, accuracy, terms)
         return found and self._state_of(*found)
 
     def _finer(self, accuracy: Accuracy) -> GroundState | None:
@@ -239,7 +239,7 @@ class RHF(Results, CheckedAttributes):
 
     def snapshot(self) -> Snapshot:
         hamiltonian, solution, xc, _ = self._finished()
-        return here(snapshots.pack(hamiltonian, xc, solution, self._rough.density))
+        return here(snapshots.pack(hamiltonian, xc, solution, self._rough))
 
     def together(self) -> AbstractContextManager[object]:
         """A block in which all ranks of `comm` make the same calls, so that none fetches a whole matrix.
@@ -326,11 +326,7 @@ class RHF(Results, CheckedAttributes):
             options = self.accuracy, self._thresholds(1.0), snapshots.identity_of(basis, self._label())
             team.require_same("the molecule or the options", (atoms, options))
         root, dependence = self._root(basis)
-        if dependence is None and root.smallest < CUT:
-            message = "the overlap's eigenvalue of %.1e is kept; PySCF drops those below %g, and may differ"
-            log.info(message, root.smallest, CUT, extra={"phase": "setup"})
-        if dependence:
-            self._check_dependence(dependence, basis)
+        check_dependence(basis, root, dependence)
         terms = partial(self._all_terms, dependence)
         hamiltonian = Hamiltonian(basis, self._thresholds(root.smallest), root, terms)
         if team:
@@ -340,15 +336,6 @@ class RHF(Results, CheckedAttributes):
         if self.restart is not None:
             snapshots.check_terms(self.restart, hamiltonian, self._label())
         return hamiltonian
-
-    def _check_dependence(self, dependence: Dependence, basis: Basis) -> None:
-        message = "%d nearly dependent combinations of them, with overlap eigenvalues below %g, are left out"
-        log.info(message, dependence.number, CUT, extra={"phase": "setup"})
-        if self.mol.nelectron > 2 * (kept := basis.size - dependence.number):
-            raise InputError(
-                f"{self.mol.nelectron} electrons do not fit into the {kept} linearly independent "
-                f"combinations of {basis.size} basis functions"
-            )
 
     def _all_terms(self, dependence: Dependence | None, setup: Setup) -> list[Term]:
         return [*self._terms(setup), *([DependencePenalty(setup, dependence)] if dependence else [])]
@@ -362,8 +349,7 @@ class RHF(Results, CheckedAttributes):
             and self._restart_suffices(on_any_grid=True)
         ):
             return snapshots.stored_root(restart), snapshots.stored_dependence(restart)
-        overlap = one_electron.overlap(basis, OVERLAP_CUTOFF)
-        return regularised_root(overlap, working_threshold(resolve_accuracy(self.accuracy)))
+        return regularised_root(exact_overlap(basis), working_threshold(resolve_accuracy(self.accuracy)))
 
     def _restart_suffices(self, on_any_grid: bool = False) -> bool:
         """Whether its thresholds and its grid are those of this run, or finer."""
@@ -377,7 +363,7 @@ class RHF(Results, CheckedAttributes):
         return self.guess.start(hamiltonian) if isinstance(self.guess, Earlier) else first_guess(hamiltonian)
 
     def _solve(self, hamiltonian: Hamiltonian) -> Solution:
-        self._rough = RoughStart()
+        self._rough = None
         if self.restart is None:
             now = self._start(hamiltonian)
         elif not (
@@ -388,7 +374,7 @@ class RHF(Results, CheckedAttributes):
             if not exact:
                 now.diis = Diis()  # its Fock matrices may be another Hamiltonian's
         else:
-            self._rough = RoughStart(snapshots.stored_rough_density(self.restart))
+            self._rough = snapshots.stored_rough_start(self.restart)
             if self.restart["converged"]:
                 return snapshots.stored_solution(self.restart)
             now = snapshots.stored_progress(self.restart)
@@ -396,8 +382,7 @@ class RHF(Results, CheckedAttributes):
 
         def report(now: Progress) -> None:
             nonlocal built
-            self._rough.follow(built, now, hamiltonian.accuracy.scf_tolerance)
-            built = now.density
+            self._rough, built = way_back(self._rough, built, now, hamiltonian.accuracy), now.density
             self._report(hamiltonian, now)
 
         return solved(hamiltonian, now, self.max_cycle, report)
@@ -407,5 +392,5 @@ class RHF(Results, CheckedAttributes):
         extra = {"phase": "scf", "iteration": now.iteration, "residual": now.residual}
         extra["distance"] = math.log(max(now.residual / hamiltonian.accuracy.scf_tolerance, 1))
         log.info("SCF cycle %d, residual %.1e", now.iteration, now.residual, extra=extra)
-        snapshot = partial(snapshots.pack, hamiltonian, self._label(), now, self._rough.density)
+        snapshot = partial(snapshots.pack, hamiltonian, self._label(), now, self._rough)
         call_back(self.callback, Step("scf", now.iteration, now.residual, snapshot))

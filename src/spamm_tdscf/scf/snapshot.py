@@ -21,6 +21,7 @@ from spamm_tdscf.scf.hamiltonian import Hamiltonian
 from spamm_tdscf.scf.identity import TERMS_MARK, digests_of, is_exact, outline, outline_of
 from spamm_tdscf.scf.iteration.diis import packed
 from spamm_tdscf.scf.iteration.progress import Progress, Solution
+from spamm_tdscf.scf.rough import RoughStart
 
 Snapshot = dict[str, SpammMatrix | PackedMatrix | np.ndarray | float | int | bool | str]
 Stored = dict[str, Any]
@@ -37,7 +38,7 @@ def identity_of(basis: Basis, xc: str, terms: Sequence[Term] = ()) -> str:
 
 
 def pack(
-    hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution, rough: SpammMatrix | None
+    hamiltonian: Hamiltonian, xc: str, reached: Progress | Solution, rough: RoughStart | None
 ) -> Snapshot:
     """Without the Fock matrix until the end: a resumed iteration starts with a fresh build."""
     snapshot: Snapshot = {
@@ -51,7 +52,7 @@ def pack(
         "converged": isinstance(reached, Solution) and reached.converged,
     }
     if rough is not None:
-        snapshot["rough_density"] = rough
+        snapshot["rough_step"], snapshot["rough_residual"] = rough
     if dependence := dependence_of(hamiltonian.terms):
         snapshot |= {"n_dependent": dependence.number, "overlap_padding": dependence.padding}
     if isinstance(reached, Solution):
@@ -89,8 +90,10 @@ def stored_accuracy(snapshot: Stored) -> Accuracy:
     return Accuracy(**values | {"grid_level": int(values["grid_level"])})
 
 
-def stored_rough_density(snapshot: Stored) -> SpammMatrix | None:
-    return snapshot["rough_density"].here() if "rough_density" in snapshot else None
+def stored_rough_start(snapshot: Stored) -> RoughStart | None:
+    if "rough_step" not in snapshot:
+        return None
+    return RoughStart(snapshot["rough_step"].here(), float(snapshot["rough_residual"]))
 
 
 def stored_root(snapshot: Stored) -> InverseRoot:
