@@ -76,7 +76,7 @@ def check_fit(mf: RHF, request: Request, ranks: int = 1) -> float:
 
     def sized(ranks: int, lean: bool = False) -> float:
         """A region's roots are then followed with all holes, and untested. They need not fill those."""
-        followed = 0 if lean or request.edge else roots(test_width=0, ranks=ranks)
+        followed = roots(test_width=0, ranks=ranks) if atoms and not (lean or request.edge) else 0
         return max(roots(holes=holes, ranks=ranks, lean=lean), followed)
 
     return _fitted(sized, ranks, request, "fewer states, a smaller basis")

@@ -16,7 +16,9 @@ PARTNER = 0.05  # a root with this share of the targets is in resonance, and is 
 class TargetedRoots(Roots):
     """Those that overlap the `targets` most. No test keeps others away, so their error is of first order."""
 
-    first_boost = NOISIEST  # a root among others takes far more of its steps than the preconditioner expects
+    # A root among others takes far more of its steps than the preconditioner expects. And it gains little
+    # whenever the space closes in on one of those, which larger steps would only make dearer.
+    first_boost, growth = NOISIEST / 2, 2**0.25
 
     def __init__(self, operator: Liouvillian, guess: Guess, targets: Sequence[Dual]) -> None:
         super().__init__(operator, guess)
@@ -39,8 +41,8 @@ class TargetedRoots(Roots):
         return norm(step)
 
     def _pull(self, k: int, length: float, offset: float) -> float:
-        """A neighbour in resonance moves it by all of r."""
-        return length * offset
+        """A neighbour in resonance moves it by all of r. Before a renewal that would only chase noise."""
+        return super()._pull(k, length, offset) if self.is_provisional else length * offset
 
     def _may_wait(self) -> bool:
         """Its neighbours would soon pass their noise on to it again."""

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from copy import copy
 from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -52,12 +53,13 @@ class Roots:
     away. These three may change between iterations. An iteration ends early once it `needs_renewal`.
     """
 
-    first_boost = 1.0  # of the size of each root's steps
+    first_boost, growth = 1.0, 2.0  # of the size of each root's steps, and in an iteration that gains little
 
     def __init__(self, operator: Liouvillian, guess: Guess) -> None:
         self.operator, self.wanted, self.space = operator, guess.wanted, operator.subspace()
         self._guess = guess
         self.share, self.reach, self.clearance = SOLVER_SHARE, 0.0, np.inf
+        self.is_provisional = False  # then a renewal is to come, and the step before it makes up for less
         self._estimates: dict[int, Estimate] = {}
         self._is_fresh = False  # no step has been added since the last renewal
         self._moving: list[np.ndarray] = []
@@ -140,20 +142,25 @@ class Roots:
         self._moving = []
 
     def renew(self, precondition: Preconditioner, every_root: bool) -> None:
-        """Build the noisy roots afresh, one step further on if they have settled.
+        """Build the noisy roots afresh, with those that they mix with; one step on if they have settled.
 
         The space keeps all else, unless it is unstable or has passed its noise on to fresh roots.
         """
-        space, operator, noise = self.space, self.operator, self._noise[: self.followed]
+        space, operator = self.space, self.operator
         is_spoilt = not self._is_stable or (self._is_fresh and not self._is_clean)
-        is_noisy = (noise > NOISIEST / 2) | (not self._is_stable)
-        for k in np.flatnonzero(is_noisy & self.needs_renewal).tolist():
-            self._boosts[k] *= max(2 * noise[k] / NOISIEST, 2)  # or the same noise would build up again
-        stale = np.flatnonzero(is_noisy | is_spoilt | every_root)
+        is_stale = (self._noise > NOISIEST / 2) | is_spoilt
+        for k in np.flatnonzero(is_stale).tolist():
+            self._boosts[k] *= max(2 * self._noise[k] / NOISIEST, 2)  # or the same noise would build up again
+        if every_root:
+            is_stale[: self.followed] = True
+            self._boosts.clear()
+        if self.is_near:
+            self._watch, self._worst = Watch(), np.inf
         vectors, space.tau = self.result(precondition).vectors(), operator.stored_tau
-        fresh = space.packed(operator.projected(at_unit_peaks(vectors[k]) for k in stale))
+        vectors += space.combinations(self.weights[self.followed :])
+        fresh = space.packed(operator.projected(map(at_unit_peaks, compress(vectors, is_stale))))
         vectors.clear()
-        space.collapse([] if is_spoilt else list(np.delete(self.found.weights, self._ranks[stale], axis=0)))
+        space.collapse([] if is_spoilt else list(np.delete(self.found.weights, self._ranks[is_stale], 0)))
         space.extend(fresh, operator.images(fresh))  # made orthogonal, they would take on the others' noise
         self._estimates, self._moving, self._is_fresh = {}, [], True
 
@@ -238,7 +245,8 @@ class Roots:
         """The error over what it may be. Any other root need only keep clear of the wanted ones."""
         apart = abs(self.omega[k] - self.omega[: self.wanted]).min()
         apart /= SAFETY**2 if k < self.followed else 1  # the test looks only outside these
-        return self._error(k) / max(self.share * self.operator.orbitals.promised(self.omega[k]), apart)
+        share = self.share * (SAFETY**2 if self.is_provisional else 1)
+        return self._error(k) / max(share * self.operator.orbitals.promised(self.omega[k]), apart)
 
     def _has_stalled(self) -> bool:
         """Every image has the same noise. Where that holds the roots back, larger steps bring less of it."""
@@ -248,7 +256,7 @@ class Roots:
             self._watch.reset()
         elif worst > max(self._worst / 2, 1):
             for k in np.flatnonzero(self.excess > 1).tolist():
-                self._boosts[k] *= 2
+                self._boosts[k] *= self.growth
         for k in np.flatnonzero((self._noise < 1 + 1 / NOISIEST) & (not self._is_fresh)).tolist():
             self._boosts[k] = min(self._boosts[k], NOISIEST / 2)  # its steps have brought next to none
         self._worst = worst

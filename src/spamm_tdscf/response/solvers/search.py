@@ -69,8 +69,7 @@ class Search:
     def _converged(self, roots: Roots, starts: list[Dual], is_new: bool = False) -> Iterator[Iterate]:
         """A root that `is_new` has grown out of noise, with an envelope that steps would hardly mend."""
         operator, builds, steps = roots.operator, roots.operator.n_builds, roots.admit(starts)
-        if self.is_provisional:  # the step before the renewal makes up for it
-            roots.share = SAFETY**2 * SOLVER_SHARE
+        roots.is_provisional = self.is_provisional
         while True:
             for count, later in enumerate(iterate(operator, self._precondition, roots, steps)):
                 if later and is_new:
@@ -80,9 +79,8 @@ class Search:
                     yield roots.iterate()
             # A sum of steps errs as a rougher rung does, so the ladder could not tell the two apart.
             if sharpens := self.is_provisional and roots.is_near and self._needs_no_test(roots):
-                self.is_provisional, is_new, roots.share = False, False, SOLVER_SHARE
+                self.is_provisional = roots.is_provisional = is_new = False
                 operator.sharpen()
-                steps = roots.admit([])
             elif not roots.needs_renewal:
                 return
             roots.renew(self._precondition, sharpens)
