@@ -44,10 +44,8 @@ def stacks(dye: Path, basis: str, counts: list[int]) -> None:
 
 
 def site_energies(result: Path, energies_ev: list[float]) -> None:
-    """The lowest state of each site in the JSON of `excitons`, against another program's for each alone."""
-    ours = np.array(
-        [x["energy_ev"] for x in json.loads(result.read_text())["site_states"] if x["state"] == 1]
-    )
+    """Those in a stored point of `pigments`, against another program's for each pigment alone."""
+    ours = np.array(json.loads(result.read_text())["site_energies_ev"])
     for number, pair in enumerate(zip(ours, energies_ev, strict=True), start=1):
         print(f"{number:3} {pair[0]:8.4f} {pair[1]:8.4f}")
     shifts = ours - energies_ev

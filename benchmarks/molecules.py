@@ -82,7 +82,6 @@ def _ice_rules(period: int, rng: np.random.Generator) -> dict[tuple, list[np.nda
 
 FAMILIES = {
     "nanotube": nanotube,
-    "coumarin": lambda size: read_geometry(Path(__file__).parent / "coumarin151.xyz"),
     "nitroaniline": lambda size: read_geometry(Path(__file__).parent.parent / "examples/nitroaniline.xyz"),
     "polyyne": structures.polyyne_geometry,
     "ppv": structures.ppv_geometry,

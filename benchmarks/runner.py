@@ -26,7 +26,7 @@ class PointError(Exception):
 
 
 def run_fresh(parameters: dict, limit: float | None) -> dict:
-    if parameters["kind"] not in ("psi4", "pyscf_gradient", "drawn_runs"):
+    if parameters["kind"] not in ("psi4", "drawn_runs"):
         _warm(json.dumps(_tiny(parameters)))
     point = _launch(parameters, limit)
     if point["compiled"] and point["wall"] < WORTH_REPEATING:  # a kernel that the tiny molecule lacks
@@ -108,7 +108,7 @@ def _circumstances() -> dict:
 
 
 def _commit() -> str:
-    """With a plus sign if the package's source has changed since."""
+    """The last that changed the package, with a plus sign if that has changed since."""
     if not (shutil.which("git") and (ROOT / ".git").exists()):
         return "unknown"
 
@@ -116,7 +116,7 @@ def _commit() -> str:
         command = ["git", "--no-optional-locks", *arguments]
         return subprocess.check_output(command, cwd=ROOT, text=True).strip()
 
-    return git("rev-parse", "--short", "HEAD") + "+" * bool(git("status", "--porcelain", "src"))
+    return git("log", "-1", "--format=%h", "--", "src") + "+" * bool(git("status", "--porcelain", "src"))
 
 
 def _cpu() -> str:

@@ -14,7 +14,7 @@ HOMES = {
     "cores": ("task_times",),
     "drawn": ("drawn_runs",),
     "paper_exit": ("paper_exit",),
-    "peers": ("psi4", "pyscf_gradient"),
+    "peers": ("psi4",),
     "spectra": ("absorption",),
 }
 

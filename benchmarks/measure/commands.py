@@ -28,14 +28,14 @@ def mpiexec() -> str | None:
     return shutil.which("mpiexec", path=os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()]))
 
 
-def command(basis: str, molecule: str = "", size: int = 0, file: str = "", **options: object) -> dict:
-    """`spamm-tdscf run`, with such `options` as `xc` and `nstates`. A `plot` is a path in the repository."""
-    options = {name: ROOT / value if name == "plot" else value for name, value in options.items()}
-    flags = [f"--{name}={value}" for name, value in options.items()]
+def command(
+    basis: str, molecule: str = "", size: int = 0, file: str = "", name: str = "run", **options: object
+) -> dict:
+    """The command of that `name`, with such `options` as `xc`. A `plot` is a path in the repository."""
+    flags = [f"--{flag}={ROOT / value if flag == 'plot' else value}" for flag, value in options.items()]
     with TemporaryDirectory() as folder:
-        return _run(
-            _job(folder, find(file) if file else write_xyz(folder, molecule, size), basis) + flags, folder
-        )
+        geometry = find(file) if file else write_xyz(folder, molecule, size)
+        return _run(_job(folder, geometry, basis, name) + flags, folder)
 
 
 def parallel(molecule: str, size: int, basis: str, rounds: int) -> dict:
@@ -50,8 +50,8 @@ def parallel(molecule: str, size: int, basis: str, rounds: int) -> dict:
     return {"runs": runs, "compiled": compiled, "thresholds": turns[0]["one thread"]["thresholds"]}
 
 
-def _job(folder: str, geometry: Path, basis: str) -> list:
-    run = [sys.executable, "-m", "spamm_tdscf", "run"]
+def _job(folder: str, geometry: Path, basis: str, name: str = "run") -> list:
+    run = [sys.executable, "-m", "spamm_tdscf", name]
     return [*run, geometry, "--basis", basis, "--json", Path(folder, "out.json")]
 
 
@@ -67,4 +67,6 @@ def _run(job: list, folder: str) -> dict:
         | result["states"][0]
         | {"converged": all(state["converged"] for state in result["states"])}
         | {"energies": [state["energy"] for state in result["states"]]}
+        | {"largest_error": max(state["error_estimate"] for state in result["states"])}
+        | {"site_energies_ev": [state["energy_ev"] for state in result.get("site_states", ())]}
     )

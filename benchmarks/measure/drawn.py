@@ -18,7 +18,7 @@ FAMILIES = {
     "a pigment that is no site": ("sweep_jobs", "left_out_pigment_runs"),
 }
 FIRST_SEED, MOLECULES = 10_000, 50  # of a point
-LONGEST_REFERENCE = 15  # seconds
+LONGEST_REFERENCE = 15  # CPU seconds
 
 
 def drawn_runs(family: str, size: int, molecules: int = MOLECULES) -> dict:
@@ -60,13 +60,13 @@ def _patient_roots(ours: object, grid: object) -> object:
         raise _NoReferenceError
 
     def limited(work: object, *arguments: object) -> object:
-        signal.signal(signal.SIGALRM, give_up)
-        signal.alarm(LONGEST_REFERENCE)
+        signal.signal(signal.SIGPROF, give_up)
+        signal.setitimer(signal.ITIMER_PROF, LONGEST_REFERENCE)
         try:
             return work(*arguments)
         except AssertionError:
             raise _NoReferenceError from None
         finally:
-            signal.alarm(0)
+            signal.setitimer(signal.ITIMER_PROF, 0)
 
     return partial(limited, limited(import_module("sweep").exact_roots, ours, grid))

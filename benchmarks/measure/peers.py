@@ -1,14 +1,12 @@
-"""Other programs on the same job: from the geometry to the lowest singlets."""
+"""Psi4 on the same job: from the geometry to the lowest singlets."""
 
 import json
 import os
-import signal
-import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.measure.commands import timed
-from benchmarks.molecules import build, write_xyz
+from benchmarks.molecules import write_xyz
 
 PSI4_THRESHOLDS = {"scf_type": "mem_df", "r_convergence": 1e-3}  # its fastest; the rest are its defaults
 PSI4_JOB = """
@@ -38,20 +36,3 @@ def psi4(molecule: str, size: int, basis: str, xc: str = "hf", nstates: int = 1)
         found = json.loads(Path(folder, "out.json").read_text())
     fixed = {"peak_memory_mb": None, "thresholds": PSI4_THRESHOLDS, "converged": True}
     return found | fixed | {"wall": wall, "energy": found["energies"][0]}
-
-
-def pyscf_gradient(molecule: str, size: int, basis: str, xc: str, seconds: int) -> dict:
-    """The lowest singlet and its gradient, with PySCF's defaults. It is stopped after so many CPU seconds."""
-
-    def stop(*_: object) -> None:
-        raise TimeoutError
-
-    signal.signal(signal.SIGPROF, stop)
-    signal.setitimer(signal.ITIMER_PROF, seconds)
-    try:
-        build(molecule, size, basis).RKS(xc=xc).run().TDDFT().run(nstates=1).Gradients().kernel(state=1)
-    except TimeoutError:
-        return {"finished": False, "cpu_seconds": time.process_time()}
-    finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
-    return {"finished": True, "cpu_seconds": time.process_time()}

@@ -7,9 +7,9 @@ SUITES = {
     for suite in (
         *(
             real.jobs,
+            real.pigments,
             scaling.scale,
             races.peers,
-            races.gradient,
             scaling.spectrum,
             races.parallel,
             real.cores,

@@ -9,7 +9,6 @@ from benchmarks.bench import Bench
 from benchmarks.report import energy, table
 
 DYE = {"molecule": "nitroaniline", "size": 1, "basis": "def2-svp", "xc": "cam-b3lyp", "nstates": 5}
-COUMARIN = {"molecule": "coumarin", "size": 1, "basis": "def2-svp", "xc": "b3lyp"}
 
 
 def peers(bench: Bench) -> None:
@@ -29,20 +28,6 @@ def peers(bench: Bench) -> None:
             )
             rows.append((name, energy(ours), ours["wall"], *against))
     table("job | lowest / hartree | seconds | Psi4's lowest | its seconds | times ours", rows)
-
-
-def gradient(bench: Bench) -> None:
-    """Coumarin 151's lowest singlet and its gradient, against PySCF."""
-    job = bench.system("water") | {"size": 1, "xc": "b3lyp"} if bench.quick else COUMARIN
-    ours = bench.point("ours", "excitation", gradient=True, **job)
-    theirs = bench.point("pyscf", "pyscf_gradient", seconds=780, **job)
-    if ours and theirs:
-        seconds, bound = (
-            ours["cpu_seconds"] + ours["gradient"]["cpu_seconds"],
-            "over " * (not theirs["finished"]),
-        )
-        against = (f"{bound}{x:.0f}" for x in (theirs["cpu_seconds"], theirs["cpu_seconds"] / seconds))
-        table("CPU seconds | PySCF's | times ours", [(seconds, *against)])
 
 
 def parallel(bench: Bench) -> None:

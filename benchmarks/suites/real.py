@@ -1,4 +1,4 @@
-"""What users bring: proteins and dyes. Their geometries are sought in $BENCHMARK_INPUTS."""
+"""What users bring: proteins, dyes and a pigment complex. Geometries are sought in $BENCHMARK_INPUTS."""
 
 from benchmarks.bench import Bench
 from benchmarks.measure.cores import CORES
@@ -9,27 +9,40 @@ CHLOROPHYLL = {"file": "bacteriochlorophyll_a.xyz", "basis": "def2-svp", "xc": "
 PORPHYRIN = {"file": "76_Protoporphyrin.xyz", "basis": "def2-svp", "xc": "pbe0", "nstates": 5}
 PYP = {"file": "pyp.pdb", "basis": "3-21g", "xc": "cam-b3lyp", "solvent": "water", "charge": -6}
 PYP |= {"atoms": "CRO69", "nstates": 2, "plot": "docs/figures/protein.png"}
+LH2 = {"file": "lh2_27_bacteriochlorophylls.xyz", "basis": "3-21g", "xc": "cam-b3lyp", "max-memory": 16}
+LH2 |= {"plot": "docs/figures/lh2.png"}
 SMALL = {"molecule": "water", "size": 2, "basis": "sto-3g"}
 
 
 def jobs(bench: Bench) -> None:
-    """Two proteins, a chlorophyll and three chains; but for the larger protein, with a gradient."""
-    chains = {f"PPV-{rings}, HF": bench.system() | {"size": rings} for rings in (32, 48, 64)}
-    relaxed = {"bacteriochlorophyll a": CHLOROPHYLL, "crambin": CRAMBIN} | chains
+    """Two proteins and a chlorophyll; but for the larger protein, with a gradient."""
+    relaxed = {"bacteriochlorophyll a": CHLOROPHYLL, "crambin": CRAMBIN}
     points = {
-        name: bench.point(name.split()[0].strip(","), "excitation", gradient=True, **job)
+        name: bench.point(name.split()[0], "excitation", gradient=True, **job)
         for name, job in ({"waters": SMALL} if bench.quick else relaxed).items()
     }
     if not bench.quick:
-        points = {"photoactive yellow protein": bench.point("pyp", "command", threads=2, **PYP)} | points
+        points = {"photoactive yellow protein": bench.point("pyp", "command", **PYP)} | points
     table(
         "job | atoms | functions | lowest / eV | error | builds | CPU seconds | memory / GB | its estimate",
-        (_row(name, p) for name, p in points.items() if p and p["converged"] and name not in chains),
+        (_row(name, p) for name, p in points.items() if p and p["converged"]),
     )
     table(
         "gradient | CPU seconds | over the energy's | GB | quartets, millions | leaf products, millions",
         (_gradient_row(name, p) for name, p in points.items() if p and "gradient" in p),
     )
+
+
+def pigments(bench: Bench) -> None:
+    """The exciton Hamiltonian of LH2's 27 bacteriochlorophylls, on two threads."""
+    job = SMALL if bench.quick else LH2
+    if p := bench.point("lh2", "command", name="excitons", sites="molecules", threads=2, **job):
+        seconds, sizes = p["timings"], (p["n_atoms"], p["n_ao"], len(p["site_energies_ev"]))
+        costs = p["cpu_seconds"], seconds["response"] / seconds["total"], p["peak_memory_mb"] / 1e3
+        table(
+            "atoms | functions | sites | error / eV | CPU seconds | the excitons' share | memory / GB",
+            [(*sizes, f"{p['largest_error'] * HARTREE_IN_EV:.0e}", *costs)],
+        )
 
 
 def cores(bench: Bench) -> None:

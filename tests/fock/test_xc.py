@@ -220,6 +220,23 @@ def chain_quadrature(carbons):
     return *quadrature.potential(density), *quadrature.kernel(density, True)([density])
 
 
+def test_a_local_change_visits_only_the_grids_around_it():
+    works = []
+    for carbons in (50, 100):
+        basis = Basis(polyyne(carbons))
+        quadrature = Quadrature(basis, Functional("pbe"), 0, NORMAL)
+        kernel = quadrature.kernel(0.3 * SpammMatrix.identity(basis.size), True)
+        local = SpammMatrix.from_diagonal(np.arange(basis.size) < 20).filter(0.5)
+        with recording() as ledger:
+            (term,) = kernel([local])
+        works.append((ledger.work["grid_points"], term.n_leaves))
+        everywhere, rest = kernel(
+            [SpammMatrix.identity(basis.size), SpammMatrix.identity(basis.size) - local]
+        )
+        assert (term + rest - everywhere).max_abs() < 1e-6 < term.max_abs()
+    assert works[0] == works[1]
+
+
 def test_results_do_not_depend_on_the_thread_count(monkeypatch):
     results = []
     for count in (1, 3):

@@ -40,7 +40,7 @@ LANE_BYTES = 4 * 64
 PACKED = 0.4  # of an amplitude's bytes, in the subspace
 TEST_WIDTH = 2.5  # the vectors of the test for missed roots are so many times as large as a root's
 STEP_COPIES = 0.5  # of each followed root's step, which waits packed
-FURTHER_STARTS = 3  # beyond the wanted roots
+FURTHER_STARTS = 3  # beyond the wanted roots, where those are tested
 LEAN_SHARE = 0.5  # of the matrices' bytes: their estimate errs upwards, and a refusal must not
 
 # How far matrices reach.
@@ -153,7 +153,7 @@ def estimate(
     """
     sizes = _sizes(mol, accuracy.tau_mtx, kohn_sham)
     grid = GRID_BYTES * 1.6 ** (accuracy.grid_level - 3) * mol.natm if kohn_sham else 0
-    followed = states + max(states // 3, FURTHER_STARTS)
+    followed = states + max(states // 3, FURTHER_STARTS) * bool(test_width)
     space = 2 * followed + ROOM // 2 if lean else ROOM_PER_ROOT * states + test_width * ROOM
     duals = 2 * PACKED * space + STEP_COPIES * followed + min(followed, AT_ONCE)  # vectors have images
     block = (

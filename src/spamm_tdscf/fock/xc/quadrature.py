@@ -165,11 +165,14 @@ class Quadrature:
     ) -> list[SpammMatrix]:
         symmetrised, size = partial(self._symmetrised, factor=0.5, dtype=screening.dtype), densities[0].nbytes
         changes = list(side_by_side(symmetrised, densities, size))
-        lowest = screening.cutoff / (max(density.max_abs() for density in densities) + TINY)
+        by_slot = np.append(np.max(list(map(self._pattern.largest, changes)), axis=0), 0.0)
+        # A density that lies around one site must not pay for the patches of all others.
+        least = screening.cutoff / (np.array([by_slot[p.window.slots].max() for p in self._patches]) + TINY)
+        tasks = [task for task in zip(self._patches, f_xc, least) if task[0].strengths.max() > task[2]]
 
-        def integrate(task: tuple[Patch, np.ndarray]) -> tuple[Patch, np.ndarray, int]:
-            patch, f = task[0].above(lowest), task[1]
-            matrices = patch.matrices(changes)
+        def integrate(task: tuple[Patch, np.ndarray, float]) -> tuple[Patch, np.ndarray, int]:
+            whole, f, lowest = task
+            matrices = (patch := whole.above(lowest)).matrices(changes)
             largest = np.maximum(matrices.max((1, 2), initial=0), -matrices.min((1, 2), initial=0))
             cutoffs = np.maximum(screening.cutoff / (largest.astype(float) + TINY), lowest)
             points, out = patch.grid.points[screening.bits], np.zeros(matrices.shape)
@@ -177,7 +180,7 @@ class Quadrature:
             return patch, out, products
 
         pools = for_each(lambda _: self._pattern.zeros(), densities)
-        for patch, matrices, products in in_order(integrate, zip(self._patches, f_xc)):
+        for patch, matrices, products in in_order(integrate, tasks):
             _scatter_each(patch, matrices, pools)
             _count(patch, products)
         return list(side_by_side(self._matrix, pools, size))
@@ -205,7 +208,7 @@ class Quadrature:
 
     def _matrix(self, pool: np.ndarray) -> SpammMatrix:
         """M + M^T, summed over the ranks, from the pool of M, which is overwritten."""
-        return self._pattern.matrix(self._pattern.add_transpose(pool))
+        return self._pattern.matrix(self._pattern.add_transpose(pool), TINY)
 
     def _screening(self, slack: float) -> Screening:
         bits, dtype = (32, np.float32) if slack * self.tau >= SINGLE_PRECISION else (64, np.float64)

@@ -52,6 +52,14 @@ class Pattern:
             copy_leaves(addresses(values)[places[inside]], part.addresses()[inside], factor)
         return values
 
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        """The largest absolute value in each of its blocks."""
+
+        def of(span: slice) -> np.ndarray:
+            return np.maximum(values[span].max((1, 2), initial=0), -values[span].min((1, 2), initial=0))
+
+        return np.concatenate(for_each(of, spans(len(values))))
+
     def add_transpose(self, values: np.ndarray) -> np.ndarray:
         """Turn the values of M into those of M + M^T, in place."""
         mirrors = transposed(values)
