@@ -1,5 +1,8 @@
 """Each root's measured error against its true one, and the climb to finer thresholds and grids."""
 
+import gc
+import weakref
+
 import dense
 import numpy as np
 import pytest
@@ -10,6 +13,7 @@ from pyscf import dft, gto
 import spamm_tdscf as st
 from spamm_tdscf.response import ladder
 from spamm_tdscf.response.grid_shift import GridShift
+from spamm_tdscf.response.subspace import Subspace
 from spamm_tdscf.runtime import ledger
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cuts a degenerate set")
@@ -30,6 +34,21 @@ def test_an_ordinary_root_stays_on_the_presets_rung():
     td = st.TDHF(st.RHF(mol)).run()
     assert td.converged[0] and td.thresholds == td.mf.state.accuracy
     assert_covered(td, dense.roots(dense.ground(mol), 1).e)
+
+
+@pytest.mark.parametrize("atoms", [None, [0, 1]])
+def test_the_solvers_spaces_are_gone_before_the_rung_below_is_made(atoms, monkeypatch):
+    """Both would set the peak of memory, and Python's collector may not run for minutes."""
+    spaces, alive, ritz, below = weakref.WeakSet(), [], Subspace.ritz, ladder.Ladder.rung_below
+    monkeypatch.setattr(Subspace, "ritz", lambda self: spaces.add(self) or ritz(self))
+    monkeypatch.setattr(ladder.Ladder, "rung_below", lambda self: alive.append(len(spaces)) or below(self))
+    mol = gto.M(atom="H 0 0 0; H 0 0 0.8; Li 0 4 0; H 0 4 1.6", basis="3-21g", verbose=0)
+    gc.disable()
+    try:
+        st.TDHF(st.RHF(mol), atoms=atoms).run()
+    finally:
+        gc.enable()
+    assert alive == [0]
 
 
 def test_a_root_near_an_instability_climbs():

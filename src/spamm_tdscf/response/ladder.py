@@ -163,9 +163,8 @@ class Ladder:
         is_in_doubt = self.errors > allowed
         log.info("measuring the grid's error at level %d", finer, extra={"phase": "errors"})
         shift, self._has_looked_ahead = regrid(finer), True
-        left = shift.change_from(Reading(np.zeros(1), np.zeros(1))) + _left_on_grid(
-            finer, shift.energies, before
-        )
+        unmoved = Reading(np.zeros(1), np.zeros(1))
+        left = shift.change_from(unmoved) + _left_on_grid(finer, shift.energies, before)
         self._left[GRID] = np.where(is_in_doubt, left, before)
         return True
 

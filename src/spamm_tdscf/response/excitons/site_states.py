@@ -47,10 +47,9 @@ class SiteSolver:
 
     def orbitals(self, number: int, atoms: tuple[int, ...], wanted: int) -> Orbitals:
         """Refuses a site that has no hole, or too few states."""
+        whole = self.whole.orbitals
         try:
-            site = self._with_holes(
-                Region(atoms).holes(self.whole.ground, self._holes, self.whole.orbitals.tau)
-            )
+            site = self._with_holes(Region(atoms).holes(whole.ground, self._holes, whole.tau))
         except InputError as error:
             raise InputError(f"site {number + 1}: {error}") from None
         virtual = site.ground.basis.size - site.ground.n_dependent - site.ground.occupied

@@ -59,12 +59,14 @@ class Roots:
         self.operator, self.wanted, self.space = operator, guess.wanted, operator.subspace()
         self._guess = guess
         self.share, self.reach, self.clearance = SOLVER_SHARE, 0.0, np.inf
-        self.is_provisional = False  # then a renewal is to come, and the step before it makes up for less
+        self.is_provisional = False  # then they may err more, since their renewal takes them a step further
         self._estimates: dict[int, Estimate] = {}
         self._is_fresh = False  # no step has been added since the last renewal
         self._moving: list[np.ndarray] = []
         self._contenders = 0  # so many roots might still be among the wanted
-        self._boosts = defaultdict[int, float](lambda: self.first_boost)
+        self._boosts = defaultdict[int, float](
+            partial(float, self.first_boost)
+        )  # a cycle would keep the space
 
     def admit(self, starts: list[Dual]) -> list[PackedDual]:
         """The steps with which an iteration begins. It takes over the `starts`, and lets go of them."""
