@@ -33,7 +33,8 @@ def main() -> int:
         if page:
             report.rewrite(page, name, text)
     if page and "all" in options.names:  # the paper's series count work, which any machine gives alike
-        report.rewrite(page, "machine", report.provenance([p for p in bench.used if "cpu_seconds" in p]))
+        at_presets = [point for point in bench.used if "accuracy" not in point["parameters"]]
+        report.rewrite(page, "machine", report.provenance(at_presets))
     if unknown := set(options.only or ()) - bench.labels:
         parser.error(f"no series is called {', '.join(unknown)}; there are {', '.join(sorted(bench.labels))}")
     if bench.failures:
