@@ -23,6 +23,7 @@ from spamm_tdscf.kernels.quadrature.boxes import (
 from spamm_tdscf.kernels.quadrature.meta_simd import TAU
 from spamm_tdscf.kernels.quadrature.points import live_points, spread
 from spamm_tdscf.matrix import SpammMatrix
+from spamm_tdscf.matrix.access.windows import largest_within
 from spamm_tdscf.runtime import ledger, ranks
 from spamm_tdscf.runtime.side_by_side import side_by_side
 from spamm_tdscf.runtime.threads import cuts, for_each, in_order
@@ -165,9 +166,9 @@ class Quadrature:
     ) -> list[SpammMatrix]:
         symmetrised, size = partial(self._symmetrised, factor=0.5, dtype=screening.dtype), densities[0].nbytes
         changes = list(side_by_side(symmetrised, densities, size))
-        by_slot = np.append(np.max(list(map(self._pattern.largest, changes)), axis=0), 0.0)
+        by_block = np.max(list(map(self._pattern.largest, changes)), axis=0)
         # A density that lies around one site must not pay for the patches of all others.
-        least = screening.cutoff / (np.array([by_slot[p.window.slots].max() for p in self._patches]) + TINY)
+        least = screening.cutoff / (largest_within([p.window for p in self._patches], by_block) + TINY)
         tasks = [task for task in zip(self._patches, f_xc, least) if task[0].strengths.max() > task[2]]
 
         def integrate(task: tuple[Patch, np.ndarray, float]) -> tuple[Patch, np.ndarray, int]:

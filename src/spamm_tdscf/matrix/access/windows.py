@@ -43,6 +43,12 @@ def narrowed(window: Window, kept: np.ndarray, cutoff: float) -> Window:
     return Window(start, window.within[kept], slots, window.strengths)
 
 
+def largest_within(windows: Sequence[Window], by_block: np.ndarray) -> np.ndarray:
+    """For each, the largest of the numbers that the blocks of their pattern have."""
+    by_slot = np.append(by_block, 0.0)  # for the slot -1
+    return np.array([by_slot[window.slots].max() for window in windows])
+
+
 def pattern_of(windows: Sequence[Window], size: int) -> Pattern:
     """All that these new windows cover. From now on they address values on it: slots replace their keys."""
     needed = [window.slots[window.slots >= 0] for window in windows]
