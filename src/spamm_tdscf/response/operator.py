@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from spamm_tdscf.fock.exchange.workspace import build_bytes, is_full
 from spamm_tdscf.matrix import SpammMatrix, combine, products
@@ -70,9 +69,9 @@ class Liouvillian:
     def lacks_memory(self, space: Subspace, steps: Sequence[PackedDual]) -> bool:
         return space.lacks_memory(steps, self.least_workspace)
 
-    def subspace(self, dtype: DTypeLike | None = None) -> Subspace:
+    def subspace(self) -> Subspace:
         """An empty one, for vectors at these thresholds."""
-        return Subspace(self.channels, self.stored_tau, dtype or self.dtype)
+        return Subspace(self.channels, self.stored_tau, self.dtype)
 
     def mean_gaps(self, duals: Iterable[Dual]) -> np.ndarray:
         """(root, function of its electron): the part that the orbital gaps make."""

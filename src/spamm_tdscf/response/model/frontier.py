@@ -48,13 +48,10 @@ class Frontier:
             )
             for side in (holes, particles)
         )
-        distances_squared = np.add.outer(hole_squares, squares) - 2 * np.einsum(
-            "ix,ax->ia", hole_centres, centres
-        )
-        gaps = np.add.outer(holes.levels, particles.levels)
-        gaps[
-            np.einsum("ik,ak->ia", np.sqrt(holes.populations), np.sqrt(particles.populations)) > ELSEWHERE
-        ] = np.inf
+        aligned = np.einsum("ix,ax->ia", hole_centres, centres)
+        distances_squared = np.add.outer(hole_squares, squares) - 2 * aligned
+        contact = np.einsum("ik,ak->ia", np.sqrt(holes.populations), np.sqrt(particles.populations))
+        gaps = np.where(contact > ELSEWHERE, np.inf, np.add.outer(holes.levels, particles.levels))
         return gaps - self.model.exchange.largest / np.sqrt(np.maximum(distances_squared, 1.0))
 
     def transfers_below(self, level: float) -> list[SpammMatrix]:

@@ -16,6 +16,7 @@ PARTNER = 0.05  # a root with this share of the targets is in resonance, and is 
 class TargetedRoots(Roots):
     """Those that overlap the `targets` most. No test keeps others away, so their error is of first order."""
 
+    are_ranked = False
     # A root among others takes far more of its steps than the preconditioner expects. And it gains little
     # whenever the space closes in on one of those, which larger steps would only make dearer.
     first_boost, growth = NOISIEST / 2, 2**0.25

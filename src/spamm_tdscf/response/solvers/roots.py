@@ -53,6 +53,7 @@ class Roots:
     away. These three may change between iterations. An iteration ends early once it `needs_renewal`.
     """
 
+    are_ranked = True  # so a missed one would matter
     first_boost, growth = 1.0, 2.0  # of the size of each root's steps, and in an iteration that gains little
 
     def __init__(self, operator: Liouvillian, guess: Guess) -> None:
@@ -64,9 +65,8 @@ class Roots:
         self._is_fresh = False  # no step has been added since the last renewal
         self._moving: list[np.ndarray] = []
         self._contenders = 0  # so many roots might still be among the wanted
-        self._boosts = defaultdict[int, float](
-            partial(float, self.first_boost)
-        )  # a cycle would keep the space
+        # A lambda would refer to self, and that cycle would keep the space.
+        self._boosts = defaultdict[int, float](partial(float, self.first_boost))
 
     def admit(self, starts: list[Dual]) -> list[PackedDual]:
         """The steps with which an iteration begins. It takes over the `starts`, and lets go of them."""

@@ -86,7 +86,7 @@ class Search:
             roots.renew(self._precondition, sharpens)
 
     def _needs_no_test(self, roots: Roots) -> bool:
-        return isinstance(roots, TargetedRoots) or (self._is_passed and self._is_as_asked(roots))
+        return not roots.are_ranked or (self._is_passed and self._is_as_asked(roots))
 
     def _test(self, roots: Roots) -> Generator[Iterate, None, list[Dual]]:
         """Returns the other roots that it has seen within reach. They have yet to be ranked."""
