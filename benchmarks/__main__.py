@@ -32,9 +32,8 @@ def main() -> int:
         print(f"## {name}\n\n{text}", flush=True)
         if page:
             report.rewrite(page, name, text)
-    if page and "all" in options.names:  # the paper's series count work, which any machine gives alike
-        at_presets = [point for point in bench.used if "accuracy" not in point["parameters"]]
-        report.rewrite(page, "machine", report.provenance(at_presets))
+    if page and "all" in options.names:
+        report.rewrite(page, "machine", report.provenance(bench.used))
     if unknown := set(options.only or ()) - bench.labels:
         parser.error(f"no series is called {', '.join(unknown)}; there are {', '.join(sorted(bench.labels))}")
     if bench.failures:

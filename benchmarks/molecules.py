@@ -80,9 +80,16 @@ def _ice_rules(period: int, rng: np.random.Generator) -> dict[tuple, list[np.nda
     return donations
 
 
+def _example(name: str, atoms: int | None = None) -> Geometry:
+    """Its first `atoms`."""
+    whole = read_geometry(Path(__file__).parent.parent / "examples" / name)
+    return Geometry(name, whole.labels[:atoms], whole.positions[:atoms])
+
+
 FAMILIES = {
+    "ethylene": lambda size: _example("ring.xyz", 6),
     "nanotube": nanotube,
-    "nitroaniline": lambda size: read_geometry(Path(__file__).parent.parent / "examples/nitroaniline.xyz"),
+    "nitroaniline": lambda size: _example("nitroaniline.xyz"),
     "polyyne": structures.polyyne_geometry,
     "ppv": structures.ppv_geometry,
     "water": water_cluster,

@@ -26,7 +26,7 @@ class PointError(Exception):
 
 
 def run_fresh(parameters: dict, limit: float | None) -> dict:
-    if parameters["kind"] not in ("psi4", "drawn_runs"):
+    if "basis" in parameters and parameters["kind"] != "psi4":
         _warm(json.dumps(_tiny(parameters)))
     point = _launch(parameters, limit)
     if point["compiled"] and point["wall"] < WORTH_REPEATING:  # a kernel that the tiny molecule lacks

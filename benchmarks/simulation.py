@@ -1,11 +1,8 @@
-"""Checks of `--quantum` on published simulations, whose files are given by their paths.
+"""`ensemble` against PySCF for a dye and the water within so many angstrom, cut with none of our code.
 
-    python -m benchmarks.simulation frames bithio.xtc bithio.tpr 4 3 9
-    python -m benchmarks.simulation series pyp.pqr CRO69 CRO69+2.5 CRO69+4
+    python -m benchmarks.simulation bithio.xtc bithio.tpr 4 3 9
 
-`frames` compares a dye and the water within so many angstrom with PySCF, on cuts of these frames that use
-none of our code. VeloxChem's tests/data/ has bithiophene's. `series` gives a chromophore's lowest roots in
-growing regions, and then in the whole molecule.
+takes 4 angstrom, and frames 3 and 9. VeloxChem's tests/data/ has these files, of bithiophene.
 """
 
 import json
@@ -53,18 +50,5 @@ def frames(trajectory, topology, reach, *numbers):
         )
 
 
-def series(path, chromophore, *regions):
-    for region in chromophore, *regions, None:
-        result = ours(
-            "run", path, "--nstates", "2", "--atoms", chromophore, *["--quantum", region] * bool(region)
-        )
-        states = ", ".join(
-            f"{s['energy_ev']:.3f} eV (f {s['oscillator_strength']:.3f})" for s in result["states"]
-        )
-        print(
-            f"{region or 'whole'}: {result['n_atoms']} atoms, charge {result['charge']}, {states}", flush=True
-        )
-
-
 if __name__ == "__main__":
-    {"frames": frames, "series": series}[sys.argv[1]](*sys.argv[2:])
+    frames(*sys.argv[1:])

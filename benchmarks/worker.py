@@ -9,13 +9,15 @@ from pathlib import Path
 from spamm_tdscf.runtime.memory import peak
 
 HOMES = {
+    "assemblies": ("pocket", "stack"),
     "calculations": ("excitation", "responses"),
     "commands": ("command", "parallel"),
     "cores": ("task_times",),
-    "drawn": ("drawn_runs",),
-    "paper_exit": ("paper_exit",),
+    "drawn": ("drawn_runs", "planted_roots"),
     "peers": ("psi4",),
+    "quirqi": ("paper_exit", "quirqi_steps"),
     "spectra": ("absorption",),
+    "spin_orbit": ("spin_orbit",),
 }
 
 

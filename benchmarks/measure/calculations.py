@@ -13,9 +13,9 @@ from spamm_tdscf.runtime.memory import peak
 
 def excitation(nstates: int = 1, gradient: bool = False, **system: object) -> dict:
     """From the geometry to the lowest singlets, with every default; then perhaps the first one's gradient."""
-    mf, point = _ground_state(**system)
+    mf, point = ground_state(**system)
     td = st.TDDFT(mf, nstates)
-    point |= _response(td) | {"cpu_seconds": time.process_time(), "peak_memory_mb": round(peak() / 1e6, 1)}
+    point |= response(td) | {"cpu_seconds": time.process_time(), "peak_memory_mb": round(peak() / 1e6, 1)}
     point["estimated_memory_mb"] = estimate(mf.mol, mf._thresholds(1.0), nstates, mf.xc != "hf") / 1e6
     if gradient:
         with ledger.recording() as record:
@@ -35,11 +35,11 @@ def responses(runs: dict[str, dict], **system: object) -> dict:
 
     Each run gives `TDHF`'s options, and `tda`.
     """
-    mf, ground = _ground_state(**system)
+    mf, ground = ground_state(**system)
     results = {}
     for name, run in runs.items():
         options = dict(run, accuracy=_accuracy(run.get("accuracy")))
-        results[name] = _response((st.TDA if options.pop("tda", False) else st.TDDFT)(mf, **options))
+        results[name] = response((st.TDA if options.pop("tda", False) else st.TDDFT)(mf, **options))
     return ground | {"runs": results}
 
 
@@ -47,7 +47,7 @@ def _accuracy(given: dict | str | None) -> st.Accuracy | str | None:
     return st.Accuracy(**given) if isinstance(given, dict) else given
 
 
-def _ground_state(xc: str = "hf", accuracy: dict | str = "normal", **molecule: object) -> tuple[st.RHF, dict]:
+def ground_state(xc: str = "hf", accuracy: dict | str = "normal", **molecule: object) -> tuple[st.RHF, dict]:
     mol = (
         st.read_molecule(find(molecule["file"]), molecule["basis"])
         if "file" in molecule
@@ -69,7 +69,7 @@ def _ground_state(xc: str = "hf", accuracy: dict | str = "normal", **molecule: o
     }
 
 
-def _response(td: st.TDHF) -> dict:
+def response(td: st.TDHF) -> dict:
     with ledger.recording() as record, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         td.run()

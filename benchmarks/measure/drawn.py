@@ -49,6 +49,13 @@ def drawn_runs(family: str, size: int, molecules: int = MOLECULES) -> dict:
     }
 
 
+def planted_roots(risk: float, seeds: int) -> dict:
+    """How often the test, at that stated chance, misses a root that is hidden from the guess."""
+    sys.path.append(str(ROOT / "tests"))
+    is_missed = import_module("planted").is_missed
+    return {"missed": [seed for seed in range(seeds) if is_missed(seed, risk)]}
+
+
 class _NoReferenceError(Exception):
     pass
 

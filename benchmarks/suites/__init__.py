@@ -8,12 +8,14 @@ SUITES = {
         *(
             real.jobs,
             real.pigments,
+            scaling.stacks,
             scaling.scale,
             races.peers,
             scaling.spectrum,
             races.parallel,
             real.cores,
             drawn.accuracy,
+            drawn.couplings,
         ),
         *(paper.figure1, paper.figure2, paper.figure3),
     )

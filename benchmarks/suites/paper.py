@@ -1,14 +1,13 @@
 """The paper's three figures."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
 from benchmarks.bench import Bench
-from benchmarks.measure.paper_exit import GAMMA
+from benchmarks.measure.quirqi import EPSILON, GAMMA
 from benchmarks.report import (
     BOHR_IN_ANGSTROM,
     HARTREE_IN_EV,
@@ -26,7 +25,6 @@ THRESHOLDS = {
 }
 # Small densities share a pass, and so its quartets; each gathers its own elements at any size.
 WORK = {"elements_gathered": "elements gathered", "leaf_products": "leaf products"}
-INSET_FACTORS = {"elements_gathered": 1, "leaf_products": 100}
 EXACT = {"tau_mtx": 1e-8, "tau_2e": 1e-10, "tau_coulomb": 1e-10, "scf_tolerance": 1e-7, "epsilon": 1e-9}
 
 
@@ -64,22 +62,18 @@ def figure1(bench: Bench) -> None:
 def figure2(bench: Bench) -> None:
     """PPV in 6-31G** towards its bulk limit, at two pairs of thresholds."""
     sizes = bench.sizes([2, 4, 8, 16, 32, 64], [1, 2])
-    plan = {"1e-4": sizes, "1e-5": sizes, "quirqi": sizes[:1] if bench.quick else sizes}
+    plan = {"1e-4": sizes, "1e-5": _up_to(sizes, 32), "quirqi": _up_to(sizes, 1 if bench.quick else 16)}
     _bulk_limit(bench, "figure2", bench.system("ppv", "6-31g**"), plan)
 
 
 def figure3(bench: Bench) -> None:
     """The (4,3) nanotube in 3-21G towards its bulk limit; sizes are carbons."""
     sizes = bench.sizes([34, 80, 150, 300, 600, 1200, 2400], [18])
-    plan = {
-        "1e-4": [n for n in sizes if n != 150],
-        "1e-5": [n for n in sizes if n in (34, 1200)],
-        "1e-6": _up_to(sizes, 80),
-    }
-    plan["quirqi"] = _up_to(sizes, 600)
+    plan = {"1e-4": sizes, "1e-6": _up_to(sizes, 80), "quirqi": _up_to(sizes, 80)}
     if bench.quick:  # even the shortest tube takes seconds
         plan = dict.fromkeys(plan, ()) | {"1e-4": sizes}
-    _bulk_limit(bench, "figure3", bench.system("nanotube"), plan, one_thread=("1e-4", "1e-5"))
+    # The loosest pair's noise is above the paper's four digits here, and the solver would only chase it.
+    _bulk_limit(bench, "figure3", bench.system("nanotube"), plan, loosest_epsilon=1e-3)
 
 
 def _up_to(sizes: Sequence[int], largest: int) -> list[int]:
@@ -91,25 +85,21 @@ def _pair(label: str) -> str:
 
 
 def _bulk_limit(
-    bench: Bench, name: str, system: dict, plan: dict[str, Sequence[int]], one_thread: Sequence[str] = ()
+    bench: Bench, name: str, system: dict, plan: dict[str, Sequence[int]], loosest_epsilon: float = EPSILON
 ) -> None:
-    """Every curve is converged to four digits, as in the paper. Cost is counted, not timed."""
-    limits = {label: pair | {"epsilon": 1e-4} for label, pair in THRESHOLDS.items()}
-    curves = {
-        _pair(label): bench.series(
-            label,
-            "excitation",
-            sizes,
-            accuracy=limits[label],
-            threads=1 if label in one_thread else 2,
-            **system,
-        )
-        for label, sizes in plan.items()
-        if label in THRESHOLDS
+    """Cost is counted, not timed."""
+
+    def measured(label: str, kind: str, accuracy: dict) -> Series:
+        return bench.series(label, kind, plan[label], accuracy=accuracy, **system)
+
+    rough = THRESHOLDS["1e-4"] | {"epsilon": loosest_epsilon}
+    loosest = measured("1e-4", "quirqi_steps", rough)
+    exits = measured("quirqi", "paper_exit", rough)
+    curves = {_pair("1e-4"): loosest} | {
+        _pair(label): measured(label, "excitation", THRESHOLDS[label] | {"epsilon": EPSILON})
+        for label in ("1e-5", "1e-6")
+        if label in plan
     }
-    paper_exit = partial(bench.series, kind="paper_exit", accuracy=limits["1e-4"], threads=1, **system)
-    theirs = paper_exit("quirqi", sizes=plan["quirqi"])
-    paper = {f"QUIRQI at its own exit, {_pair('1e-4')}": theirs}
     title, unit, x = (
         ("PPV", "rings", None) if system["molecule"] == "ppv" else ("(4,3) nanotube", "carbons", "n_carbons")
     )
@@ -120,8 +110,8 @@ def _bulk_limit(
     with figure(bench.figures / f"{name}.png") as axes:
         for (label, series), marker, size in zip(curves.items(), "so^", (7, 5, 3)):
             curve(axes, series, in_ev, label, x, marker=marker, ms=size)
-        for label, series in paper.items():
-            curve(axes, series, in_ev, label, x, marker="x", ms=9, ls="", color="black")
+        label = f"QUIRQI at its own exit, {_pair('1e-4')}"
+        curve(axes, exits, in_ev, label, x, marker="x", ms=9, ls="", color="black")
         for series in curves.values():
             for size, p in series.items():
                 if not p["converged"]:
@@ -137,19 +127,23 @@ def _bulk_limit(
                 fontsize=8,
                 title=r"{$\tau_\mathrm{mtx}$, $\tau_\mathrm{2e}$}",
             )
-            label = max(reversed(curves), key=lambda label: len(curves[label]))
-            _cost_inset(_inset(axes), curves[label], theirs, label, unit, x)
+            _cost_inset(_inset(axes), loosest, unit, x)
+    work = " | ".join(f"{kind}, millions | growth" for kind in WORK.values())
     table(
-        f"thresholds | {unit} | hartree | exciton size / Å | "
-        + " | ".join(f"{kind}, millions | growth" for kind in WORK.values()),
-        (row for label, series in curves.items() for row in _rows(label, series)),
+        f"thresholds | {unit} | hartree | exciton size / Å | {work}",
+        (
+            (label, size, energy(p), p["exciton_size"] * BOHR_IN_ANGSTROM, *_work(series, size))
+            for label, series in curves.items()
+            for size, p in series.items()
+        ),
     )
+    steps = {size: point["quirqi"] for size, point in loosest.items()}
     table(
-        f"QUIRQI, {unit} | iterations | relative error left | normalised | leaf products, millions",
-        (_exit_row(size, point) for size, point in theirs.items()),
+        f"QUIRQI, {unit} | {work} | iterations to its exit | normalised | relative error left",
+        ((size, *_work(steps, size), *_exit(exits.get(size))) for size in steps),
     )
-    limits = ((label, _limit(series)) for label, series in curves.items() if len(series) > 2)
-    table("thresholds | bulk limit / hartree", ((label, f"{value:.5f}") for label, value in limits if value))
+    if len(loosest) > 2 and (limit := _limit(loosest)):
+        print(f"The bulk limit at {_pair('1e-4')} is {limit:.5f} hartree.\n")
 
 
 def _inset(axes: Any) -> Any:
@@ -164,48 +158,33 @@ def _per_build(point: dict, kind: str) -> float:
     return point["response_work"][kind] / point["n_builds"] / 1e6
 
 
-def _cost_inset(axes: Any, series: Series, quirqi: Series, label: str, unit: str, x: str | None) -> None:
-    for kind, factor in INSET_FACTORS.items():
-        shown = WORK[kind] + f" x {factor}" * (factor > 1)
-        color = f"C{3 + len(axes.lines)}"
-        curve(axes, series, lambda p, k=kind, f=factor: f * _per_build(p, k), shown, x, ms=3, color=color)
-    factor = INSET_FACTORS["leaf_products"]
-    style = {"marker": "x", "ms": 4, "color": "black"}
-    curve(
-        axes,
-        quirqi,
-        lambda p: factor * _per_build(p, "leaf_products"),
-        f"the same, QUIRQI at {_pair('1e-4')}",
-        x,
-        **style,
-    )
-    axes.set_title(f"response at {label}", fontsize=8)
+def _cost_inset(axes: Any, series: Series, unit: str, x: str | None) -> None:
+    kind = "elements_gathered"
+    curve(axes, series, lambda p: _per_build(p, kind), "default solver", x, ms=3)
+    curve(axes, series, lambda p: _per_build(p["quirqi"], kind), "QUIRQI", x, marker="x", color="black")
+    axes.set_title(f"exchange at {_pair('1e-4')}", fontsize=8)
     axes.set_xlabel(unit, fontsize=8)
-    axes.set_ylabel("millions per build", fontsize=8)
+    axes.set_ylabel(f"million {WORK[kind]} per build", fontsize=7)
     axes.set(xlim=(0, None), ylim=(0, None))
     axes.tick_params(labelsize=7)
     if series:
         axes.legend(fontsize=7)
 
 
-def _rows(label: str, series: Series) -> Iterator[tuple]:
-    """The work's growth is 2 in the linear regime."""
-    for size, p in series.items():
-        half, work = series.get(size / 2), []
-        for kind in WORK:
-            work += [_per_build(p, kind), half and _per_build(p, kind) / _per_build(half, kind)]
-        yield label, size, energy(p), p["exciton_size"] * BOHR_IN_ANGSTROM, *work
+def _work(series: Series, size: int) -> Iterator[float | None]:
+    """Each kind, and its growth from half the size, which is 2 in the linear regime."""
+    half = series.get(size / 2)
+    for kind in WORK:
+        yield (work := _per_build(series[size], kind))
+        yield half and work / _per_build(half, kind)
 
 
-def _exit_row(size: int, p: dict) -> tuple:
-    met = next((k for k, g in enumerate(p["normalised_gradients"], 1) if g <= GAMMA), p["n_iterations"])
-    return (
-        size,
-        p["n_iterations"],
-        f"{p['energies'][-1] / p['root'] - 1:.0e}",
-        met,
-        _per_build(p, "leaf_products"),
-    )
+def _exit(point: dict | None) -> tuple:
+    if point is None:
+        return None, None, None
+    gradients, count = point["normalised_gradients"], point["n_iterations"]
+    normalised = next((k for k, gradient in enumerate(gradients, 1) if gradient <= GAMMA), count)
+    return count, normalised, f"{point['energies'][-1] / point['root'] - 1:.0e}"
 
 
 def _limit(series: Series) -> float | None:

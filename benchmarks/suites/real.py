@@ -31,6 +31,8 @@ def jobs(bench: Bench) -> None:
         "gradient | CPU seconds | over the energy's | GB | quartets, millions | leaf products, millions",
         (_gradient_row(name, p) for name, p in points.items() if p and "gradient" in p),
     )
+    if not bench.quick:
+        _pockets(bench)
 
 
 def pigments(bench: Bench) -> None:
@@ -53,6 +55,24 @@ def cores(bench: Bench) -> None:
             "serial / % | under Python's lock / % | " + " | ".join(f"gain on {n} cores" for n in CORES),
             [(*shares, *(p["seconds"] / seconds for seconds in p["simulated"].values()))],
         )
+
+
+def _pockets(bench: Bench) -> None:
+    """The yellow protein's bright state, from the chromophore alone to all atoms."""
+    method = {name: PYP[name] for name in ("file", "atoms", "basis", "xc", "solvent", "nstates")}
+    parts = {"the chromophore": "", "with the residues within 2.5 Å": "+2.5", "within 4 Å": "+4"}
+    points = {
+        name: bench.point("pocket", "pocket", quantum=PYP["atoms"] + reach, **method)
+        for name, reach in parts.items()
+    } | {"the whole protein": bench.point("pyp", "command", **PYP)}
+    table(
+        "part | atoms | the bright state / eV | its strength",
+        (
+            (name, p["n_atoms"], f"{p['energy'] * HARTREE_IN_EV:.3f}", f"{p['oscillator_strength']:.2f}")
+            for name, p in points.items()
+            if p and p["converged"]
+        ),
+    )
 
 
 def _row(name: str, p: dict) -> tuple:

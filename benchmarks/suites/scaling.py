@@ -37,6 +37,21 @@ def spectrum(bench: Bench) -> None:
     )
 
 
+def stacks(bench: Bench) -> None:
+    """How the counted work of excitons grows when a stack of molecules doubles."""
+    rows, kinds = [], ("quartets", "elements_gathered", "leaf_products")
+    for molecule in ("ethylene",) if bench.quick else ("ethylene", "nitroaniline"):
+        series = bench.series(
+            molecule, "stack", bench.sizes([16, 32], [2, 4]), molecule=molecule, basis="sto-3g"
+        )
+        rows += [
+            (molecule, size, *(p["work"][kind] / half["work"][kind] for kind in kinds))
+            for size, p in series.items()
+            if p["converged"] and (half := series.get(size / 2))
+        ]
+    table("molecule | sites | " + " | ".join(kind.replace("_", " ") for kind in kinds), rows)
+
+
 def _draw_costs(time: Any, memory: Any, series: Series, unit: str) -> None:
     from matplotlib.ticker import LogLocator
 
