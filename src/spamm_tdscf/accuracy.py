@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from spamm_tdscf.errors import InputError
 
 THRESHOLDS = ("tau_mtx", "tau_2e", "tau_coulomb", "tau_pair", "scf_tolerance")
+INTEGRAL_MARGIN = 100  # tau_mtx over tau_2e, at the presets and by default
 FINEST_GRID = 9
 RUNG, GRID_RUNG = 10, 2  # between rungs: the ratio of the thresholds, and the levels of the grid
 SINGLE_PRECISION = 2e-9  # float32 serves above this tau_mtx times the overlap's smallest eigenvalue
@@ -81,7 +82,7 @@ class Accuracy:
         ):
             raise InputError(f"grid_level must be a whole number from 0 to {FINEST_GRID}, not {grid_level!r}")
         tau_mtx = tau_mtx or (10 * tau_2e if tau_2e else (epsilon or 1e-4) / 10)
-        tau_2e = tau_2e or tau_mtx / 100
+        tau_2e = tau_2e or tau_mtx / INTEGRAL_MARGIN
         tau_coulomb = tau_coulomb or tau_2e / 10
         tau_pair = tau_pair or min(tau_2e, tau_coulomb) / 10
         scf_tolerance = scf_tolerance or 0.4 * max(tau_mtx, 10 * tau_2e)

@@ -10,6 +10,8 @@ from scipy.optimize import curve_fit
 
 import spamm_tdscf as st
 from spamm_tdscf.response.model import band
+from spamm_tdscf.response.operator import Liouvillian
+from spamm_tdscf.response.orbitals import Orbitals
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cuts a degenerate set")
 GUARD = [pytest.mark.slow, pytest.mark.guard]
@@ -154,3 +156,13 @@ def test_a_band_whose_kinds_the_model_confuses_converges():
     assert np.ptp([td.e[0] for td in runs]) < 1e-3 * edge  # the next of the band lies three times as far
     for td in runs:
         assert td.converged.all() and td.e[0] == pytest.approx(edge + stiffness / (192 + ends) ** 2, rel=3e-3)
+
+
+def test_small_steps_see_as_many_integrals_at_the_papers_thresholds_as_at_a_preset():
+    """With fewer, their noise fails the test on a long chain, and it starts over."""
+
+    def relative_threshold(accuracy):
+        operator = Liouvillian(Orbitals(st.RHF(mole("H2O"), accuracy).run().state), True, False)
+        return operator.ground.accuracy.tau_2e * operator.slack / operator.smallest_step
+
+    assert relative_threshold(st.Accuracy(1e-4, 1e-5)) == pytest.approx(relative_threshold("normal"))

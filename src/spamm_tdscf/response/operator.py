@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from spamm_tdscf.accuracy import INTEGRAL_MARGIN
 from spamm_tdscf.fock.exchange.workspace import build_bytes, is_full
 from spamm_tdscf.matrix import SpammMatrix, combine, products
 from spamm_tdscf.matrix.functions.gaps import Levels
@@ -53,7 +54,9 @@ class Liouvillian:
 
     def _screen(self, slack: float) -> None:
         self.slack, self.tau = slack, self.ground.accuracy.tau_mtx * max(slack / LEAF_SLACK, 1)
-        self.smallest_step = min(SMALLEST_STEP * self.tau, 1.0)
+        # Its integrals must stay as far above their threshold as at a preset.
+        like_integrals = INTEGRAL_MARGIN * self.ground.accuracy.tau_2e * slack / LEAF_SLACK
+        self.smallest_step = min(SMALLEST_STEP * max(self.tau, like_integrals), 1.0)
         self.stored_tau = self.tau / max(self.depth, 1)
 
     def __call__(self, duals: Sequence[Dual]) -> list[Dual]:
