@@ -32,7 +32,7 @@ def jobs(bench: Bench) -> None:
         (_gradient_row(name, p) for name, p in points.items() if p and "gradient" in p),
     )
     if not bench.quick:
-        _pockets(bench)
+        _pockets(bench, points["photoactive yellow protein"])
 
 
 def pigments(bench: Bench) -> None:
@@ -57,14 +57,14 @@ def cores(bench: Bench) -> None:
         )
 
 
-def _pockets(bench: Bench) -> None:
+def _pockets(bench: Bench, whole: dict | None) -> None:
     """The yellow protein's bright state, from the chromophore alone to all atoms."""
     method = {name: PYP[name] for name in ("file", "atoms", "basis", "xc", "solvent", "nstates")}
     parts = {"the chromophore": "", "with the residues within 2.5 Å": "+2.5", "within 4 Å": "+4"}
     points = {
         name: bench.point("pocket", "pocket", quantum=PYP["atoms"] + reach, **method)
         for name, reach in parts.items()
-    } | {"the whole protein": bench.point("pyp", "command", **PYP)}
+    } | {"the whole protein": whole}
     table(
         "part | atoms | the bright state / eV | its strength",
         (
